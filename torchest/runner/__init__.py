@@ -1,0 +1,1 @@
+"""The command line: scenarios, data files, Monte Carlo studies and reports."""
