@@ -1,0 +1,44 @@
+"""What was read from the user's files."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Record:
+    """A batch of series, padded to the longest.
+
+    y: (series, T, m) float64, NaN at gaps and in the padding.
+    u: (series, T, q) float64, zero in the padding; None without inputs.
+    lengths: (series,) steps before the padding.
+    intervals: None without a time column, a float on a regular grid, else (series, T) times from step k
+        to k+1, zero from a series' last step on. Seconds for dates.
+    times: (series, T) numbers or datetime64; None without a time column.
+    time_name: of the time column, or "step".
+    id_name: what tells the series apart: the id column's name, "file" or "series".
+    timezone: the zone whose clock `times` shows, when the dates have one.
+    notes: the lines of `describe`.
+    """
+
+    y: np.ndarray
+    u: np.ndarray | None
+    lengths: np.ndarray
+    y_names: list[str]
+    u_names: list[str]
+    series_names: list[str]
+    intervals: float | np.ndarray | None = None
+    times: np.ndarray | None = None
+    time_name: str = "step"
+    id_name: str | None = None
+    timezone: str | None = None
+    notes: tuple[str, ...] = ()
+
+    def plot_time(self, series: int) -> np.ndarray:
+        """(lengths[series],) numbers or datetime64. Steps count from 0 without a time column."""
+        length = int(self.lengths[series])
+        return np.arange(length) if self.times is None else self.times[series, :length]
+
+    def describe(self) -> list[str]:
+        """Plain-text lines on what was read: rows, columns used, gaps and anything repaired."""
+        return list(self.notes)
