@@ -1,6 +1,13 @@
-"""Reading users' data files, and writing estimates beside their times. Needs no torch."""
+"""Reading users' data files, and writing estimates beside their times. Needs no torch.
 
+A file's bytes (`files`) become a `Table` of the columns in use (`text`, `workbook`, `array_table`), then
+`Observations` of numbers, labels and times. `timeline` gives each row its step, and `arrange` fills the arrays.
+"""
+
+from torchest.runner.data.arrays import read_array
 from torchest.runner.data.config import DataConfig
+from torchest.runner.data.reader import read_record
 from torchest.runner.data.record import Record
+from torchest.runner.data.writer import write_estimates
 
-__all__ = ["DataConfig", "Record"]
+__all__ = ["DataConfig", "Record", "read_array", "read_record", "write_estimates"]

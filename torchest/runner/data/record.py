@@ -1,8 +1,11 @@
 """What was read from the user's files."""
 
 from dataclasses import dataclass
+from datetime import tzinfo
 
 import numpy as np
+
+from torchest.runner.data.zones import on_the_clock
 
 
 @dataclass(frozen=True)
@@ -17,7 +20,7 @@ class Record:
     times: (series, T) numbers or datetime64; None without a time column.
     time_name: of the time column, or "step".
     id_name: what tells the series apart: the id column's name, "file" or "series".
-    timezone: the zone whose clock `times` shows, when the dates have one.
+    zone: of the dates, if they have one; `times` are then in UTC.
     notes: the lines of `describe`.
     """
 
@@ -31,13 +34,15 @@ class Record:
     times: np.ndarray | None = None
     time_name: str = "step"
     id_name: str | None = None
-    timezone: str | None = None
+    zone: tzinfo | None = None
     notes: tuple[str, ...] = ()
 
     def plot_time(self, series: int) -> np.ndarray:
-        """(lengths[series],) numbers or datetime64. Steps count from 0 without a time column."""
+        """(lengths[series],) numbers, or datetime64 on the zone's clock. Without times, steps from 0."""
         length = int(self.lengths[series])
-        return np.arange(length) if self.times is None else self.times[series, :length]
+        return (
+            np.arange(length) if self.times is None else on_the_clock(self.times[series, :length], self.zone)
+        )
 
     def describe(self) -> list[str]:
         """Plain-text lines on what was read: rows, columns used, gaps and anything repaired."""

@@ -1,0 +1,109 @@
+"""Which character separates the cells of a text table."""
+
+import re
+from dataclasses import replace
+
+from torchest.errors import InputError
+from torchest.runner.data.cells import Kind, kind_of
+from torchest.runner.data.config import DataConfig
+from torchest.runner.data.layout import Layout, find_layout, typical_rows, usual_width
+from torchest.runner.data.splitting import SPACED_CELLS, SPACES, WHOLE_LINE, split_rows
+from torchest.runner.data.wording import quoted
+
+_NAMED = {"tab": "\t", "semicolon": ";", "pipe": "|", "comma": ",", "space": SPACES, "\\t": "\t"}
+_EXCEL_HINT = re.compile(r'"?sep=(.)"?\s*', re.I)
+
+
+def find_delimiter(lines: list[str], config: DataConfig, source: str) -> str:
+    """A character, WHOLE_LINE, or a key of SPACED_CELLS, judged from the file's first lines."""
+    hint = _EXCEL_HINT.fullmatch(lines[0])
+    delimiter = _stated(config.delimiter) if config.delimiter is not None else hint and hint[1]
+    sniffer = _Sniffer(lines, config, source)
+    if delimiter is None:
+        delimiter = sniffer.guess()
+    return sniffer.way_to_split_at_spaces() if delimiter == SPACES else delimiter
+
+
+def _stated(delimiter: str) -> str:
+    character = _NAMED.get(delimiter.lower(), delimiter)
+    if len(character) != 1 or character in '"\r\n':
+        raise InputError(
+            f"data.delimiter must be comma, semicolon, tab, space or one character, but is {delimiter!r}."
+        )
+    return character
+
+
+class _Sniffer:
+    def __init__(self, lines: list[str], config: DataConfig, source: str) -> None:
+        self.lines, self.config, self.source = lines, config, source
+        self.body = [cells[0] for cells in typical_rows([(0, [line]) for line in lines])]
+
+    def guess(self) -> str:
+        shares = {mark: self._share_in_values(mark) for mark in "\t;|," if usual_width(self._split(mark)) > 1}
+        best = max(shares, key=shares.__getitem__, default=None)
+        if best == "," and self._commas_are_in_numbers():
+            best = None
+        if best is not None:
+            return best
+        return SPACES if usual_width(self._split(SPACES)) > 1 and not self._is_one_column() else WHOLE_LINE
+
+    def way_to_split_at_spaces(self) -> str:
+        """The first way under which the header has as many cells as the data."""
+        for way in SPACED_CELLS:
+            layout = self._layout(way)
+            if layout and layout.header_row and len(layout.headings) == usual_width(self._split(way)) > 1:
+                return way
+        return SPACES
+
+    def _split(self, delimiter: str) -> list[list[str]]:
+        # Line by line, so that a quotation mark misread under a wrong delimiter spoils one row only.
+        return [cells for line in self.body for _, cells in split_rows([line], delimiter, self.source)]
+
+    def _layout(self, delimiter: str, config: DataConfig | None = None) -> Layout | None:
+        try:
+            rows = list(split_rows(self.lines, delimiter, self.source))
+            return find_layout(rows, config or self.config, self.source, spaced=delimiter in SPACED_CELLS)
+        except InputError:
+            return None
+
+    def _share_in_values(self, delimiter: str) -> float:
+        cells = [cell.strip() for row in self._split(delimiter) for cell in row[:100]]
+        in_values = sum(len(cell) for cell in cells if kind_of(cell) not in (Kind.TEXT, Kind.BROKEN))
+        return in_values / max(1, sum(map(len, cells)))
+
+    def _is_one_column(self) -> bool:
+        """Whether the spaces group digits, as in `1 234,5` under a single name."""
+        if not all(kind_of(line) is not Kind.TEXT for line in self.body):
+            return False
+        layout = self._layout(SPACES)
+        has_two_names = layout is not None and layout.header_row > 0
+        return not has_two_names and any(re.search(r"\d[^\S \t]\d", line) for line in self.body)
+
+    def _commas_are_in_numbers(self) -> bool:
+        rows = self._split(SPACES)
+        if not all(kind_of(cell) is Kind.NUMBER for cells in rows for cell in cells if "," in cell):
+            return False
+        if any(cell.endswith(",") or cell.startswith(",") for cells in rows for cell in cells):
+            return False
+        layout = self._layout(",", replace(self.config, y=None, u=None, time=None, id=None, channel=None))
+        if layout and layout.header_row and len(layout.headings) > 1:
+            return False
+        if usual_width(rows) > 1 or self.config.decimal == "comma":
+            return True
+        if self.config.decimal == "point":
+            return self._has_one_name()
+        if self._has_one_name():
+            return True
+        raise InputError(
+            f"{self.source}: {quoted(self.body[0].strip())} could be two columns, or one number with a decimal "
+            "comma. Set data.delimiter=comma for two columns, or data.decimal=comma for one."
+        )
+
+    def _has_one_name(self) -> bool:
+        """Whether a name, and not a title over columns without names, stands directly above the data."""
+        layout = self._layout(WHOLE_LINE)
+        if layout is None or not layout.header_row:
+            return False
+        line = self.lines[layout.header_row - 1]
+        is_requested = self.config.y is not None and any(c.isalpha() for c in str(self.config.y))
+        return is_requested or not (line.startswith("#") or " " in re.sub(r" [(\[].*", "", line.strip()))
