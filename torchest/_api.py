@@ -1,9 +1,44 @@
 """Every public name. `import torchest` exposes exactly these."""
 
 from torchest.errors import EstimationWarning, IdentifiabilityError, InputError
+from torchest.filters.kalman import forecast, kalman_filter
+from torchest.filters.online import OnlineFilter
+from torchest.identification.als import als, als_sdp
+from torchest.identification.bound import cramer_rao_bound
+from torchest.identification.diagnostics import diagnose
+from torchest.identification.ials import ials
+from torchest.identification.likelihood import maximum_likelihood
+from torchest.identification.weighted import estimate_noise
+from torchest.linalg.compilation import compiled
+from torchest.models.continuous import discretize
+from torchest.models.gaussian import Gaussian
+from torchest.models.linear import LinearModel
+from torchest.models.matrices import PerStep
+from torchest.models.simulation import simulate
+from torchest.smoothers.noise import smooth_noise, smooth_noise_at
+from torchest.smoothers.state import smooth
 
 __all__ = [
     "EstimationWarning",
+    "Gaussian",
     "IdentifiabilityError",
     "InputError",
+    "LinearModel",
+    "OnlineFilter",
+    "PerStep",
+    "als",
+    "als_sdp",
+    "compiled",
+    "cramer_rao_bound",
+    "diagnose",
+    "discretize",
+    "estimate_noise",
+    "forecast",
+    "ials",
+    "kalman_filter",
+    "maximum_likelihood",
+    "simulate",
+    "smooth",
+    "smooth_noise",
+    "smooth_noise_at",
 ]

@@ -1,0 +1,1 @@
+"""Estimating the noise covariances Q, R and S from data."""

@@ -1,0 +1,59 @@
+"""What one pass of the filter says about the unknowns. Every field adds up over records."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchest.identification.structure import Structure
+
+
+class Autocovariances(NamedTuple):
+    """Sums of e[t + lag] e[t]' over the innovations, whose expectation is `design @ [theta, 1]`."""
+
+    sums: Tensor  # (records, lags, m, m)
+    design: Tensor  # (records, k + 1, lags, m, m); the last is the held entries' part
+    pairs: Tensor  # (records, lags, m, m), the number of terms in each sum
+
+
+class Scoring(NamedTuple):
+    """The slope and expected curvature of the fit, so that the best step is information^-1 score."""
+
+    score: Tensor  # (records, k)
+    information: Tensor  # (records, k, k)
+    log_likelihood: Tensor  # (records,), zero for a fit to a limited number of lags
+
+
+def with_held(structure: Structure) -> Tensor:
+    """The basis matrices and then the held entries, (records, k + 1, d, d)."""
+    basis = structure.basis.expand(len(structure.held), -1, -1, -1)
+    return torch.cat([basis, structure.held[:, None]], 1)
+
+
+def weigh(moments: Autocovariances, theta: Tensor, taper: Tensor | float = 1.0) -> Scoring:
+    """The weighted least-squares fit to whitened autocovariances, as a step from theta (records, k).
+
+    White innovations of unit variance give uncorrelated sums, each with its number of pairs as variance.
+    At lag 0 a square has twice that, and a cross product appears twice, so that lag has half the weight.
+    """
+    weight = torch.where(moments.pairs > 0, taper / moments.pairs, 0.0)
+    weight[:, 0] /= 2
+    design = moments.design.flatten(2)
+    free, held = design[:, :-1], design[:, -1:]
+    misfit = moments.sums.flatten(1)[:, None] - held - theta[:, None] @ free
+    weighted = free * weight.flatten(1)[:, None]
+    score = (misfit @ weighted.mT)[:, 0]
+    return Scoring(score, (weighted @ free.mT).expand(len(score), -1, -1), torch.zeros_like(score[:, 0]))
+
+
+def lag_sums(z: Tensor, lags: int) -> Tensor:
+    """The sum over t of z[t + lag] z[t]', from (records, T, m) to (records, lags, m, m)."""
+    size = _fft_size(z.shape[1] + lags)
+    spectrum = torch.fft.rfft(z.mT, size)
+    circular = torch.fft.irfft(spectrum[:, :, None] * spectrum[:, None].conj(), size)
+    return circular[..., :lags].permute(0, 3, 1, 2).contiguous()
+
+
+def _fft_size(least: int) -> int:
+    """The next size that is a power of two times a small odd number."""
+    return min(odd << (-(-least // odd) - 1).bit_length() for odd in (1, 3, 5, 9))

@@ -1,0 +1,67 @@
+"""The state of a batch of runs while an estimator iterates."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchest.identification.passes import SETTLING_ITERATIONS
+from torchest.identification.problem import NoiseProblem
+
+
+class Progress:
+    """Each run's latest theta (runs, k), whether it still iterates, and its history."""
+
+    DIVERGED = "diverged (check the model against the data)"
+
+    def __init__(self, problem: NoiseProblem, theta: Tensor) -> None:
+        self.problem = problem
+        self.theta = theta.clone()
+        self.iterations = torch.zeros(problem.runs, dtype=torch.int64, device=theta.device)
+        self.failed, self.stopped, self.converged, self.stepwise = (self.iterations.bool() for _ in range(4))
+        self.faults: dict[str, Tensor] = {}
+        self.doubts: dict[str, Tensor] = {}
+        # One entry for each iteration: theta, the change and the condition number of every run.
+        self.history: list[tuple[Tensor, Tensor, Tensor]] = []
+
+    @property
+    def active(self) -> Tensor:
+        """The indices of the runs that still iterate."""
+        return (~self.stopped).nonzero()[:, 0]
+
+    def fail(self, runs: Tensor, cause: str) -> None:
+        """`runs` are indices or a mask. `cause` completes a sentence that starts "2 of 9 series"."""
+        marked = self._mask(runs) & ~self.failed
+        self.faults[cause] = self.faults.get(cause, marked) | marked
+        self.failed |= marked
+        self.stopped |= marked
+
+    def finish(self, runs: Tensor) -> None:
+        self.converged[runs] = self.stopped[runs] = True
+
+    def doubt(self, runs: Tensor, cause: str) -> None:
+        """Stop these runs as not converged, but keep their estimates."""
+        marked = self._mask(runs)
+        self.doubts[cause] = self.doubts.get(cause, marked) | marked
+        self.stopped |= marked
+        self.converged &= ~marked
+
+    def record(
+        self, runs: Tensor, theta: Tensor, change: Tensor, condition: Tensor, stepwise: Tensor
+    ) -> None:
+        """One iteration of these runs, in which those marked `stepwise` had the time-varying filter."""
+        blank = theta.new_full((self.problem.runs,), math.nan)
+        changes, conditions = self.history[-1][1:] if self.history else (blank, blank)
+        self.theta = self.theta.index_copy(0, runs, theta)
+        self.history.append(
+            (self.theta, changes.index_copy(0, runs, change), conditions.index_copy(0, runs, condition))
+        )
+        self.iterations[runs] += 1
+        if len(self.history) >= SETTLING_ITERATIONS:
+            self.stepwise[runs] = stepwise
+        self.fail(runs[~theta.isfinite().all(-1)], self.DIVERGED)
+
+    def _mask(self, runs: Tensor) -> Tensor:
+        marked = torch.zeros_like(self.failed)
+        marked[runs] = True
+        return marked
