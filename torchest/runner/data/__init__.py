@@ -1,7 +1,7 @@
 """Reading users' data files, and writing estimates beside their times. Needs no torch.
 
 A file's bytes (`files`) become a `Table` of the columns in use (`text`, `workbook`, `array_table`), then
-`Observations` of numbers, labels and times. `timeline` gives each row its step, and `arrange` fills the arrays.
+`Observations` of numbers, labels and times. `timeline` gives each row a step, and `arrange` fills the arrays.
 """
 
 from torchest.runner.data.arrays import read_array

@@ -76,8 +76,8 @@ def _require_inputs(rows: Observations, inputs: np.ndarray, problem: str, cure: 
     if np.isnan(inputs).any():
         row, column = np.argwhere(np.isnan(inputs))[0]
         raise InputError(
-            f"{rows.where(row)}: the input {quoted(rows.u_names[column])} {problem}, and a model needs its inputs "
-            f"at every step. Fill it in, or set {cure}."
+            f"{rows.where(row)}: the input {quoted(rows.u_names[column])} {problem}, and a model needs "
+            f"its inputs at every step. Fill it in, or set {cure}."
         )
 
 

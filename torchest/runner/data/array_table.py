@@ -51,8 +51,8 @@ def _requested(store: ArrayStore, key: str, wanted: Any, config: DataConfig) -> 
     columns = _columns(store, array, config)
     if not 1 <= int(number) <= len(columns):
         raise InputError(
-            f"data.{key}: {quoted(array or store.name)} has {counted(len(columns), 'column')}, counted from 1, "
-            f"so there is no column {number}."
+            f"data.{key}: {quoted(array or store.name)} has {counted(len(columns), 'column')}, "
+            f"counted from 1, so there is no column {number}."
         )
     return [columns[int(number) - 1]]
 

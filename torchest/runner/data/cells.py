@@ -12,8 +12,10 @@ GAPS = frozenset(
 SWITCHES = {"true": 1.0, "false": 0.0}
 GROUPING_SPACES = " \u00a0\u202f\u2009'\u2019"
 MINUS = "\u2212"
+FULL_WIDTH = str.maketrans({0xFEE0 + ord(character): character for character in "0123456789+-.,"})
 
-_DIGITS = rf"(?:\d+[.,]?\d*|[.,]\d+|\d{{1,3}}(?:[.,{GROUPING_SPACES}]\d{{2,3}})*[.,{GROUPING_SPACES}]\d{{3}}(?:[.,]\d*)?)"
+_GROUP = f"[.,{GROUPING_SPACES}]"
+_DIGITS = rf"(?:\d+[.,]?\d*|[.,]\d+|\d{{1,3}}(?:{_GROUP}\d{{2,3}})*{_GROUP}\d{{3}}(?:[.,]\d*)?)"
 _NUMBER = re.compile(rf"[-+{MINUS}]?(?:{_DIGITS}(?:[ed][-+{MINUS}]?\d+)?|inf|infinity)|true|false", re.I)
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _CLOCK = r"\d+:\d\d(?::\d\d)?(?:[.,]\d+)?(?:\s?[ap]m)?(?: ?(?:z|utc|gmt))?(?: ?[-+]\d\d:?\d{0,2})?"
@@ -24,7 +26,7 @@ _DAY = (
 _DATE = re.compile(rf"(?:{_DAY})(?:(?:t|,? +){_CLOCK})?|{_CLOCK}", re.I)
 _SPREADSHEET_ERROR = re.compile(r"#(?:n/a|n[av]\b|[a-z/0]+[!?])|#{3,}\s*[,;]", re.I)
 _MISTYPED = re.compile(
-    r"[-+<>~$]?\d*[.,]\d.*|[-+<>~]?\d+\S?\d*|\d{4}-\d\d-.*|err(?:or)?|over(?:flow|load)?", re.I
+    r"[-+<>~$(]?\d*[.,]\d.*|[-+<>~]?\d+\S?\d*|\d{4}-\d\d-.*|err(?:or)?|over(?:flow|load)?", re.I
 )
 
 
@@ -51,7 +53,7 @@ def gap_spellings(config: DataConfig) -> frozenset[str]:
 
 @lru_cache(maxsize=4096)
 def kind_of(cell: str, gaps: frozenset[str] = GAPS) -> Kind:
-    cell = cell.strip()
+    cell = cell.strip().translate(FULL_WIDTH)
     if len(cell) > 100:
         return Kind.TEXT
     if _NUMBER.fullmatch(cell):

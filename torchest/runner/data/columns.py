@@ -23,6 +23,7 @@ class Heading:
     name: str  # empty if the file gives none
     kind: Kind
     counts_up: bool = False  # its first values rise in equal steps, as an index's do
+    is_remark: bool = False  # text in some rows only, so neither a label nor a measurement
 
 
 @dataclass
@@ -67,9 +68,7 @@ def select_columns(headings: list[Heading], config: DataConfig, source: str) -> 
         for other, taken in selection.positions.items():
             if position in taken:
                 name = quoted(display_name(headings, position))
-                raise InputError(
-                    f"data.{key}: the column {name} of {source} is already used by data.{other}."
-                )
+                raise InputError(f"data.{key}: {name} of {source} is already used by data.{other}.")
         selection.positions.setdefault(key, []).append(position)
     used = set(selection.used)
     free = [position for position in range(len(headings)) if position not in used]
@@ -85,8 +84,8 @@ def select_columns(headings: list[Heading], config: DataConfig, source: str) -> 
     clock = next((position for position in unused if _is_time(headings[position])), None)
     if clock is not None and "time" not in selection.positions:
         selection.notes.append(
-            f"Rows are taken as equal steps in the file's order. To use {quoted(display_name(headings, clock))} "
-            "as the time, name it with data.time."
+            "Rows are taken as equal steps in the file's order. "
+            f"To use {quoted(display_name(headings, clock))} as the time, name it with data.time."
         )
     return selection
 
@@ -110,8 +109,8 @@ def _find(wanted: Any, key: str, headings: list[Heading], source: str) -> int:
     number = re.fullmatch(r"(?:column ?)?(\d{1,9})", plain_name(text))
     if number and 1 <= int(number[1]) <= len(headings):
         return int(number[1]) - 1
-    close = difflib.get_close_matches(text, names, n=1)
-    hint = f" Did you mean {quoted(close[0])}?" if close else ""
+    close = difflib.get_close_matches(text, names, n=2)
+    hint = f" Did you mean {' or '.join(map(quoted, close))}?" if close else ""
     if not close and not number:
         hint = " If the names were misread, set data.header, data.delimiter or data.encoding."
     raise InputError(f"data.{key}: {source} has no column {quoted(text)}. {_inventory(headings)}{hint}")
@@ -124,19 +123,17 @@ def _is_time(heading: Heading) -> bool:
     return heading.kind is Kind.DATE or is_counter or bool(_TIME_NAME.fullmatch(name))
 
 
+def _is_no_measurement(heading: Heading) -> bool:
+    return _is_time(heading) or heading.is_remark or (heading.kind is Kind.GAP and not heading.name)
+
+
 def _default_measurements(headings: list[Heading], free: list[int], source: str, timed: bool) -> list[int]:
     """Every column left, unless one of them may be an index or a label, or may hold times."""
-    left = [
-        i
-        for i in free
-        if not _is_time(headings[i]) and (headings[i].name or headings[i].kind is not Kind.GAP)
-    ]
+    left = [position for position in free if not _is_no_measurement(headings[position])]
 
     def doubtful(heading: Heading) -> bool:
         is_label = bool(_LABEL_NAME.fullmatch(plain_name(heading.name)))
-        may_be_time = heading.counts_up or (
-            heading.name.startswith("t") and len(heading.name) == 1 and not timed
-        )
+        may_be_time = heading.counts_up or (heading.name == "t" and not timed)
         return heading.kind is not Kind.NUMBER or is_label or may_be_time
 
     if not left or (len(left) > 1 and any(doubtful(headings[position]) for position in left)):

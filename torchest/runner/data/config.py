@@ -42,7 +42,7 @@ class DataConfig:
     short_rows: str | None = None  # error or gaps
     transpose: bool | None = None  # true if the file's matrices have time along their columns
 
-    date_format: str | None = None  # day-first, month-first, year-first, number, or a strptime pattern
+    date_format: str | None = None  # day-first, month-first, year-first, excel, number, or a pattern
     timezone: str | None = None  # of dates that carry no offset, such as Europe/Berlin
     step: Any = None  # of the time grid: a number, or for dates a duration such as 10min or 1month
     repeats: str | None = None  # rows with the same time: error, mean, first or last

@@ -101,7 +101,7 @@ def _with_pattern(cells: np.ndarray, pattern: str) -> np.ndarray:
 
 
 def _in_any_form(cells: np.ndarray, order: str | None) -> np.ndarray:
-    """Forms may differ within a column, as when midnight is written without a time. NaT from the first failure."""
+    """Forms may differ within a column, as when midnight has no time. NaT from the first failure."""
     dates = np.full(len(cells), np.datetime64("NaT"), dtype=DATE)
     for _ in range(_MOST_FORMS):
         left = np.isnat(dates)

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from torchest.errors import InputError
 from torchest.runner.data.cells import Kind, kind_of
-from torchest.runner.data.config import DataConfig
+from torchest.runner.data.config import DataConfig, requested_columns, requested_names
 from torchest.runner.data.layout import Layout, find_layout, typical_rows, usual_width
 from torchest.runner.data.splitting import SPACED_CELLS, SPACES, WHOLE_LINE, split_rows
 from torchest.runner.data.wording import quoted
@@ -45,7 +45,11 @@ class _Sniffer:
             best = None
         if best is not None:
             return best
-        return SPACES if usual_width(self._split(SPACES)) > 1 and not self._is_one_column() else WHOLE_LINE
+        return (
+            SPACES
+            if usual_width(self._split(SPACES)) > 1 and not self._spaces_are_in_numbers()
+            else WHOLE_LINE
+        )
 
     def way_to_split_at_spaces(self) -> str:
         """The first way under which the header has as many cells as the data."""
@@ -71,32 +75,41 @@ class _Sniffer:
         in_values = sum(len(cell) for cell in cells if kind_of(cell) not in (Kind.TEXT, Kind.BROKEN))
         return in_values / max(1, sum(map(len, cells)))
 
-    def _is_one_column(self) -> bool:
-        """Whether the spaces group digits, as in `1 234,5` under a single name."""
-        if not all(kind_of(line) is not Kind.TEXT for line in self.body):
+    def _spaces_are_in_numbers(self) -> bool:
+        """Whether the spaces group digits, as in `1 234,5`."""
+        if any(kind_of(line) in (Kind.TEXT, Kind.BROKEN) for line in self.body):
             return False
         layout = self._layout(SPACES)
-        has_two_names = layout is not None and layout.header_row > 0
-        return not has_two_names and any(re.search(r"\d[^\S \t]\d", line) for line in self.body)
+        if layout and layout.header_row and len(layout.headings) > 1:
+            return False
+        if any(re.search(r"\d[^\S \t]\d", line) for line in self.body):  # no-break spaces
+            return True
+        if self._has_one_name():
+            raise self._one_or_two("data.delimiter=space", "data.delimiter=semicolon")
+        return False
 
     def _commas_are_in_numbers(self) -> bool:
         rows = self._split(SPACES)
-        if not all(kind_of(cell) is Kind.NUMBER for cells in rows for cell in cells if "," in cell):
-            return False
-        if any(cell.endswith(",") or cell.startswith(",") for cells in rows for cell in cells):
+        with_comma = [cell for cells in rows for cell in cells if "," in cell]
+        if not all(kind_of(cell) is Kind.NUMBER and cell == cell.strip(",") for cell in with_comma):
             return False
         layout = self._layout(",", replace(self.config, y=None, u=None, time=None, id=None, channel=None))
         if layout and layout.header_row and len(layout.headings) > 1:
             return False
-        if usual_width(rows) > 1 or self.config.decimal == "comma":
+        if usual_width(rows) > 1:
+            return True
+        if any(str(column) == "2" for _, column in requested_columns(self.config)):
+            return False
+        if self.config.decimal == "comma" or self._has_one_name():
             return True
         if self.config.decimal == "point":
-            return self._has_one_name()
-        if self._has_one_name():
-            return True
-        raise InputError(
-            f"{self.source}: {quoted(self.body[0].strip())} could be two columns, or one number with a decimal "
-            "comma. Set data.delimiter=comma for two columns, or data.decimal=comma for one."
+            return False
+        raise self._one_or_two("data.delimiter=comma", "data.decimal=comma")
+
+    def _one_or_two(self, for_two: str, for_one: str) -> InputError:
+        return InputError(
+            f"{self.source}: {quoted(self.body[0].strip())} could be separate columns or one number. "
+            f"Set {for_two} for columns, or {for_one} for one number."
         )
 
     def _has_one_name(self) -> bool:
@@ -105,5 +118,5 @@ class _Sniffer:
         if layout is None or not layout.header_row:
             return False
         line = self.lines[layout.header_row - 1]
-        is_requested = self.config.y is not None and any(c.isalpha() for c in str(self.config.y))
+        is_requested = bool(requested_names(self.config))
         return is_requested or not (line.startswith("#") or " " in re.sub(r" [(\[].*", "", line.strip()))

@@ -43,6 +43,8 @@ def find_encoding(file: File, config: DataConfig) -> tuple[str, list[str]]:
     if content.isascii() or _first_bad_byte(content, "utf-8") is None:
         return "utf-8", []
     head = content[:_HEAD]
+    if _is_mostly_utf8(head):
+        return "utf-8", ["Some bytes are not UTF-8, and are shown as \\x codes."]
     names = [plain_name(name) for name in requested_names(config) if not name.isascii()]
 
     def rank(encoding: str) -> tuple[int, bool]:
@@ -59,6 +61,12 @@ def _unmarked_utf16(content: bytes) -> str | None:
     if max(even, odd) > len(head) / 4 > 4 * min(even, odd):
         return "utf-16-le" if odd > even else "utf-16-be"
     return None
+
+
+def _is_mostly_utf8(head: bytes) -> bool:
+    text = head.decode(errors="replace")
+    bad = text.count("\ufffd")
+    return sum(not character.isascii() for character in text) - bad > 3 * bad
 
 
 def _is_typical(head: bytes, encoding: str) -> bool:

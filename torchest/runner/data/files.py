@@ -9,6 +9,7 @@ import struct
 import zipfile
 import zlib
 from dataclasses import dataclass
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
@@ -59,7 +60,8 @@ def find_files(patterns: Any) -> list[Path]:
 def short_names(paths: list[Path]) -> list[str]:
     """Each path without the folders that all of them share."""
     parts = [Path(os.path.abspath(path)).parts for path in paths]
-    shared = len(os.path.commonprefix([part[:-1] for part in parts]))
+    folders = zip(*(part[:-1] for part in parts), strict=False)
+    shared = len(list(takewhile(lambda names: len(set(names)) == 1, folders)))
     # A name that is not valid Unicode could not be printed or written.
     return ["/".join(part[shared:]).encode(errors="replace").decode() for part in parts]
 

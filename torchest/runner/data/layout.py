@@ -17,6 +17,9 @@ SAMPLE_ROWS = 1000
 _TYPICAL_ROWS = 60
 _MOST_UNIT_ROWS = 3
 _SENTENCE = re.compile(r"\S+ \S+ \S+ \S|: |:$|=")
+# "about 20.1", "12 V"
+_LOOSE_NUMBER = re.compile(r"(?:^| )-?(?!1\b(?![.,]))\d+(?:[.,]\d+)?(?: ?[a-zA-Z%°]*)$")
+_FORMULA = re.compile(r"=[^=]")
 _BRACKETED = re.compile(r"[(\[].*[)\]]|[-=_]+")
 
 
@@ -137,14 +140,13 @@ class _Survey:
         if not names or len(names) > width:
             width = max(width, min(len(names) or usual_width(body), max(map(_extent, body))))
         names = names + [""] * (width - len(names))
-        return [
-            Heading(
-                names[i],
-                self._column_kind(body, i),
-                _counts_up([cells[i] for cells in body[:20] if i < len(cells)]),
-            )
-            for i in range(width)
-        ]
+        return [self._heading(names[position], body, position) for position in range(width)]
+
+    def _heading(self, name: str, body: list[list[str]], position: int) -> Heading:
+        kind = self._column_kind(body, position)
+        cells = [row[position] if position < len(row) else "" for row in body[:20]]
+        is_remark = kind is Kind.TEXT and not all(cells) and not any(map(_LOOSE_NUMBER.search, cells))
+        return Heading(name, kind, _counts_up(cells), is_remark)
 
     def _column_kind(self, rows: list[list[str]], position: int) -> Kind:
         kinds: Counter[Kind] = Counter()
@@ -199,6 +201,8 @@ class _Survey:
 
     def _could_be_units(self, index: int) -> bool:
         count, cells = self._count(index), self.rows[index][1]
+        if any(_LOOSE_NUMBER.search(cell) or _FORMULA.match(cell) for cell in cells):
+            return False
         # A dimensionless column may have the unit 1.
         ones = cells.count("1") if count[Kind.TEXT] > 1 else 0
         return (
@@ -222,7 +226,7 @@ class _Survey:
         return numbers.index(number) if number else None
 
     def _header_with_requested_names(self) -> int | None:
-        """The row nearest above the data that has every name, else the first below settings that look like data."""
+        """The row with every name: nearest above the data, else under settings that look like data."""
         wanted = requested_names(self.config)
         above = sorted(range(self.first_data), key=lambda index: (self._is_comment(index), -index))
         for index in (*above, *range(self.first_data, min(self.first_data + 30, len(self.rows)))):
@@ -234,7 +238,7 @@ class _Survey:
         return None
 
     def _follows_settings(self, index: int) -> bool:
-        """Whether every row above begins with a word, as `Rate,100` does: only then can none be lost data."""
+        """Whether every row above begins with a word, as `Rate,100` does."""
         return all(kind_of(cells[0]) is Kind.TEXT for _, cells in self.rows[:index]) and not self._is_data(
             index
         )

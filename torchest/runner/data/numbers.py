@@ -6,7 +6,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from torchest.runner.data.cells import GROUPING_SPACES, MINUS, SWITCHES, gap_spellings
+from torchest.runner.data.cells import FULL_WIDTH, GROUPING_SPACES, MINUS, SWITCHES, gap_spellings
 from torchest.runner.data.config import DataConfig, as_list
 from torchest.runner.data.table import Column
 from torchest.runner.data.wording import counted, quoted
@@ -19,10 +19,8 @@ _BLOCK = 4096
 
 def _number_pattern(mark: str) -> re.Pattern[str]:
     group = f"[{_OTHER[mark]}{GROUPING_SPACES}]"
-    # Groups of two are the Indian style, as in 12,34,567.
-    whole = rf"(?:[1-9]\d{{0,2}}(?:{group}\d{{3}})+|[1-9]\d?(?:,\d\d)+,\d{{3}}|\d+)"
-    if mark == ",":
-        whole = rf"(?:[1-9]\d{{0,2}}(?:{group}\d{{3}})+|\d+)"
+    indian = r"|[1-9]\d?(?:,\d\d)+,\d{3}" if mark == "." else ""  # 12,34,567
+    whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:{group}\d{{3}})+{indian})"
     return re.compile(rf"[-+{MINUS}]?(?:{whole}(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eEdD][-+{MINUS}]?\d+)?")
 
 
@@ -161,7 +159,8 @@ def _parse(column: Column, marks: _Marks, mark: str, config: DataConfig) -> np.n
     return values
 
 
-def _parse_cell(cell: str, mark: str, column: Column, index: int) -> float:
+def _parse_cell(cell: str, mark: str, column: Column, index: int | np.integer) -> float:
+    cell = cell if cell.isascii() else cell.translate(FULL_WIDTH)
     if _NUMBER[mark].fullmatch(cell):
         return float(cell.translate(_TO_PYTHON[mark]))
     if cell.lower() in SWITCHES:
@@ -177,7 +176,7 @@ def _parse_cell(cell: str, mark: str, column: Column, index: int) -> float:
     raise _not_a_number(column, index, "a number")
 
 
-def _not_a_number(column: Column, index: int, expected: str) -> Exception:
+def _not_a_number(column: Column, index: int | np.integer, expected: str) -> Exception:
     return column.error(
         index, f"is not {expected}. Correct it or, if it marks a gap, list it in data.missing."
     )

@@ -51,12 +51,13 @@ def read_observations(table: Table, file_name: str, config: DataConfig) -> Obser
     columns = table["y"] + table["u"]
     values, number_notes = read_numbers(columns + numeric_clock, config, table.delimiter)
     times: Times | None = None
+    groups = series * max(1, len(channel_names)) + channel
     if clock and numeric_clock:
         if np.isnan(values[-1]).any():
             raise clock.error(np.isnan(values[-1]).argmax(), "is a time, but data.missing makes it a gap.")
-        times = number_times(clock, values.pop(), config)
+        times = number_times(clock, values.pop(), groups, config)
     elif clock:
-        times = date_times(clock, series * max(1, len(channel_names)) + channel, config)
+        times = date_times(clock, groups, config)
     stacked = np.column_stack(values)
     return Observations(
         y=stacked[:, : len(table["y"])],

@@ -26,7 +26,7 @@ def read_record(config: DataConfig, *, irregular: bool, progress: Progress | Non
     """Read the files that `config` names.
 
     `irregular` says that the model is continuous-time, so that uneven times are allowed. `progress` is told
-    (done, total) in bytes of the files. Raises InputError, naming the place in the file and the key to change.
+    (done, total) in bytes of the files. An InputError names the place in the file and the key to change.
     """
     check_config(config)
     rows = _read_files(config, progress or (lambda done, total: None))

@@ -23,8 +23,12 @@ _PADDING = "\0\x1a"  # left at the end by loggers that reserve space, and by DOS
 def read_text(file: File, config: DataConfig, report: Callable[[float], None]) -> Table:
     """`report` is told the share of the file that has been read."""
     encoding, notes = find_encoding(file, config)
-    stream = io.BytesIO(file.content)
-    lines = _clean_lines(io.TextIOWrapper(stream, encoding=encoding))
+    # Python's csv module ends lines so on Windows, unless told otherwise.
+    content = file.content.replace(b"\r\r\n", b"\r\n")
+    stream = io.BytesIO(content)
+    lines: Iterator[str] = _clean_lines(
+        io.TextIOWrapper(stream, encoding=encoding, errors="backslashreplace")
+    )
     sample_size = SAMPLE_ROWS + (config.header or 0)
     head = _first_lines(lines, sample_size, config.header or 0)
     _require_a_table(head, file.name)
@@ -37,7 +41,7 @@ def read_text(file: File, config: DataConfig, report: Callable[[float], None]) -
     rows = split_rows(lines, delimiter, file.name)
     sample = list(islice(rows, len(head)))
     layout = find_layout(sample, config, file.name, spaced=delimiter in SPACED_CELLS)
-    size = len(file.content)
+    size = len(content)
     table = collect_table(
         chain(sample, rows),
         layout,

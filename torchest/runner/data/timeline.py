@@ -98,7 +98,8 @@ class _TimedPlacer(_Placer):
         back = by_group[1:][same_group & (times[by_group][1:] < times[by_group][:-1])]
         if len(back):
             self.notes.append(
-                f"Sorted by time: it goes back at {counted(len(back), 'row')} (first at {rows.where(back.min())})."
+                f"Sorted by time: it goes back at {counted(len(back), 'row')} "
+                f"(first at {rows.where(back.min())})."
             )
         return not len(back)
 
@@ -131,8 +132,8 @@ class _TimedPlacer(_Placer):
         intervals[:, :-1] = elapsed(times[:, 1:], times[:, :-1])
         if turns.any():
             self.notes.append(
-                f"Kept {counted(int((steps_at_moment - 1).sum()), 'repeated time')} as further measurements of "
-                f"the same moment (first at {self._where(turns.argmax())}; see data.repeats)."
+                f"Kept {counted(int((steps_at_moment - 1).sum()), 'repeated time')} as further "
+                f"measurements of the same moment (first at {self._where(turns.argmax())}; see data.repeats)."
             )
         if self.intervals.any():
             shortest, longest = self.intervals[self.intervals > 0].min(), self.intervals.max()
@@ -145,7 +146,7 @@ class _TimedPlacer(_Placer):
     def _on_grid(self, grid: Grid) -> Timeline:
         placed = self.at(grid.index)
         index, width = grid.index.astype(np.int64), int(placed.lengths.max())
-        # Each step takes its time from the nearest row at or before it; with data.step, from the series' first.
+        # A step takes its time from the last row up to it or, if data.step moved rows, from the first.
         anchors = self.first if self.config.step is not None and not grid.exact else np.arange(len(index))
         anchor = np.zeros((len(self.last), width), dtype=np.int64)
         anchor[self.series, index] = anchors
@@ -170,21 +171,21 @@ class _TimedPlacer(_Placer):
 
     def _off_grid(self, grid: Grid) -> InputError:
         position = (grid.miss > JITTER).argmax()
-        usual = float(np.median(self.intervals[self.intervals > 0]))
         return InputError(
             f"{self._where(position)}: the times are not evenly spaced. This one comes "
             f"{self._span(self.intervals[position])} after the one before, and the usual interval is "
-            f"{self._span(usual)}. Correct it, use a continuous-time model, or set data.step to move each row "
-            "to the nearest point of a grid."
+            f"{self._step(grid)}. Correct it, use a continuous-time model, or set data.step to move each "
+            "row to the nearest point of a grid."
         )
 
     def _vast(self, grid: Grid) -> InputError:
         position = self.intervals.argmax()
+        step = f"{grid.months}month" if grid.months else grid.step
         return InputError(
-            f"The time jumps by {self._span(self.intervals[position])} between {self._where(position - 1)} and "
-            f"row {self.rows.row[self.order[position]]}, so {int(self.is_new.sum()):,} times would fill a grid of "
-            f"{(grid.index[self.last] + 1).sum():,.0f} steps. Correct the time if it is mistyped. If the pause is "
-            f"real, confirm the grid with data.step={f'{grid.months}month' if grid.months else grid.step}."
+            f"The time jumps by {self._span(self.intervals[position])} between {self._where(position - 1)} "
+            f"and row {self.rows.row[self.order[position]]}, so {int(self.is_new.sum()):,} times would fill "
+            f"a grid of {(grid.index[self.last] + 1).sum():,.0f} steps. Correct the time if it is mistyped. "
+            f"If the pause is real, confirm the grid with data.step={step}."
         )
 
     def _where(self, position: int | np.integer) -> str:

@@ -15,6 +15,8 @@ from torchest.runner.data.table import TEXT, Column
 from torchest.runner.data.zones import settle_zone
 
 _DAY = 86_400
+_EXCEL_ORIGIN = np.datetime64("1899-12-30", "us")
+_EXCEL_LAST_DAY = 2_958_465
 _CLOCK = re.compile(r"(?:(\d+):)?(\d+):([0-5]\d(?:[.,]\d+)?)(?:\s?([AP])M)?", re.I)
 _COMPACT = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 
@@ -41,22 +43,40 @@ def time_column(columns: list[Column]) -> Column:
 def holds_numbers(column: Column, config: DataConfig) -> bool:
     """Whether the times are plain numbers, to be read with the file's other numbers."""
     if config.date_format is not None:
-        return config.date_format == "number" or (config.date_format in ORDERS and _mostly_numbers(column))
+        return config.date_format in ("number", "excel") or (
+            config.date_format in ORDERS and _mostly_numbers(column)
+        )
     return _mostly_numbers(column) and _compact_dates(column) is None
 
 
-def number_times(column: Column, values: np.ndarray, config: DataConfig) -> Times:
-    """Whole numbers stay integers, so that nanoseconds since 1970 keep every digit."""
+def number_times(column: Column, values: np.ndarray, groups: np.ndarray, config: DataConfig) -> Times:
+    """`values` are the column's numbers. `groups` (rows,) tells the rows of each series and channel."""
+    if config.date_format == "excel":
+        if (outside := (values < 61) | (values > _EXCEL_LAST_DAY)).any():
+            raise column.error(outside.argmax(), "is not a spreadsheet's day number. Check data.date_format.")
+        dates = _EXCEL_ORIGIN + np.rint(values * _DAY * 1000).astype("timedelta64[ms]")
+        return Times(*settle_zone(column, dates, groups, config.timezone))
     if config.timezone is not None:
         raise InputError(f"data.timezone applies to dates, but the times of {column.source} are numbers.")
-    if np.abs(values).max() < 2**62 and (values == np.rint(values)).all():
-        if np.abs(values).max() > 2**53:
+    notes = []
+    if config.date_format is None and values.min() > 25_000 and values.max() < 60_000:
+        notes.append(
+            "Times read as plain numbers. If they are a spreadsheet's dates, set data.date_format=excel."
+        )
+    return Times(_exact(column, values), None, notes)
+
+
+def _exact(column: Column, values: np.ndarray) -> np.ndarray:
+    """Whole numbers stay integers, so that nanoseconds since 1970 keep every digit."""
+    largest = np.abs(values).max()
+    if largest < 2**62 and (values == np.rint(values)).all():
+        if largest > 2**53:
             with suppress(ValueError):
-                return Times(column.cells.astype(np.int64))
-        return Times(values.astype(np.int64))
+                return column.cells.astype(np.int64)
+        return values.astype(np.int64)
     if column.cells.dtype == np.float32:
-        values = column.cells.astype(str).astype(np.float64)  # 0.1, and not 0.10000000149
-    return Times(values)
+        return column.cells.astype(str).astype(np.float64)  # 0.1, and not 0.10000000149
+    return values
 
 
 def date_times(column: Column, groups: np.ndarray, config: DataConfig) -> Times:

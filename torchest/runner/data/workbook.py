@@ -56,7 +56,7 @@ class _Workbook:
         self.visible = [sheet.title for sheet in self._formulas.worksheets if sheet.sheet_state == "visible"]
 
     def rows(self, title: str) -> Iterator[Row]:
-        """Cells as text. A formula without a saved result stays a formula, so that it cannot pass for a gap."""
+        """Cells as text. A formula without a saved result stays a formula, so that it is no gap."""
         results = None
         try:
             for number, cells in enumerate(self._cells(self._formulas, title), 1):
@@ -73,9 +73,7 @@ class _Workbook:
                 yield number, [_as_text(value) for value in values]
         except InputError:
             raise
-        except (
-            Exception
-        ) as error:  # A damaged sheet fails in the zip, XML or cell layer, each in its own way.
+        except Exception as error:  # The zip, XML and cell layers each fail in their own way.
             raise self._damaged(error) from error
 
     @staticmethod
@@ -130,9 +128,8 @@ def _choose_sheet(book: _Workbook, config: DataConfig) -> str:
         if len(named or tables) == 1:
             return (named or tables)[0]
         problem = "has several sheets with numbers" if tables else "has no sheet with numbers"
-    raise InputError(
-        f"{book.file.name} {problem}. Choose one with data.sheet: {listed([quoted(title) for title in titles])}."
-    )
+    choices = listed([quoted(title) for title in titles])
+    raise InputError(f"{book.file.name} {problem}. Choose one with data.sheet: {choices}.")
 
 
 def _has_numbers(rows: list[list[str]]) -> bool:

@@ -99,7 +99,7 @@ def _to_utc(
         steps = np.diff(early[night])
         back = np.flatnonzero(steps < np.timedelta64(0)) if steps.any() else np.arange(len(steps))
         if len(back) != 1:
-            problem = f"occurs twice in {zone}, and the rows' order does not tell which. Save the times with offsets."
+            problem = f"occurs twice in {zone}, and the rows' order does not tell which. Add UTC offsets."
             raise column.error(rows[night[0]], problem)
         early[night[back[0] + 1 :]] = late[night[back[0] + 1 :]]
     return early

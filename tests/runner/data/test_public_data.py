@@ -1,0 +1,32 @@
+"""The public data sets, unedited, against independent readers."""
+
+import numpy as np
+import pytest
+from scipy.io import loadmat
+
+from torchest.runner.data import DataConfig, read_array, read_record
+
+
+def test_heater_lab(public_data):
+    path = public_data / "tclab" / "tclab_kuntz_rawlings_2022.mat"
+    record = read_record(DataConfig(path=path, y="data.ydat", u="data.udat"), irregular=False)
+    expected = loadmat(path, simplify_cells=True)
+    np.testing.assert_array_equal(record.y, [expected["data"]["ydat"]])
+    np.testing.assert_array_equal(record.u, [expected["data"]["udat"]])
+    np.testing.assert_array_equal(read_array(path, "est.QR"), expected["est"]["QR"])
+
+
+def test_well_log(public_data):
+    path = public_data / "well_log" / "well_log.txt"
+    record = read_record(DataConfig(path=path), irregular=False)
+    np.testing.assert_array_equal(record.y, np.loadtxt(path).reshape(1, 4050, 1))
+
+
+def test_two_temperature_sources_as_channels(public_data):
+    config = DataConfig(path=public_data / "global_temp" / "monthly.csv", time="Year", channel="Source")
+    record = read_record(config, irregular=False)
+    assert record.y_names == ["gcag", "GISTEMP"]
+    assert "Regular grid with a step of 1 month." in record.describe()
+    difference = record.y[0, :, 1] - record.y[0, :, 0]
+    assert np.isfinite(difference).sum() == 1728
+    assert np.nanmean(difference) == pytest.approx(0.0836, abs=5e-5)
