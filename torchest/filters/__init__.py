@@ -1,0 +1,1 @@
+"""Filters: estimates from the measurements up to each step."""

@@ -1,0 +1,55 @@
+"""Flags the series of a batch that failed, so that they do not pass for results."""
+
+import math
+import os
+import sys
+import warnings
+from types import FrameType
+
+import torch
+from torch import Tensor
+
+from torchest.errors import EstimationWarning
+
+_NAMED_AT_MOST = 5
+_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+
+
+def warn(message: str) -> None:
+    """Warn at the line of the user's code that called the library."""
+    level = 1
+    frame: FrameType | None = sys._getframe()
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, EstimationWarning, stacklevel=level)
+
+
+def name_series(marked: Tensor) -> str:
+    """Such as "2 of 100 series (3, 17)", for the start of a sentence."""
+    if marked.ndim == 0:
+        return "The series"
+    indices = marked.nonzero()
+    names = [str(i[0] if len(i) == 1 else tuple(i)) for i in indices[:_NAMED_AT_MOST].tolist()]
+    more = ", ..." if len(indices) > _NAMED_AT_MOST else ""
+    return f"{len(indices)} of {marked.numel()} series ({', '.join(names)}{more})"
+
+
+def flag_failures(diverged: Tensor, corrupt: Tensor | None) -> Tensor:
+    """Which series failed. One warning names them and the cause."""
+    corrupt = torch.zeros_like(diverged) if corrupt is None else corrupt.expand_as(diverged)
+    failed = diverged | corrupt
+    if failed.any():
+        causes = [
+            (corrupt, "held an infinite measurement (mark a gap with NaN)"),
+            (diverged & ~corrupt, "diverged (check the model and the start, and use float64)"),
+        ]
+        listed = "; ".join(f"{name_series(marked)} {cause}" for marked, cause in causes if marked.any())
+        warn(f"{listed}. Such results are NaN, and marked in `.failed`.")
+    return failed
+
+
+def blank(values: Tensor, failed: Tensor) -> Tensor:
+    """NaN in place of the failed series' values; `values` starts with the batch axes."""
+    if not failed.any():
+        return values
+    return values.masked_fill(failed[(..., *[None] * (values.ndim - failed.ndim))], math.nan)

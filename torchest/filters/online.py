@@ -1,0 +1,125 @@
+"""The Kalman filter, one measurement at a time."""
+
+import torch
+from torch import Tensor
+
+from torchest.errors import InputError
+from torchest.filters.failures import blank, flag_failures
+from torchest.filters.forward import covariance_step, mean_step
+from torchest.filters.problem import pack_system, stack_signal
+from torchest.filters.start import resolution, split_start
+from torchest.filters.updates import Update
+from torchest.filters.vague import add_vague_part, evidence, infer
+from torchest.linalg.layout import Layout
+from torchest.linalg.small import diagonal, precise
+from torchest.linalg.timeline import held_from, window
+from torchest.models.arrays import ArrayLike, Shape, as_tensor, common_batch, follow
+from torchest.models.gaussian import Gaussian
+from torchest.models.linear import LinearModel, start_covariance
+from torchest.models.records import matrices_like, matrix_like, read_inputs, require_model, split_gaps
+
+
+class OnlineFilter:
+    """Gives the same estimates as `kalman_filter`, as the measurements arrive, in constant memory.
+
+    The first step fixes the batch shape, device and dtype. If the model requires gradients, autograd keeps
+    every step; use `torch.no_grad()` to prevent that.
+    """
+
+    def __init__(self, model: LinearModel) -> None:
+        require_model(model, LinearModel, "OnlineFilter")
+        self._model = model
+        self._steps = 0
+        self._state: _State | None = None
+
+    @property
+    def failed(self) -> Tensor:
+        """The series, in the batch shape, that have held an infinity or diverged so far."""
+        if self._state is None:
+            return torch.zeros(self._model.batch_shape, dtype=torch.bool, device="cpu")
+        return self._state.failed
+
+    def step(self, y: ArrayLike, u: ArrayLike = None) -> Gaussian:
+        """The state `(..., n)` given y `(..., m)` and all before it. u `(..., q)` is this step's input.
+
+        NaN marks a missing entry, and a number serves for one sensor or input. A refused step changes nothing.
+        """
+        model = self._model
+        model._require_reach(self._steps)
+        y = _one_step("y", y, model.sensors)
+        u = read_inputs(
+            u if u is None or not model.inputs else _one_step("u", u, model.inputs), model.inputs, 1
+        )
+        batches = {"y": tuple(y.shape[:-2]), "u": () if u is None else tuple(u.shape[:-2])}
+        state = self._state or _State(model, common_batch(model._batches() | batches), y)
+        if common_batch(batches | {"the first step": state.layout.batch}) != state.layout.batch:
+            raise InputError(
+                f"The first step fixed the batch shape {state.layout.batch}, but now it is {batches}."
+            )
+        estimate = state.advance(self._steps, follow(y, state.x), None if u is None else follow(u, state.x))
+        self._state = state
+        self._steps += 1
+        return estimate
+
+
+def _one_step(name: str, values: ArrayLike, size: int) -> Tensor:
+    tensor = torch.atleast_1d(as_tensor(name, values))
+    if tensor.shape[-1] != size:
+        raise InputError(
+            f"{name} must hold one step, with shape (..., {size}), but has {tuple(tensor.shape)}."
+        )
+    return tensor.unsqueeze(-2)
+
+
+class _State:
+    """The prediction for the next step. Each series is its own group, as each may get its own gaps."""
+
+    def __init__(self, model: LinearModel, batch: Shape, like: Tensor) -> None:
+        self.layout = layout = Layout(batch, batch)
+        self.matrices = matrices_like(model, like)
+        self.system = system = pack_system(self.matrices, None, layout)
+        P0 = layout.pack_matrices(matrix_like("P0", start_covariance(model), like).unsqueeze(-3))
+        self.P, self.response, prior = split_start(P0, resolution(system.A, system.C, system.GQG, system.R))
+        x0 = like.new_zeros(model.states) if model.x0 is None else follow(model.x0, like)
+        self.x = layout.pack_vectors(x0.unsqueeze(-2))
+        self.information = precise(self.x.new_zeros(()) if prior is None else prior)
+        self.score = self.information.new_zeros(())
+        self.failed = torch.zeros(batch, dtype=torch.bool, device=like.device)
+
+    def advance(self, k: int, y: Tensor, u: Tensor | None) -> Gaussian:
+        layout = self.layout
+        y, observed, corrupt = split_gaps(y)
+        system = window(self.system, k, k + 1) if held_from(self.system) else self.system
+        if observed is not None:
+            system = system._replace(observed=layout.pack_matrices(observed.unsqueeze(-1)))
+        gains = {name: self.matrices[name] for name in "BD" if name in self.matrices}
+        gains = {name: x[..., min(k, x.shape[-3] - 1), None, :, :] for name, x in gains.items()}
+        self.P, outputs = covariance_step(self.P, system)
+        at = system, Update(*outputs[:3])
+        self.x, (mean, z, *_) = mean_step(self.x, layout.pack_vectors(stack_signal(gains, y, u)), at)
+        cov = outputs[0]
+        if self.response is not None:
+            mean, cov = self._with_vague_part(self.response, mean, cov, z, at)
+
+        diverged = ~layout.unpack_numbers(mean.detach().sum(0, keepdim=True).isfinite()) & ~self.failed
+        if corrupt is not None or diverged.any():
+            self.failed = self.failed | flag_failures(diverged, corrupt)
+        state = blank(layout.unpack_vectors(mean)[..., 0, :], self.failed)
+        return Gaussian(state, layout.unpack_covariances(cov, 1)[..., 0, :, :])
+
+    def _with_vague_part(
+        self, response: Tensor, mean: Tensor, cov: Tensor, z: Tensor, at: tuple
+    ) -> tuple[Tensor, Tensor]:
+        following, (filtered, z_response, *_) = mean_step(
+            response, z.new_zeros(len(z), response.shape[1], 1, 1), at
+        )
+        information, score = evidence(z, z_response)
+        self.information, self.score = self.information + information, self.score + score
+        belief = infer(self.information, self.score, z.dtype)
+        self.response = following
+        # Once the vague part is known as well as the rest, it merges with it at no loss of digits.
+        extra, unknown = belief.variance_of(precise(following))
+        if not (unknown | (diagonal(extra) > diagonal(precise(self.P)))).any():
+            self.x, self.P = add_vague_part(self.x, self.P.expand_as(extra).clone(), following, belief)
+            self.response = None
+        return add_vague_part(mean, cov.expand_as(extra).clone(), filtered, belief)

@@ -1,0 +1,124 @@
+"""Estimates the vague part d of the start, and adds its effect to any estimate (de Jong's method).
+
+The response of an estimate is how its mean changes with d: the same recursion, run on zero data from the
+columns of the start's basis. The small least-squares problem for d is solved in float64.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchest.linalg.small import (
+    diagonal,
+    from_lanes,
+    identity,
+    precise,
+    product,
+    to_lanes,
+    transpose,
+    whitener,
+)
+from torchest.linalg.timeline import TIME, add_to_head, stretch, totals_so_far
+from torchest.models.arrays import follow
+
+
+class Belief(NamedTuple):
+    """What is known of d, at each step or (with one step) in the end.
+
+    Its covariance is `root' root`, apart from directions about which nothing is known. These are the
+    `unseen` entries of d, and the orthonormal columns of `blind`, which are in multiples of `unit`.
+    """
+
+    mean: Tensor
+    root: Tensor
+    information: Tensor
+    unit: Tensor
+    unseen: Tensor
+    blind: Tensor
+    tolerance: float
+
+    def log_determinant(self) -> Tensor:
+        """Of the information, over the directions that are known."""
+        scaled = self.blind * self.unit
+        gram = product(transpose(scaled), scaled)
+        gram = gram + identity(len(gram), gram) * (diagonal(gram) == 0)
+        return torch.logdet(from_lanes(gram)) - 2 * diagonal(self.root).log().sum(0, keepdim=True)
+
+    def variance_of(self, response: Tensor) -> tuple[Tensor, Tensor]:
+        """The covariance that d adds to an estimate, and a column that marks its undetermined entries."""
+        spread = product(response, transpose(self.root))
+        scaled = response.detach() * transpose(self.unit * ~self.unseen)
+        leak = product(scaled, self.blind).square().sum(1, keepdim=True)
+        unknown = leak > self.tolerance * scaled.square().sum(1, keepdim=True)
+        unknown = unknown | ((response != 0) & transpose(self.unseen)).any(1, keepdim=True)
+        return product(spread, transpose(spread)), unknown
+
+
+def infer(information: Tensor, score: Tensor, dtype: torch.dtype, *, squared: bool = True) -> Belief:
+    """Solve `information d = score`, both in float64.
+
+    `dtype` is that of the responses whose squares make up the information, or else of the information itself.
+    """
+    size = len(information)
+    tolerance = size * max(
+        512 * torch.finfo(torch.float64).eps, (64 * torch.finfo(dtype).eps) ** (1 + squared)
+    )
+    strength = diagonal(information.detach())
+    unseen = strength <= 0
+    unit = strength.masked_fill(unseen, 1).rsqrt()
+    correlation = information * unit * transpose(unit) + identity(size, unit) * unseen
+    blind = torch.zeros_like(correlation)
+    # The trace of the inverse bounds the least eigenvalue, so only a few matrices need an eigensolver.
+    doubtful = ~(whitener(correlation.detach()).square().sum((0, 1)) < 1 / tolerance)
+    if doubtful.any():
+        values, vectors = torch.linalg.eigh(from_lanes(correlation.detach())[doubtful].nan_to_num(0, 0, 0))
+        blind[:, :, doubtful] = to_lanes(vectors * (values <= tolerance).unsqueeze(-2))
+        correlation = correlation + product(blind, transpose(blind))
+    root = whitener(correlation) * transpose(unit)
+    mean = product(transpose(root), product(root, score))
+    return Belief(mean, root, information, unit, unseen, blind, tolerance)
+
+
+def evidence(z: Tensor, z_response: Tensor) -> tuple[Tensor, Tensor]:
+    """The information and the score that each step's whitened innovation gives about d."""
+    response = precise(z_response)
+    data = precise(z[:, :, : response.shape[TIME]])
+    return product(transpose(response), response), -product(transpose(response), data)
+
+
+def final_belief(prior: Tensor, z: Tensor, z_response: Tensor) -> Belief:
+    """Given the whole record."""
+    response = precise(z_response)
+    information = torch.einsum("mitg,mjtg->ijg", response, response).unsqueeze(TIME)
+    data = precise(z[:, :, : response.shape[TIME]])
+    score = -torch.einsum("mitg,mjtg->ijg", response, data).unsqueeze(TIME)
+    return infer(precise(prior) + information, score, z.dtype)
+
+
+def running_belief(prior: Tensor, z: Tensor, z_response: Tensor) -> Belief:
+    """Entry k is given the first k measurements, from none to as many as the response is long."""
+    information, score = evidence(z, z_response)
+    return infer(precise(prior) + totals_so_far(information), totals_so_far(score), z.dtype)
+
+
+def add_vague_part(
+    mean: Tensor, cov: Tensor, response: Tensor, belief: Belief, *, is_noise: bool = False
+) -> tuple[Tensor, Tensor]:
+    """The estimate with the effect of d. The caller gives up `mean` and `cov`.
+
+    The response may be shorter than the record: after it, d has no effect. Noise has a proper prior, so it
+    is never undetermined.
+    """
+    response = precise(response)
+    length, steps = response.shape[TIME], mean.shape[TIME]
+    extra, unknown = belief.variance_of(response)
+    mean = add_to_head(mean, follow(product(response, belief.mean), mean))
+    cov = add_to_head(stretch(cov, max(cov.shape[TIME], min(length + 1, steps))), follow(extra, cov))
+    if is_noise or not unknown.any():
+        return mean, cov
+    unknown = unknown.to(cov.device)
+    marks = torch.where(unknown & (identity(len(cov), cov) > 0), math.inf, 0.0).to(cov.dtype)
+    head = torch.where(unknown | transpose(unknown), marks, cov[:, :, :length])
+    return mean, torch.cat([head, cov[:, :, length:]], TIME)

@@ -1,0 +1,1 @@
+"""Small batched matrices, recurrences over time, and steady-state solvers. Knows no model."""

@@ -1,0 +1,145 @@
+"""Runs a covariance recursion over a record, by the quickest route that gives the plain recursion's result.
+
+Many groups go step by step. Few groups go by a scan over time, which is checked against the step. Once the
+coefficients are constant, either stops when the covariance has settled.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchest.linalg.compilation import kernel
+from torchest.linalg.scan import RiccatiMap, scan
+from torchest.linalg.small import agree, from_lanes
+from torchest.linalg.steady import spectral_radius
+from torchest.linalg.timeline import (
+    TIME,
+    Tracks,
+    each_step,
+    held_from,
+    needs_gradient,
+    packed,
+    reverse_time,
+    spans,
+    window,
+)
+
+Outputs = tuple[Tensor, ...]
+
+# A scan does about three times the arithmetic, which pays while a plain step is mostly Python overhead.
+_SCAN_WORK = 160
+_SHORTEST_SCAN = 8
+_CHUNK_ENTRIES = 1 << 18
+_STEPPED_CHUNK = 4096
+# Steps before the first look at whether the covariance has settled.
+_FIRST_SCANNED, _FIRST_STEPPED = 256, 32
+
+
+@dataclass(frozen=True)
+class CovarianceRecursion:
+    """`step(cov, at)` returns the next covariance and the outputs to record; `at` are the coefficients.
+
+    `as_map(at)` is the same step as a map of `cov - reference`. `floor` is a column of variances below
+    which differences are rounding.
+    """
+
+    step: Callable[[Tensor, Any], tuple[Tensor, Outputs]]
+    as_map: Callable[[Any], RiccatiMap]
+    reference: Tensor | float = 0.0
+    floor: Tensor | None = None
+
+
+def run_covariances(
+    recursion: CovarianceRecursion, start: Tensor, coefficients: Any, steps: int, *, reverse: bool = False
+) -> Outputs:
+    """The outputs of every step, from `start` `(n, n, 1, groups)`. Forwards, they end where they settle."""
+    run = _Run(recursion, start, coefficients, steps, reverse)
+    constant_from = min(held_from(coefficients), steps - 1)
+    if reverse:
+        settled_at = run.until_settled(constant_from, steps)
+        run.hold(constant_from, settled_at)
+        run.varying(constant_from)
+        return run.tracks.results()
+    run.varying(constant_from)
+    return run.tracks.results(run.until_settled(constant_from, steps))
+
+
+class _Run:
+    def __init__(
+        self, recursion: CovarianceRecursion, start: Tensor, coefficients: Any, steps: int, reverse: bool
+    ) -> None:
+        size, _, _, groups = start.shape
+        self.recursion, self.coefficients, self.reverse = recursion, coefficients, reverse
+        self.cov = start.contiguous()
+        self.latest: Outputs = ()
+        self.differentiable = needs_gradient(start, coefficients)
+        self.tracks = Tracks(steps, self.differentiable)
+        self.scans = groups * (1 + size**3 / 32) <= _SCAN_WORK
+        self.chunk = _CHUNK_ENTRIES // (size * size * groups) if self.scans else _STEPPED_CHUNK
+        self.eps = torch.finfo(start.dtype).eps
+
+    def varying(self, stop: int) -> None:
+        for span in spans(0, stop, self.chunk, self.reverse):
+            self._advance(*span, window(self.coefficients, *span))
+
+    def until_settled(self, start: int, stop: int) -> int:
+        """Run through constant coefficients. Returns the edge of the steps that were computed."""
+        at = window(self.coefficients, start, stop)
+        done = 0
+        while done < stop - start:
+            length = max(_FIRST_SCANNED, done) if self.scans else max(_FIRST_STEPPED, done // 8)
+            length = min(length, self.chunk, stop - start - done)
+            first = stop - done - length if self.reverse else start + done
+            earlier = self._advance(first, first + length, at)
+            done += length
+            if done < stop - start and self._has_settled(earlier, length, done, at):
+                break
+        return stop - done if self.reverse else start + done
+
+    def hold(self, start: int, stop: int) -> None:
+        if start < stop:
+            self.tracks.put(start, tuple(x.expand(-1, -1, stop - start, -1) for x in self.latest))
+
+    def _has_settled(self, earlier: Tensor, length: int, done: int, at: Any) -> bool:
+        # Half an ulp a step is no more than the plain recursion's own rounding.
+        if not agree(self.cov, earlier, self.eps * min(length / 2, 256), self.recursion.floor).all():
+            return False
+        if not self.differentiable:
+            return True
+        # A covariance can start at its fixed point while its derivative is still on the way there.
+        with torch.no_grad():
+            loop = self.recursion.as_map(at).closed_loop(self.cov - self.recursion.reference)
+        return bool((spectral_radius(from_lanes(loop)) ** (2 * done) <= self.eps).all())
+
+    def _advance(self, start: int, stop: int, at: Any) -> Tensor:
+        """Run these steps. Returns a covariance from at least half their number of steps ago."""
+        if self.scans and stop - start >= _SHORTEST_SCAN:
+            halfway = self._scan(start, stop, packed(reverse_time(at) if self.reverse else at))
+            if halfway is not None:
+                return halfway
+        before = self.cov
+        step = self.recursion.step if self.scans else kernel(self.recursion.step)
+        cov = before.squeeze(TIME)
+        order = range(start, stop)[:: -1 if self.reverse else 1]
+        for k, at_k in zip(order, each_step(at, stop - start, self.reverse), strict=True):
+            cov, outputs = step(cov, at_k)
+            self.latest = tuple(x.unsqueeze(TIME) for x in outputs)
+            self.tracks.put(k, self.latest)
+        self.cov = cov.unsqueeze(TIME)
+        return before
+
+    def _scan(self, start: int, stop: int, at: Any) -> Tensor | None:
+        """None if the scan lost accuracy, as it can with exact sensors or unstable noise-free states."""
+        recursion, length = self.recursion, stop - start
+        covs = scan(recursion.as_map(at), self.cov - recursion.reference, length) + recursion.reference
+        following, outputs = recursion.step(covs[:, :, :-1].contiguous(), at)
+        if not agree(following, covs[:, :, 1:], self.eps**0.75, recursion.floor).all():
+            return None
+        outputs = tuple(x.expand(-1, -1, length, -1) for x in outputs)
+        self.tracks.put(start, reverse_time(outputs) if self.reverse else outputs)
+        self.latest = tuple(x[:, :, -1:] for x in outputs)
+        self.cov = following[:, :, -1:]
+        return covs[:, :, length // 2, None]

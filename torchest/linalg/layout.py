@@ -1,0 +1,70 @@
+"""Converts between the caller's batch axes and the groups and series that the recursions work on."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from torch import Tensor
+
+from torchest.linalg.timeline import TIME, stretch
+
+Shape = tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Batch axes along which the matrices differ are groups; the others are the series of each group."""
+
+    batch: Shape
+    group_shape: Shape
+
+    @staticmethod
+    def of(matrix_batches: Sequence[Shape], other_batches: Sequence[Shape]) -> "Layout":
+        batch = np.broadcast_shapes(*matrix_batches, *other_batches)
+        return Layout(batch, np.broadcast_shapes((1,) * len(batch), *matrix_batches))
+
+    @property
+    def groups(self) -> int:
+        return math.prod(self.group_shape)
+
+    @property
+    def series(self) -> int:
+        return math.prod(self.batch) // self.groups
+
+    @property
+    def _order(self) -> list[int]:
+        return sorted(range(len(self.batch)), key=lambda axis: self.group_shape[axis] == 1)
+
+    def pack_matrices(self, matrices: Tensor) -> Tensor:
+        """`(..., T, rows, cols)` to `(rows, cols, T, groups)`; one group if all share them."""
+        tail = matrices.shape[-3:]
+        if math.prod(matrices.shape[:-3]) > 1:
+            matrices = matrices.expand(*self.group_shape, *tail)
+        return matrices.reshape(-1, *tail).permute(1, 2, 3, 0).contiguous().movedim(0, TIME)
+
+    def unpack_matrices(self, matrices: Tensor) -> Tensor:
+        """`(rows, cols, T, groups)` to `(*group_shape, T, rows, cols)`, or with no batch if shared."""
+        shape = self.group_shape if matrices.shape[-1] > 1 else ()
+        return matrices.permute(3, 2, 0, 1).reshape(*shape, matrices.shape[TIME], *matrices.shape[:2])
+
+    def unpack_covariances(self, covs: Tensor, steps: int) -> Tensor:
+        """To `(*batch, steps, n, n)`, as an expanded view where series share them."""
+        return self.unpack_matrices(stretch(covs, steps)).expand(*self.batch, -1, -1, -1)
+
+    def pack_vectors(self, vectors: Tensor) -> Tensor:
+        """`(..., T, size)` to `(size, series, T, groups)`."""
+        tail = vectors.shape[-2:]
+        ordered = vectors.expand(*self.batch, *tail).permute(*self._order, -2, -1)
+        return ordered.reshape(self.groups, self.series, *tail).permute(3, 1, 2, 0)
+
+    def unpack_vectors(self, vectors: Tensor) -> Tensor:
+        """`(size, series, T, groups)` to `(*batch, T, size)`."""
+        order = self._order
+        size, _, steps, _ = vectors.shape
+        ordered = vectors.permute(3, 1, 2, 0).reshape(*(self.batch[axis] for axis in order), steps, size)
+        return ordered.permute(*(order.index(axis) for axis in range(len(order))), -2, -1)
+
+    def unpack_numbers(self, numbers: Tensor) -> Tensor:
+        """`(1, series, 1, groups)` to `batch`."""
+        return self.unpack_vectors(numbers.expand(1, self.series, 1, self.groups))[..., 0, 0]

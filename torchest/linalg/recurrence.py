@@ -1,0 +1,210 @@
+"""Runs a linear recurrence over a record, by the quickest route that gives the plain recursion's result.
+
+The caller writes one step. States and signals are `(size, series, time, groups)`: the series of a group
+are columns that share the step's coefficients. Because the step is linear, its response to unit vectors
+gives the matrices of a whole block of steps, and a record becomes a few large matrix products.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchest.linalg.compilation import kernel
+from torchest.linalg.layout import Layout
+from torchest.linalg.scan import AffineMap, scan
+from torchest.linalg.small import add_product, identity, product
+from torchest.linalg.timeline import (
+    TIME,
+    Tracks,
+    allocate,
+    each_step,
+    held_from,
+    map_tensors,
+    needs_gradient,
+    packed,
+    reverse_time,
+    spans,
+    window,
+)
+
+Outputs = tuple[Tensor, ...]
+Step = Callable[[Tensor, Tensor, Any], tuple[Tensor, Outputs]]
+
+# Multiplications per step below which a plain step is mostly Python overhead, so that a scan pays.
+_SCAN_WORK = 4096
+_SHORTEST_SCAN = 8
+_CHUNK_ENTRIES = 1 << 18
+_STEPPED_CHUNK = 64
+# Below this many state entries in the whole record, setting up blocks costs more than one scan.
+_SMALL_RECORD = 1 << 14
+
+
+def run_linear(
+    step: Step,
+    start: Tensor,
+    signal: Tensor,
+    coefficients: Any,
+    *,
+    reverse: bool = False,
+    add_to: Tensor | None = None,
+) -> Outputs:
+    """The outputs of every step of `state, outputs = step(state, signal[k], coefficients[k])`.
+
+    The step must be linear in the state and the signal together, with no constant term. `start` is
+    `(n, series, 1, groups)`. The first output is added to `add_to`, which the caller gives up.
+    """
+    return _run(step, start, signal, coefficients, reverse, add_to)[1]
+
+
+def _run(
+    step: Step, start: Tensor, signal: Tensor, coefficients: Any, reverse: bool, add_to: Tensor | None = None
+) -> tuple[Tensor, Outputs]:
+    _, series, steps, groups = signal.shape
+    state = start.expand(-1, series, 1, groups)
+    constant_from = min(held_from(coefficients), steps)
+    by_series = series >= groups or constant_from == 0
+    differentiable = needs_gradient(start, signal, coefficients, add_to)
+    tracks = Tracks(steps, differentiable, by_series=by_series, base=add_to)
+    block = 16 if len(signal) <= 2 and series * steps >= 1 << 14 else 8
+    run = _Run(step, signal, coefficients, reverse, tracks, len(start), block)
+
+    if not by_series or state.numel() * steps <= _SMALL_RECORD:
+        parts = [(0, steps, run.unblocked)]
+    else:
+        edge = min(-(-constant_from // block) * block, steps // block * block)
+        end = edge + (steps - edge) // block * block
+        # A block's matrices cost as much as one series for each of their columns.
+        columns = len(start) + block * len(signal)
+        parts = [
+            (0, edge, run.blocked if 2 * series >= columns else run.unblocked),
+            (edge, end, run.blocked if series * (end - edge) >= 2 * block * columns else run.unblocked),
+            (end, steps, run.unblocked),
+        ]
+    for first, stop, advance in parts[:: -1 if reverse else 1]:
+        if first < stop:
+            state = advance(state, first, stop)
+    return state, tracks.results()
+
+
+def accumulate(state: Tensor, drive: Tensor, F: Tensor) -> tuple[Tensor, Outputs]:
+    """The step s[k+1] = F s[k] + drive[k], which records s[k]."""
+    return add_product(drive, F, state), (state,)
+
+
+@dataclass(frozen=True)
+class _Run:
+    step: Step
+    signal: Tensor
+    coefficients: Any
+    reverse: bool
+    tracks: Tracks
+    size: int
+    block: int
+
+    def unblocked(self, state: Tensor, start: int, stop: int) -> Tensor:
+        _, series, _, groups = self.signal.shape
+        width = self.size * (self.size + series) * groups
+        scans = width * self.size <= _SCAN_WORK and stop - start >= _SHORTEST_SCAN
+        length = _CHUNK_ENTRIES // width if scans else _STEPPED_CHUNK
+        if needs_gradient(self.signal, self.coefficients):
+            length = stop - start  # The gradient of each slice is as large as the whole record.
+        for first, last in spans(start, stop, length, self.reverse):
+            signal, at = self.signal[:, :, first:last], window(self.coefficients, first, last)
+            state = (self._scan if scans else self._loop)(state, signal, at, first)
+        return state
+
+    def _loop(self, state: Tensor, signal: Tensor, at: Any, start: int) -> Tensor:
+        _, _, length, groups = signal.shape
+        step = kernel(self.step) if groups > 1 and length >= _SHORTEST_SCAN else self.step
+        signal = signal.movedim(TIME, 0).contiguous().movedim(0, TIME)
+        state = state.squeeze(TIME).contiguous()
+        order = range(start, start + length)[:: -1 if self.reverse else 1]
+        for k, (signal_k, at_k) in zip(order, each_step((signal, at), length, self.reverse), strict=True):
+            state, outputs = step(state, signal_k, at_k)
+            self.tracks.put(k, tuple(x.unsqueeze(TIME) for x in outputs))
+        return state.unsqueeze(TIME)
+
+    def _scan(self, state: Tensor, signal: Tensor, at: Any, start: int) -> Tensor:
+        signal, at = packed(reverse_time((signal, at)) if self.reverse else (signal, at))
+        inputs, series, length, _ = signal.shape
+        F, _ = self.step(identity(self.size, state), state.new_zeros(inputs, self.size, 1, 1), at)
+        drive, _ = self.step(state.new_zeros(self.size, series, 1, 1), signal, at)
+        states = scan(AffineMap(F, drive), state, length)
+        _, outputs = self.step(states[:, :, :-1].contiguous(), signal, at)
+        self.tracks.put(start, reverse_time(outputs) if self.reverse else outputs)
+        return states[:, :, -1:]
+
+    def blocked(self, state: Tensor, start: int, stop: int) -> Tensor:
+        inputs, series, _, groups = self.signal.shape
+        blocks = (stop - start) // self.block
+        to_end, to_outputs = self._block_matrices(window(self.coefficients, start, stop), blocks)
+        signal = self.signal[:, :, start:stop].permute(3, 1, 2, 0).reshape(groups, series, blocks, -1)
+        from_signal = self.block * inputs
+
+        drive = allocate((groups, series, blocks, self.size), signal)
+        _multiply_into(drive, signal, to_end[:, :, :from_signal], add=False)
+        F = to_end[:, :, from_signal:].permute(3, 2, 1, 0).contiguous()
+        state, (firsts,) = _run(accumulate, state, drive.permute(3, 1, 2, 0), F, self.reverse)
+
+        for track, matrix in zip(self.tracks.first(len(to_outputs)), to_outputs, strict=True):
+            rows = matrix.shape[-1] // self.block
+            room = track.reserve(start, (rows, series, stop - start, groups), signal)
+            room = room.permute(3, 1, 2, 0).view(groups, series, blocks, -1)
+            _multiply_into(room, signal, matrix[:, :, :from_signal], add=track.adds)
+            _multiply_into(room, firsts.permute(3, 1, 2, 0), matrix[:, :, from_signal:], add=True)
+        return state
+
+    def _block_matrices(self, at: Any, blocks: int) -> tuple[Tensor, list[Tensor]]:
+        """Matrices `(groups, blocks, cols, rows)` from a block's [signal, first state] to its last state,
+        and to each output."""
+        inputs, groups = self.signal.shape[0], self.signal.shape[-1]
+        units = identity(self.block * inputs + self.size, self.signal)
+        state = units[-self.size :]
+        responses = {}
+        for k in range(self.block)[:: -1 if self.reverse else 1]:
+            at_k = map_tensors(lambda x, k=k: x if x.shape[TIME] == 1 else x[:, :, k :: self.block], at)  # type: ignore[misc]
+            state, responses[k] = self.step(state, units[k * inputs : (k + 1) * inputs], at_k)
+
+        def joined(pieces: tuple[Tensor, ...]) -> Tensor:
+            lanes = (state.shape[TIME] if held_from(at) == 0 else blocks, groups)
+            return torch.cat([x.expand(-1, -1, *lanes).permute(3, 2, 1, 0) for x in pieces], -1)
+
+        by_output = zip(*(responses[k] for k in range(self.block)), strict=True)
+        return joined((state,)), [joined(pieces) for pieces in by_output]
+
+
+def _multiply_into(room: Tensor, values: Tensor, matrix: Tensor, *, add: bool) -> None:
+    """room (+)= values matrix, for `(groups, series, blocks, size)` values, with no temporary if it can."""
+    groups, series, blocks, _ = values.shape
+    constant, beta = matrix.shape[1] == 1, int(add)
+    if constant and series == 1:
+        room[:, 0].baddbmm_(values[:, 0], matrix[:, 0], beta=beta)
+    elif groups == 1 and constant and series < blocks:
+        room[0].baddbmm_(values[0], matrix[0].expand(series, -1, -1), beta=beta)
+    elif groups == 1:
+        by_block = values[0].transpose(0, 1)
+        room[0].transpose(0, 1).baddbmm_(by_block, matrix[0].expand(blocks, -1, -1), beta=beta)
+    else:
+        result = torch.einsum("gsbi,gbio->gsbo", values, matrix)
+        room.add_(result) if add else room.copy_(result)
+
+
+def _respond(state: Tensor, signal: Tensor, at: tuple[Tensor, ...]) -> tuple[Tensor, Outputs]:
+    F, G, H, D = at
+    return add_product(product(G, signal), F, state), (add_product(product(D, signal), H, state),)
+
+
+def linear_response(F: Tensor, G: Tensor, H: Tensor, D: Tensor, signal: Tensor, start: Tensor) -> Tensor:
+    """out[k] = H s[k] + D signal[k], where s[k+1] = F s[k] + G signal[k] and s[0] = start.
+
+    Matrices are `(..., rows, cols)`, `signal` is `(..., T, inputs)`, `start` is `(..., n)`, and the result
+    is `(..., T, outputs)`.
+    """
+    layout = Layout.of([x.shape[:-2] for x in (F, G, H, D)], [signal.shape[:-2], start.shape[:-1]])
+    matrices = tuple(layout.pack_matrices(x.unsqueeze(-3)) for x in (F, G, H, D))
+    first = layout.pack_vectors(start.unsqueeze(-2))
+    (outputs,) = run_linear(_respond, first, layout.pack_vectors(signal), matrices)
+    return layout.unpack_vectors(outputs)

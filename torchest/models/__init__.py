@@ -1,0 +1,1 @@
+"""The models, their validation, discretisation and simulation."""

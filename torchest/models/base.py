@@ -1,0 +1,104 @@
+"""What the three models share: validation, sizes, and the batch shape."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, ClassVar, Self
+
+from torch import Tensor
+
+from torchest.errors import InputError
+from torchest.models.arrays import ArrayLike, Shape, common_batch
+from torchest.models.covariances import require_possible_correlation, valid_covariance, valid_start
+from torchest.models.matrices import COVARIANCES, Matrix, PerStep, batch_of, over_time, read_matrices
+
+# These take the state from one step to the next, so a record of T steps needs only T - 1 of them.
+_TRANSITIONS = ("A", "B", "G", "Q")
+
+
+class Model:
+    """Base of the frozen dataclasses that describe a system."""
+
+    # The names of each matrix's rows and columns, or of a vector's one axis.
+    _AXES: ClassVar[Mapping[str, tuple[str, ...]]]
+    _sizes: dict[str, int]
+    _batch_shape: Shape
+
+    def _store(self, **given: ArrayLike) -> None:
+        """Validate the matrices and set them as fields. None leaves an optional one out."""
+        required = ("E", "A", "C", "Q", "R")
+        present = {name: value for name, value in given.items() if value is not None or name in required}
+        fields, sizes = read_matrices(present, self._AXES)
+        for name in (name for name in COVARIANCES if name in fields):
+            cov = fields[name]
+            is_start = name == "P0" and isinstance(cov, Tensor)
+            fields[name] = valid_start(name, cov) if is_start else valid_covariance(name, cov)  # type: ignore[arg-type]
+        for name in given:
+            object.__setattr__(self, name, fields.get(name))
+        object.__setattr__(self, "_sizes", sizes)
+        object.__setattr__(self, "_batch_shape", common_batch(self._batches()))
+        if lengths := self._lengths():
+            self._require_steps(max(lengths.values()), "the longest PerStep has")
+        if "S" in fields:
+            require_possible_correlation(fields["Q"], fields["R"], fields["S"])
+
+    def _matrices(self) -> dict[str, Matrix]:
+        fields = {name: getattr(self, name, None) for name in self._AXES}
+        return {name: value for name, value in fields.items() if isinstance(value, Tensor | PerStep)}
+
+    def _batches(self) -> dict[str, Shape]:
+        return {
+            name: tuple(value.shape[:-1])
+            if isinstance(value, Tensor) and len(self._AXES[name]) == 1
+            else batch_of(value)
+            for name, value in self._matrices().items()
+        }
+
+    def _lengths(self) -> dict[str, int]:
+        varying = {name: value for name, value in self._matrices().items() if isinstance(value, PerStep)}
+        return {name: over_time(value).shape[-3] for name, value in varying.items()}
+
+    def _require_steps(self, steps: int, source: str) -> None:
+        for name, length in self._lengths().items():
+            if length != steps and not (length == steps - 1 and name in _TRANSITIONS):
+                raise InputError(
+                    f"{name} is a PerStep of {length} steps, but {source} {steps}. Give one matrix for each "
+                    "step; A, B, G and Q may leave out the last."
+                )
+
+    def _require_reach(self, step: int) -> None:
+        for name, length in self._lengths().items():
+            if step >= length + (name in _TRANSITIONS):
+                raise InputError(f"{name} is a PerStep of {length} steps, so it does not reach step {step}.")
+
+    @property
+    def states(self) -> int:
+        """n, the size of x."""
+        return self._sizes["states"]
+
+    @property
+    def sensors(self) -> int:
+        """m, the size of y and v."""
+        return self._sizes["sensors"]
+
+    @property
+    def noises(self) -> int:
+        """p, the size of w."""
+        return self._sizes["noises"]
+
+    @property
+    def inputs(self) -> int:
+        """q, the size of u; 0 for a model with neither B nor D."""
+        return self._sizes.get("inputs", 0)
+
+    @property
+    def batch_shape(self) -> Shape:
+        """The leading axes that the matrices broadcast to."""
+        return self._batch_shape
+
+    def replace(self, **changes: ArrayLike) -> Self:
+        """A validated copy with some fields changed."""
+        model: Any = self
+        names = [field.name for field in dataclasses.fields(model)]
+        if strangers := [name for name in changes if name not in names]:
+            raise InputError(f"{type(self).__name__} has no field {strangers[0]}; it has {', '.join(names)}.")
+        return dataclasses.replace(model, **changes)

@@ -1,0 +1,49 @@
+"""Seeded noise for simulations. A run's draws depend on the seed and on the run's number alone."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchest.linalg.small import from_lanes, square_root, to_lanes
+from torchest.models.arrays import Shape, follow
+from torchest.models.covariances import joint_covariance
+from torchest.models.matrices import multiply
+
+
+@dataclass(frozen=True, eq=False)
+class Sampler:
+    """Draws for `runs`, or for one run with no run axis if that is None, on the device of `like`."""
+
+    runs: range | None
+    seed: int | None
+    like: Tensor
+
+    def standard_normal(self, shape: Shape) -> Tensor:
+        """`(runs, *shape)`. Call it once: a second call repeats the same numbers."""
+        runs = self.runs or range(1)
+        count = math.prod(shape)
+        # One uniform number makes one normal one, so the stream can jump straight to any run.
+        stream = np.random.PCG64(self.seed).advance(runs.start * count)
+        uniform = torch.from_numpy(np.random.Generator(stream).random((len(runs), *shape)))
+        normal = uniform.mul_(2).sub_(1 - 2.0**-53).erfinv_().mul_(math.sqrt(2))
+        return follow(normal[0] if self.runs is None else normal, self.like)
+
+    def start_and_noise(
+        self, batch: Shape, steps: int, P0: Tensor, Q: Tensor, R: Tensor, S: Tensor | None
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """The start's deviation `(runs, *batch, n)`, and w and v `(runs, *batch, steps, size)`.
+
+        P0 is finite, `(..., n, n)`. Q, R and S are `(..., T or 1, rows, cols)`.
+        """
+        states, noises, sensors = P0.shape[-1], Q.shape[-1], R.shape[-1]
+        draws = self.standard_normal((*batch, states + steps * (noises + sensors)))
+        start = multiply(_factor(P0).unsqueeze(-3), draws[..., None, :states]).squeeze(-2)
+        noise = multiply(_factor(joint_covariance(Q, R, S)), draws[..., states:].unflatten(-1, (steps, -1)))
+        return start, noise[..., :noises], noise[..., noises:]
+
+
+def _factor(cov: Tensor) -> Tensor:
+    return from_lanes(square_root(to_lanes(cov)))

@@ -1,0 +1,1 @@
+"""Smoothers: estimates from later measurements too."""
