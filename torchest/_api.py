@@ -1,6 +1,7 @@
 """Every public name. `import torchest` exposes exactly these."""
 
 from torchest.errors import EstimationWarning, IdentifiabilityError, InputError
+from torchest.filters.descriptor import descriptor_filter
 from torchest.filters.extended import extended_kalman_filter
 from torchest.filters.kalman import forecast, kalman_filter
 from torchest.filters.online import OnlineFilter
@@ -14,6 +15,7 @@ from torchest.identification.weighted import estimate_noise
 from torchest.linalg.compilation import compiled
 from torchest.models import nonlinear_simulation  # noqa: F401 (registers itself with simulate)
 from torchest.models.continuous import discretize
+from torchest.models.descriptor import DescriptorModel
 from torchest.models.gaussian import Gaussian
 from torchest.models.linear import LinearModel
 from torchest.models.matrices import PerStep
@@ -25,6 +27,7 @@ from torchest.smoothers.state import smooth
 from torchest.smoothers.two_filter import smooth_two_filter
 
 __all__ = [
+    "DescriptorModel",
     "EstimationWarning",
     "Gaussian",
     "IdentifiabilityError",
@@ -39,6 +42,7 @@ __all__ = [
     "compiled",
     "cramer_rao_bound",
     "diagnose",
+    "descriptor_filter",
     "discretize",
     "estimate_noise",
     "extended_kalman_filter",
