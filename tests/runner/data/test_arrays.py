@@ -45,6 +45,11 @@ def test_dates_and_labels_in_arrays(read):
     np.testing.assert_array_equal(record.y[..., 0], [[7, 8], [9, NAN]])
 
 
+@pytest.mark.parametrize(("unit", "interval"), [("ms", 0.001), ("M", 1)])
+def test_durations_as_times(read, unit, interval):
+    assert read(saved(np.savez, y=U, t=U.astype(f"m8[{unit}]")), y="y", time="t").intervals == interval
+
+
 @pytest.mark.parametrize("keys", [{}, {"transpose": False}])
 def test_column_vector(read, keys):
     assert_first_column(read(saved(np.save, U[:, None]), **keys), U)
@@ -76,6 +81,8 @@ def test_pickles_are_never_loaded(read, tmp_path):
         (saved(np.savez, y=Y), {"y": "y.3"}, "2 columns"),
         (saved(np.savez, y=Y, t=Y), {"y": "y", "time": "t"}, "data.time must be one column"),
         (saved(np.save, Y.T), {}, r"\(2, 3\).*data.transpose"),
+        (saved(np.save, np.column_stack([U, Y])), {}, "rises like a time.*data.time=1"),
+        (saved(np.savez, y=U, t=(1500 * U).astype("M8[ns]")), {"y": "y", "time": "t"}, "microsecond"),
         (saved(np.save, Y * 1j), {}, "complex"),
         (saved(np.save, np.ones((2, 2, 2, 2))), {}, r"\(series, steps, columns\)"),
         (saved(np.save, [1, np.inf]), {}, "row 2.*finite"),

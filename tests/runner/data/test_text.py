@@ -73,13 +73,15 @@ FORMS = {
     "empty first column": "," + CLEAN.replace("\n", "\n,"),
     "remarks in some rows": "time,temp,flow,note\n" + BODY.replace("-3", '-3,"valve\nstuck; again"'),
     "repeated header": CLEAN.replace("\n1,", "\n" + HEADER + "1,"),
+    "totals": CLEAN + "Total,63.75,1204.754\n",
+    "statistics": CLEAN + "\nMean:,21.25,301.2\nMAX,22,1200.25\n",
     "closing remark": CLEAN + "\nEnd of log\n",
     "unfinished last row": CLEAN + "2,2",
     "exponents and signs": CLEAN.replace("0.004", "4.0D-03").replace("-3", "\u22123").replace("22", "+2.2E1"),
     "full-width digits": CLEAN.replace("20.5", "\uff12\uff10\uff0e\uff15"),
     **{
         f"gap {gap!r}": CLEAN.replace("NaN", gap)
-        for gap in ("", " ", '""', "NA", "nan", "#N/A", "n/a", "NULL")
+        for gap in ("", " ", '""', "NA", "nan", "#N/A", "#NV", "n/a", "NULL")
     },
 }
 
@@ -136,6 +138,11 @@ def test_stray_byte_does_not_spoil_utf8_names(read):
         ("1,5\n7,25\n", {"y": 2}, [5, 25]),
         ("1,5\n7,25\n3,1\n", {"delimiter": "comma", "y": 1}, [1, 7, 3]),
         ("y\n1\u00a0234,5\n2\u00a0345,5\n", {}, [1234.5, 2345.5]),
+        ("y\n1.5\n#N/D\n#н/д\n#note\n2.5\n", {}, [1.5, NAN, NAN, 2.5]),
+        ("site,y\nA,1.5\nA,2.5\nTotal,4\n", {"y": "y"}, [1.5, 2.5]),
+        ("kind,y\nraw,1.5\nraw,2\nmean,2.5\n", {"y": "y"}, [1.5, 2, 2.5]),
+        ("site,y\nTotal,1.5\nTotal,2.5\n", {"id": "site"}, [1.5, 2.5]),
+        ("time error,drift\n2.5,1\n1.5,0\n", {}, [2.5, 1.5]),
         ("NaN\n1.5\n2.5\n", {}, [NAN, 1.5, 2.5]),
         ("y\n#N/A\n1.5\n#N/A\n2.5\n", {}, [NAN, 1.5, NAN, 2.5]),
         ('y\n1.5\n""\n2.5\n', {}, [1.5, NAN, 2.5]),
@@ -167,6 +174,14 @@ def test_layouts_that_need_care(read, content, keys, expected):
     ("content", "keys", "message"),
     [
         ("1,5\n2,25\n", {}, "data.delimiter=comma.*data.decimal=comma"),
+        ('"a" "b"\n"1" 2.5 3.5\n"2" 1.5 4\n"3" 1 1\n', {"y": "a"}, "no column 'a'"),
+        ("y\n1.5\n#ДЕЛ/0!\n2.5\n", {}, "row 3, column 1"),
+        ("y\n1.5\n#ERROR\n2.5\n", {}, "row 3, column 1"),
+        ("a,b\n1.5,2\nMAX,1\n2.5,0\n", {"y": "a"}, "row 3, column 1"),
+        ("id,y\nA,fault\nB,2\nA,1\n", {"id": "id"}, "row 2, column 2"),
+        ("T,p\n20,5\n21,3\n22,4\n", {}, "data.y="),
+        ("1.5,2.5,0.5,4.5\n", {}, "1 row of 4 columns"),
+        (CLEAN, {"transpose": True}, "data.transpose applies to array files"),
         ("y\n1 234\n2 345\n", {}, "data.delimiter=space"),
         ("y\n1.5\n\n2.5\n", {}, "row 3 is empty.*data.empty_rows"),
         ("a,b\n4,2.5\n,\n3,1.5\n", {}, "row 3 is empty.*data.empty_rows"),

@@ -19,6 +19,7 @@ MONTH = 365.2425 * 86_400 / 12
         *("%d.%m.%Y %H:%M", "%d/%m/%Y %H:%M:%S", "%m/%d/%Y %I:%M %p", "%m/%d/%y %H:%M", "%d-%b-%Y %H:%M:%S"),
         *("%b %d, %Y %I:%M:%S %p", "%Y-%m-%d %I:%M %p", "%Y年%m月%d日 %H:%M", "%Y%m%dT%H%M%S"),
         *("%Y-%m-%dT%H:%M:%SZ", "%Y-%m-%d %H:%M:%S UTC", "%Y-%m-%dT%H:%M:%S+05:30", "%d/%m/%Y %H:%M -0800"),
+        "%Y%m%dT%H%M%S+0100",
         "%a, %d %b %Y %H:%M:%S GMT",
     ],
 )
@@ -58,7 +59,10 @@ def test_forms_of_dates(read, pattern):
         (["2024 001", "2024 002", "2024 004", "2024 005"], {"date_format": "%Y %j"}, "2024-01-03", 86_400),
         (["13.1.2024 23:00", "14.1.2024", "14.1.2024 2:00", "14.1.2024 3:00"], {}, "2024-01-14T01", 3600),
         (["23:59:58", "23:59:59", "00:00:01", "00:00:02"], {}, 86_400, 1),
+        (["59:58.0", "59:59.0", "00:01.0", "00:02.0"], {}, 3600, 1),
+        (["2023.12", "2024.01", "2024.03", "2024.04"], {"date_format": "%Y.%m"}, "2024-02-01", MONTH),
         ([0, 1, 3, 4], {"step": 1}, 2, 1),
+        ([9998, 9999, 10001, 10002], {"missing": 9999}, 10000, 1),
     ],
 )
 def test_absent_row_becomes_a_gap_at_its_own_time(read, times, keys, absent, interval):
@@ -204,6 +208,9 @@ def test_long_pause_is_kept_once_confirmed_or_for_a_continuous_model(read):
         ([0, 1, 1, 2], {}, "row 4 has the same time as row 3.*data.repeats"),
         ([0, 1, 0, 1], {"irregular": True}, "same time.*data.id"),
         ([5, 5, 5], {}, "never changes"),
+        ([5, 5, 5], {"irregular": True}, "never changes"),
+        (["2023.11", "2023.12", "2024.01"], {}, "year and a month.*data.date_format=number"),
+        ([f"2024-01-05 10:00:00.{1500 * k:09}" for k in range(3)], {}, "row 3.*microsecond"),
         (["2024-01-05 10:00+01:00", "2024-01-05 11:00"], {}, "row 3.*data.timezone"),
         (["2024-03-31 01:30", "2024-03-31 02:00"], {"timezone": "Europe/Berlin"}, "row 3.*does not exist"),
         (["2024-10-27 01:00", "2024-10-27 02:30"], {"timezone": "Europe/Berlin"}, "row 3.*occurs twice"),

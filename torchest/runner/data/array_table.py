@@ -7,6 +7,7 @@ import numpy as np
 
 from torchest.errors import InputError
 from torchest.runner.data.arrays import ArrayStore
+from torchest.runner.data.columns import counts_up
 from torchest.runner.data.config import DataConfig, requested_columns
 from torchest.runner.data.files import File
 from torchest.runner.data.table import TEXT, Column, Table
@@ -28,6 +29,11 @@ def read_array_table(file: File, config: DataConfig) -> Table:
     if "y" not in found:
         only = store.only_key()
         found["y"] = [] if only is None else [c for c in _columns(store, only, config) if c[0] not in names]
+        if len(found["y"]) > 1 and "time" not in found and _may_be_time(found["y"][0][1]):
+            raise InputError(
+                f"{file.name}: {quoted(found['y'][0][0])} rises like a time or an index. Set data.time=1 "
+                "if it is the time, or name the measured columns with data.y=[...]."
+            )
         if not found["y"]:
             raise InputError(
                 f"Name the measured arrays of {file.name} with data.y=[...]. {store.inventory()}"
@@ -38,6 +44,10 @@ def read_array_table(file: File, config: DataConfig) -> Table:
                 f"data.{key} must be one column of {file.name}, such as {quoted(found[key][0][0])}."
             )
     return _table(found, file.name)
+
+
+def _may_be_time(values: np.ndarray) -> bool:
+    return values.shape[1] > 2 and values.dtype.kind in "iuf" and counts_up(values[0, :20].tolist())
 
 
 def _requested(store: ArrayStore, key: str, wanted: Any, config: DataConfig) -> list[_Named]:

@@ -13,6 +13,14 @@ from torchest.runner.data.splitting import SPACED_CELLS
 from torchest.runner.data.wording import counted, quoted
 
 _MOST_FOOTER_ROWS = 20
+_TOTALS = ("total", "totals", "grand total", "subtotal", "summe", "gesamt", "合计", "总计")
+_STATISTICS = ("sum", "mean", "average", "avg", "median", "min", "max", "std", "stdev", "count", "mittelwert")
+_CAPTIONS = frozenset(
+    spelling + end
+    for word in _TOTALS + _STATISTICS
+    for spelling in (word, word.capitalize(), word.title(), word.upper())
+    for end in ("", ":")
+)
 
 
 class Body:
@@ -25,8 +33,10 @@ class Body:
         self.names = [heading.name for heading in layout.headings]
         self.width = len(self.names)
         positions = selection.positions
-        self.first_is_label = 0 in positions.get("id", []) + positions.get("channel", [])
+        labels = positions.get("id", []) + positions.get("channel", [])
         measured = positions["y"] + positions.get("u", [])
+        self.first_is_label = 0 in labels
+        self.labels_and_values = labels + measured
         # Where nothing else is logged, a step with no measurement looks just like an empty row.
         self.empty_may_be_gap = delimiter not in SPACED_CELLS and all(
             position in measured or heading.kind is Kind.GAP or heading.is_remark
@@ -40,7 +50,8 @@ class Body:
 
     def data_rows(self, rows: Iterable[Row]) -> Iterator[Row]:
         """Rows with a cell for every column."""
-        width, first_row, first_name = self.width, self.layout.first_row, self.names[0]
+        width, first_row = self.width, self.layout.first_row
+        unusual = {"", self.names[0], *_CAPTIONS}
         # Rows that are harmless at the end of the file, held until it is known whether data follow.
         held: list[Row] = []
         has_begun = False
@@ -49,8 +60,8 @@ class Body:
             if number < first_row:
                 continue
             is_whole = len(cells) == width or (len(cells) == width + 1 and not cells[-1])
-            first = cells[0].lstrip() if is_whole else ""
-            if not first or first[0] == "#" or first == first_name:
+            first = cells[0].strip() if is_whole else ""
+            if first in unusual or first[0] == "#":
                 if self._is_skipped(row):
                     continue
                 if _is_empty(cells):
@@ -88,7 +99,19 @@ class Body:
         if self.layout.header_row and [cell.strip() for cell in cells[: self.width]] == self.names:
             self._note("Skipped {}", "repeated header", number)
             return True
+        if self._is_summary(cells):
+            self._note("Skipped {} of totals or statistics", "row", number)
+            return True
         return False
+
+    def _is_summary(self, cells: list[str]) -> bool:
+        """Whether the row opens with a word such as Total, in a column where that is no label or value."""
+        position = next((i for i, cell in enumerate(cells[: self.width]) if cell.strip()), None)
+        if position is None or position in self.labels_and_values or cells[position].strip() not in _CAPTIONS:
+            return False
+        # In a column of words, "mean" or "max" may well describe a measurement.
+        is_among_words = self.layout.headings[position].kind is Kind.TEXT
+        return not is_among_words or cells[position].strip().rstrip(":").lower() in _TOTALS
 
     def _hold_empty(self, row: Row, held: list[Row], has_begun: bool) -> None:
         has_cells = self.delimiter is None or self.width == 1 or len(row[1]) >= self.width

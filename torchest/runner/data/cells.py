@@ -6,9 +6,8 @@ from functools import lru_cache
 
 from torchest.runner.data.config import DataConfig, as_list
 
-GAPS = frozenset(
-    {"", "na", "n/a", "#n/a", "#na", "#nv", "<na>", "nan", "-nan", "+nan", "nat", "null", "none"}
-)
+_NOT_AVAILABLE = ("#n/a", "#na", "#nv", "#n/d", "#n/b", "#н/д")  # in spreadsheets of several languages
+GAPS = frozenset({"", "na", "n/a", "<na>", "nan", "-nan", "+nan", "nat", "null", "none", *_NOT_AVAILABLE})
 SWITCHES = {"true": 1.0, "false": 0.0}
 GROUPING_SPACES = " \u00a0\u202f\u2009'\u2019"
 MINUS = "\u2212"
@@ -24,7 +23,9 @@ _DAY = (
     rf"|\d{{4}}年\d\d?月(?:\d\d?日)?|(?:[a-z]+, )?(?:\d\d?[- ])?{_MONTH}[- ](?:\d\d?,? )?\d{{2,4}}"
 )
 _DATE = re.compile(rf"(?:{_DAY})(?:(?:t|,? +){_CLOCK})?|{_CLOCK}", re.I)
-_SPREADSHEET_ERROR = re.compile(r"#(?:n/a|n[av]\b|[a-z/0]+[!?])|#{3,}\s*[,;]", re.I)
+_SPREADSHEET_ERROR = re.compile(
+    rf"(?:{'|'.join(_NOT_AVAILABLE)}|#div/0)\b|#[¡¿]?[\w/]+[!?]|#err(?:or)?\s*(?:[,;]|$)|###+\s*[,;]", re.I
+)
 _MISTYPED = re.compile(
     r"[-+<>~$(]?\d*[.,]\d.*|[-+<>~]?\d+\S?\d*|\d{4}-\d\d-.*|err(?:or)?|over(?:flow|load)?", re.I
 )

@@ -10,13 +10,14 @@ from torchest.errors import InputError
 from torchest.runner.data.body import Body
 from torchest.runner.data.cells import StoredNumber
 from torchest.runner.data.columns import display_name, select_columns
-from torchest.runner.data.config import DataConfig
+from torchest.runner.data.config import DataConfig, as_list
 from torchest.runner.data.layout import Layout, Row
 from torchest.runner.data.limits import check_values
 from torchest.runner.data.table import TEXT, Column, Table
-from torchest.runner.data.wording import quoted
+from torchest.runner.data.wording import counted, quoted
 
-_CELLS_PER_CHUNK = 20_000
+# Few enough that Python's garbage collector, which counts live lists and tuples, stays idle.
+_ROWS_PER_CHUNK = 256
 
 
 def collect_table(
@@ -30,13 +31,15 @@ def collect_table(
 ) -> Table:
     """`delimiter` is None for a worksheet. `report` is called after each chunk of rows."""
     selection = select_columns(layout.headings, config, source)
+    if config.transpose:
+        raise InputError(f"data.transpose applies to array files. Save {source} with a row for each step.")
     body = Body(layout, selection, config, source, delimiter)
     used = selection.used
     number_parts: list[np.ndarray] = []
     cell_parts: dict[int, list[np.ndarray]] = {position: [] for position in used}
     stored_parts: dict[int, list[bool]] = {position: [] for position in used}
     data_rows, count = body.data_rows(rows), 0
-    while chunk := list(islice(data_rows, 1 + _CELLS_PER_CHUNK // len(layout.headings))):
+    while chunk := list(islice(data_rows, _ROWS_PER_CHUNK)):
         count += len(chunk)
         check_values(count * len(used), f"The first {count:,} rows of {source}", config)
         number_parts.append(np.array([number for number, _ in chunk]))
@@ -48,6 +51,12 @@ def collect_table(
         report()
     if not count:
         raise InputError(f"{source} has no rows of numbers. Check data.header and data.delimiter.")
+    if not layout.header_row and not as_list(config.y) and len(selection.positions["y"]) > max(2, count):
+        raise InputError(
+            f"{source} has {counted(count, 'row')} of {len(layout.headings):,} columns. If time runs "
+            "along the columns, save it with a row for each step. Otherwise name the "
+            "measured columns with data.y=[...]."
+        )
     numbers = np.concatenate(number_parts)
 
     def column(position: int) -> Column:

@@ -4,6 +4,7 @@ import difflib
 import re
 import unicodedata
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import Any
 
 from torchest.errors import InputError
@@ -13,7 +14,8 @@ from torchest.runner.data.wording import listed, quoted
 
 _UNIT = re.compile(r"\s*[(\[][^()\[\]]*[)\]]$")
 _TIME_NAME = re.compile(
-    r"(?:time|date|datetime|timestamp|year|month|day|epoch|zeit|datum|时间|日期)(?: \w+)?"
+    r"(?:time|date|datetime|timestamp|year|month|day|epoch|zeit|datum|时间|日期)"
+    r"(?: (?:stamp|time|utc|local|[mun]?s|sec|seconds|min|minutes|h|hours|d|days))?"
 )
 _LABEL_NAME = re.compile(r"(?:\w+ )?id|run|trial|series|channel")
 
@@ -22,7 +24,7 @@ _LABEL_NAME = re.compile(r"(?:\w+ )?id|run|trial|series|channel")
 class Heading:
     name: str  # empty if the file gives none
     kind: Kind
-    counts_up: bool = False  # its first values rise in equal steps, as an index's do
+    counts_up: bool = False
     is_remark: bool = False  # text in some rows only, so neither a label nor a measurement
 
 
@@ -36,6 +38,12 @@ class Selection:
     @property
     def used(self) -> list[int]:
         return [position for positions in self.positions.values() for position in positions]
+
+
+def counts_up(values: list[float]) -> bool:
+    """Whether values rise in mostly equal steps, as an index's or a clock's do."""
+    steps = sorted(later - earlier for earlier, later in pairwise(values))
+    return bool(steps) and all(step > 0 for step in steps) and steps[len(steps) // 2] < 1.3 * steps[0]
 
 
 def plain_name(name: str) -> str:
@@ -117,9 +125,10 @@ def _find(wanted: Any, key: str, headings: list[Heading], source: str) -> int:
 
 
 def _is_time(heading: Heading) -> bool:
-    name = plain_name(_UNIT.sub("", heading.name))
-    # T alone is as likely a temperature.
-    is_counter = name in ("t", "k", "n", "index", "step", "sample") and heading.counts_up
+    written = _UNIT.sub("", heading.name)
+    name = plain_name(written)
+    # A capital T is as likely a temperature, and N a force.
+    is_counter = heading.counts_up and (written in ("t", "k", "n") or name in ("index", "step", "sample"))
     return heading.kind is Kind.DATE or is_counter or bool(_TIME_NAME.fullmatch(name))
 
 

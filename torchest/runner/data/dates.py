@@ -18,38 +18,15 @@ _MOST_FORMS = 12
 _ISO = re.compile(r"\d{4}-\d\d(?:-\d\d(?:[T ]\d\d:\d\d.*(?<![APap][Mm]))?)?|\d{8}T\d{6}.*")
 _NUMERIC_DAY = re.compile(r"\d\d?([-/.])\d\d?\1(\d{4}|\d\d)\b")
 _QUARTER = re.compile(r"(\d{4})[- ]?[Qq]([1-4])")
-_DAYS = (
-    *(
-        "%Y-%m-%d",
-        "%Y/%m/%d",
-        "%Y.%m.%d",
-        "%Y%m%d",
-        "%Y年%m月%d日",
-        "%Y年%m月",
-        "%Y-%m",
-        "%Y/%m",
-        "%m/%Y",
-        "%YM%m",
-    ),
-    *(
-        day.replace("%b", month)
-        for month in ("%b", "%B")
-        for day in (
-            *(
-                "%d %b %Y",
-                "%d-%b-%Y",
-                "%d-%b-%y",
-                "%d %b %y",
-                "%b %d, %Y",
-                "%b %d %Y",
-                "%b %Y",
-                "%b-%Y",
-                "%b-%y",
-            ),
-            *("%Y-%b-%d", "%a, %d %b %Y", "%A, %d %b %Y", "%A, %b %d, %Y"),
-        )
-    ),
+_NUMBERED_MONTHS = (
+    *("%Y-%m-%d", "%Y/%m/%d", "%Y.%m.%d", "%Y%m%d", "%Y年%m月%d日"),
+    *("%Y年%m月", "%Y-%m", "%Y/%m", "%m/%Y", "%YM%m"),
 )
+_NAMED_MONTHS = (
+    *("%d %b %Y", "%d-%b-%Y", "%d-%b-%y", "%d %b %y", "%b %d, %Y", "%b %d %Y", "%Y-%b-%d"),
+    *("%b %Y", "%b-%Y", "%b-%y", "%a, %d %b %Y", "%A, %d %b %Y", "%A, %b %d, %Y"),
+)
+_DAYS = (*_NUMBERED_MONTHS, *_NAMED_MONTHS, *(day.replace("%b", "%B") for day in _NAMED_MONTHS))
 _CLOCKS = ("%H:%M", "%H:%M:%S", "%H:%M:%S.%f", "%I:%M %p", "%I:%M:%S %p", "%I:%M:%S.%f %p", "%I:%M%p")
 _ENDINGS = ("", *map("".join, product((" ", "T", ", "), _CLOCKS, ("", "%z", " %z"))))
 
@@ -63,13 +40,13 @@ def parse_dates(column: Column, date_format: str | None) -> tuple[np.ndarray, li
     dates = _in_any_form(cells, None)
     if not np.isnat(dates).any() or not _NUMERIC_DAY.match(cells[np.isnat(dates).argmax()]):
         return _complete(column, dates, "a known form"), []
-    open_cells = np.isnat(dates)
-    readings = {}
-    for order in [date_format] if date_format else ORDERS:
-        readings[order] = dates.copy()
-        readings[order][open_cells] = _in_any_form(cells[open_cells], order)
-    order = _only_order(column, readings)
-    return _complete(column, readings[order], f"{order} form"), [f"Dates read as {order}."]
+    left = np.flatnonzero(np.isnat(dates))
+    # One row of each day is enough to tell the order.
+    days = cells[left].astype("U10")
+    sample = left[np.concatenate([[True], days[1:] != days[:-1]])]
+    order = date_format or _only_order(column.at(sample), {o: _in_any_form(cells[sample], o) for o in ORDERS})
+    dates[left] = _in_any_form(cells[left], order)
+    return _complete(column, dates, f"{order} form"), [f"Dates read as {order}."]
 
 
 def _tidied(cells: np.ndarray) -> np.ndarray:

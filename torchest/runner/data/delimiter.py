@@ -33,6 +33,10 @@ def _stated(delimiter: str) -> str:
     return character
 
 
+def _is_several_numbers(cell: str) -> bool:
+    return kind_of(cell) is not Kind.NUMBER and {kind_of(part) for part in cell.split()} == {Kind.NUMBER}
+
+
 class _Sniffer:
     def __init__(self, lines: list[str], config: DataConfig, source: str) -> None:
         self.lines, self.config, self.source = lines, config, source
@@ -54,8 +58,9 @@ class _Sniffer:
     def way_to_split_at_spaces(self) -> str:
         """The first way under which the header has as many cells as the data."""
         for way in SPACED_CELLS:
-            layout = self._layout(way)
-            if layout and layout.header_row and len(layout.headings) == usual_width(self._split(way)) > 1:
+            layout, rows = self._layout(way), self._split(way)
+            fits = layout and layout.header_row and len(layout.headings) == usual_width(rows) > 1
+            if fits and not any(_is_several_numbers(cell) for cells in rows for cell in cells):
                 return way
         return SPACES
 

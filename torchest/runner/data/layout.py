@@ -3,11 +3,10 @@
 import re
 from collections import Counter
 from dataclasses import dataclass
-from itertools import pairwise
 
 from torchest.errors import InputError
 from torchest.runner.data.cells import VALUES, Kind, gap_spellings, is_comment, kind_of
-from torchest.runner.data.columns import Heading, matching_columns
+from torchest.runner.data.columns import Heading, counts_up, matching_columns
 from torchest.runner.data.config import DataConfig, requested_names
 from torchest.runner.data.wording import counted, listed, quoted
 
@@ -203,6 +202,9 @@ class _Survey:
         count, cells = self._count(index), self.rows[index][1]
         if any(_LOOSE_NUMBER.search(cell) or _FORMULA.match(cell) for cell in cells):
             return False
+        labels = (i for i, cell in enumerate(cells) if cell and i not in self.value_columns)
+        if any(cells[i : i + 1] == later[i : i + 1] for i in labels for _, later in self.rows[index + 1 :]):
+            return False
         # A dimensionless column may have the unit 1.
         ones = cells.count("1") if count[Kind.TEXT] > 1 else 0
         return (
@@ -260,8 +262,6 @@ class _Survey:
 
 def _counts_up(cells: list[str]) -> bool:
     try:
-        values = [float(cell.replace(",", ".")) for cell in cells]
+        return counts_up([float(cell.replace(",", ".")) for cell in cells])
     except ValueError:
         return False
-    steps = sorted(later - earlier for earlier, later in pairwise(values))
-    return bool(steps) and steps[0] > 0 and steps[len(steps) // 2] < 1.3 * steps[0]

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
@@ -44,14 +45,17 @@ def find_gaps(column: Column, config: DataConfig) -> np.ndarray:
 
 
 def read_numbers(
-    columns: list[Column], config: DataConfig, delimiter: str | None
+    columns: list[Column], clock: Column | None, config: DataConfig, delimiter: str | None
 ) -> tuple[list[np.ndarray], list[str]]:
-    """The columns of one file as float64 with NaN at gaps, and notes on how they were read."""
+    """The columns of one file, then its clock, as float64 with NaN at gaps; and notes."""
+    columns = [*columns, clock] if clock else columns
     evidence = [_Marks(column) if column.is_text else None for column in columns]
     proven = {marks.proven for marks in evidence if marks and marks.proven}
     notes: list[str] = []
     results = []
     for column, marks in zip(columns, evidence, strict=True):
+        if column is clock:  # A counter may pass through 0 or 9999, although that marks gaps in the values.
+            config = replace(config, missing=None)
         if marks is None:
             values = _stored_values(column)
         else:

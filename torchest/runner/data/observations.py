@@ -47,15 +47,13 @@ def read_observations(table: Table, file_name: str, config: DataConfig) -> Obser
     series, series_names = _labels(table["id"], len(rows), "id", notes)
     channel, channel_names = _labels(table["channel"], len(rows), "channel", notes)
     clock = time_column(table["time"]) if table["time"] else None
-    numeric_clock = [clock] if clock and holds_numbers(clock, config) else []
+    numeric_clock = clock if clock and holds_numbers(clock, config) else None
     columns = table["y"] + table["u"]
-    values, number_notes = read_numbers(columns + numeric_clock, config, table.delimiter)
+    values, number_notes = read_numbers(columns, numeric_clock, config, table.delimiter)
     times: Times | None = None
     groups = series * max(1, len(channel_names)) + channel
-    if clock and numeric_clock:
-        if np.isnan(values[-1]).any():
-            raise clock.error(np.isnan(values[-1]).argmax(), "is a time, but data.missing makes it a gap.")
-        times = number_times(clock, values.pop(), groups, config)
+    if numeric_clock:
+        times = number_times(numeric_clock, values.pop(), groups, config)
     elif clock:
         times = date_times(clock, groups, config)
     stacked = np.column_stack(values)
@@ -127,14 +125,9 @@ def _without_untimed_rows(table: Table, config: DataConfig, notes: list[str]) ->
         if untimed.all():
             raise InputError(f"{table.source} has no row with a time in {clock.place}. Check data.time.")
         notes.append(f"Skipped {counted(int(untimed.sum()), 'row')} with neither a time nor a value.")
-        kept = {key: [_rows_of(column, ~untimed) for column in found] for key, found in table.columns.items()}
+        kept = {key: [column.at(~untimed) for column in found] for key, found in table.columns.items()}
         return _without_untimed_rows(replace(table, columns=kept), config, notes)
     return table
-
-
-def _rows_of(column: Column, kept: np.ndarray) -> Column:
-    stored = None if column.stored is None else column.stored[kept]
-    return replace(column, cells=column.cells[kept], rows=column.rows[kept], stored=stored)
 
 
 def _labels(columns: list[Column], rows: int, key: str, notes: list[str]) -> tuple[np.ndarray, list[str]]:

@@ -1,6 +1,6 @@
 """The columns in use of one file, before their cells are interpreted."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -22,6 +22,10 @@ class Column:
     @property
     def is_text(self) -> bool:
         return self.cells.dtype.kind == "T"
+
+    def at(self, kept: np.ndarray) -> "Column":
+        stored = None if self.stored is None else self.stored[kept]
+        return replace(self, cells=self.cells[kept], rows=self.rows[kept], stored=stored)
 
     def error(self, index: int | np.integer, problem: str) -> InputError:
         """`problem` continues a sentence that begins with the cell's content."""

@@ -52,7 +52,7 @@ class _Placer:
         check_values(len(self.last) * longest * columns, subject, self.config)
         steps = np.empty(len(index), dtype=np.int64)
         steps[self.order] = index
-        return Timeline(steps, index[self.last].astype(np.int64) + 1)
+        return Timeline(steps, np.maximum.reduceat(index, np.unique(self.first)).astype(np.int64) + 1)
 
 
 class _TimedPlacer(_Placer):
@@ -73,17 +73,15 @@ class _TimedPlacer(_Placer):
         if self.config.step is not None:
             return self._on_grid(stated_grid(self.times, self.first, self.config.step))
         grid = find_grid(self.times, self.first)
+        if grid is None and len(self.times) > len(self.last) * max(1, len(self.rows.channel_names)):
+            raise InputError(
+                f"{self.rows.file_names[0]}: the time never changes in a series. Check data.time."
+            )
         if irregular and self.config.repeats is None and self.in_order:
             turns = self._turns_at_same_time()
             if turns.any():
                 return self._at_own_times(turns)
-        if grid is None:
-            if len(self.times) > len(self.last) * max(1, len(self.rows.channel_names)):
-                raise InputError(
-                    f"{self.rows.file_names[0]}: the time never changes in a series. Check data.time."
-                )
-            return self._at_own_times(np.zeros(len(self.times), dtype=np.int64))
-        if irregular and (not grid.exact or self._is_vast(grid)):
+        if grid is None or (irregular and (not grid.exact or self._is_vast(grid))):
             return self._at_own_times(np.zeros(len(self.times), dtype=np.int64))
         if grid.miss.max() > JITTER:
             raise self._off_grid(grid)
@@ -99,7 +97,7 @@ class _TimedPlacer(_Placer):
         if len(back):
             self.notes.append(
                 f"Sorted by time: it goes back at {counted(len(back), 'row')} "
-                f"(first at {rows.where(back.min())})."
+                f"(first at {rows.where(back.min())}). If the clock was reset there, split the file."
             )
         return not len(back)
 
@@ -125,8 +123,7 @@ class _TimedPlacer(_Placer):
         before = (np.cumsum(steps_at_moment) - steps_at_moment)[np.cumsum(self.is_new) - 1]
         index = before - before[self.first] + turns
         placed = self.at(index)
-        lengths = np.maximum.reduceat(index, np.unique(self.first)) + 1
-        times = np.repeat(self.times[self.last, None], lengths.max(), axis=1)
+        times = np.repeat(self.times[self.last, None], placed.lengths.max(), axis=1)
         times[self.series, index] = self.times
         intervals = np.zeros(times.shape)
         intervals[:, :-1] = elapsed(times[:, 1:], times[:, :-1])
@@ -141,7 +138,7 @@ class _TimedPlacer(_Placer):
                 f"Times are used as they are, {self._span(shortest)} to {self._span(longest)} apart (longest "
                 f"before {self._where(self.intervals.argmax())}). data.step would put them on a grid."
             )
-        return Timeline(placed.steps, lengths, times, intervals, self.notes)
+        return Timeline(placed.steps, placed.lengths, times, intervals, self.notes)
 
     def _on_grid(self, grid: Grid) -> Timeline:
         placed = self.at(grid.index)
@@ -157,8 +154,9 @@ class _TimedPlacer(_Placer):
             times = np.where(ahead > 0, advance(times, ahead, grid), times)
         self.notes.append(f"Regular grid with a step of {self._step(grid)}.")
         if not grid.exact:
+            subject = "Intervals" if self.config.step is None else "Times"
             self.notes.append(
-                f"Times are off the grid by up to {100 * grid.miss.max():.2g}% of a step "
+                f"{subject} are off the grid by up to {100 * grid.miss.max():.2g}% of a step "
                 f"(at {self._where(grid.miss.argmax())}), and are taken as on it."
             )
         absent = np.maximum(np.diff(index, prepend=0) - 1, 0)

@@ -58,12 +58,24 @@ def number_times(column: Column, values: np.ndarray, groups: np.ndarray, config:
         return Times(*settle_zone(column, dates, groups, config.timezone))
     if config.timezone is not None:
         raise InputError(f"data.timezone applies to dates, but the times of {column.source} are numbers.")
+    if config.date_format is None and _may_be_year_dot_month(values):
+        raise column.error(
+            0,
+            "could be a year and a month, or a number. "
+            "Set data.date_format=\"'%Y.%m'\" or data.date_format=number.",
+        )
     notes = []
     if config.date_format is None and values.min() > 25_000 and values.max() < 60_000:
         notes.append(
             "Times read as plain numbers. If they are a spreadsheet's dates, set data.date_format=excel."
         )
     return Times(_exact(column, values), None, notes)
+
+
+def _may_be_year_dot_month(values: np.ndarray) -> bool:
+    if not 1000 < values.min() < values.max() - 0.5 < 2200:
+        return False
+    return bool(np.isin(np.round(values % 1 * 100, 6), np.arange(1, 13)).all())
 
 
 def _exact(column: Column, values: np.ndarray) -> np.ndarray:
@@ -82,6 +94,8 @@ def _exact(column: Column, values: np.ndarray) -> np.ndarray:
 def date_times(column: Column, groups: np.ndarray, config: DataConfig) -> Times:
     """`groups` (rows,) tells the rows of each series and channel."""
     if column.cells.dtype.kind == "m":
+        if np.datetime_data(column.cells.dtype)[0] in ("Y", "M"):
+            return Times(column.cells.astype(np.int64))
         return Times(column.cells / np.timedelta64(1, "s"))
     notes: list[str] = []
     if column.cells.dtype.kind == "M":
@@ -95,7 +109,19 @@ def date_times(column: Column, groups: np.ndarray, config: DataConfig) -> Times:
         return _times_of_day(column, groups)
     else:
         dates, notes = parse_dates(_as_text(column), config.date_format)
+    _refuse_finer_than_microseconds(column, dates)
     return Times(*settle_zone(column, dates, groups, config.timezone), notes)
+
+
+def _refuse_finer_than_microseconds(column: Column, dates: np.ndarray) -> None:
+    """Dates are cut to microseconds, which would distort intervals of that order."""
+    if len(dates) < 2 or np.ptp(dates) / (len(dates) - 1) >= np.timedelta64(100, "us"):
+        return
+    for index, cell in enumerate(column.cells[:100]):
+        if re.search(r"[.,]\d{6}0*[1-9]", str(cell)):
+            raise column.error(
+                index, "is finer than the microsecond to which dates are kept. Save times as numbers."
+            )
 
 
 def _as_text(column: Column) -> Column:
@@ -148,13 +174,18 @@ def _times_of_day(column: Column, groups: np.ndarray) -> Times:
         else:
             hours, rest = int(first or 0), 60 * int(second) + last
         seconds[index] = 3600 * (hours % 12 + 12 * (half.upper() == "P") if half else hours) + rest
-    notes = ["Times of day read as seconds since midnight (two parts, as in 10:05, are hours and minutes)."]
+    notes = ["Times of day read as seconds since midnight."]
+    has_two_parts = column.cells[0].count(":") == 1
+    lacks_hours = has_two_parts and bool(re.search("[.,]", column.cells[0]))
+    if has_two_parts and not lacks_hours:
+        notes.append("Times taken as hours:minutes. For minutes:seconds, set data.date_format=\"'%M:%S'\".")
+    unit, period = ("hour", 3600) if lacks_hours else ("day", _DAY)
     order = np.argsort(groups, kind="stable")
-    midnights = (np.diff(seconds[order]) < -_DAY / 2) & (np.diff(groups[order]) == 0)
-    if midnights.any():
-        row = order[midnights.argmax() + 1]
+    wraps = (np.diff(seconds[order]) < -period / 2) & (np.diff(groups[order]) == 0)
+    if wraps.any():
+        row = order[wraps.argmax() + 1]
         if np.ptp(groups):
-            raise column.error(row, "seems to be on the next day. Add the date, with data.time=[date,time].")
-        seconds[1:] += _DAY * np.cumsum(midnights)
-        notes.append(f"The clock passes midnight at row {column.rows[row]}: taken as the next day.")
+            raise column.error(row, f"seems to be in the next {unit}. Add the date: data.time=[date,time].")
+        seconds[1:] += period * np.cumsum(wraps)
+        notes.append(f"The clock starts again at row {column.rows[row]}: taken as the next {unit}.")
     return Times(seconds, None, notes)

@@ -1,5 +1,6 @@
 """Time zones: dates are kept in UTC, so that a change of the clocks makes no gap and no repeat."""
 
+import re
 from datetime import timedelta, timezone, tzinfo
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
@@ -57,7 +58,7 @@ def _offsets(column: Column) -> np.ndarray:
     if not column.is_text:
         return offsets
     cells = column.cells
-    clock = np.strings.find(cells, ":")
+    clock = np.strings.find(cells, "T" if re.match(r"\d{8}T", cells[0]) else ":")
     sign = np.maximum(np.strings.rfind(cells, "+"), np.strings.rfind(cells, "-"))
     signed = np.flatnonzero((sign > clock) & (clock >= 0) & (sign >= np.strings.str_len(cells) - 6))
     endings = [
