@@ -1,4 +1,4 @@
-"""Dense Gaussian conditioning in NumPy: the referee for the linear estimators. It shares no code with them."""
+"""Dense Gaussian conditioning in NumPy: the referee, which shares no code with the linear estimators."""
 
 from dataclasses import dataclass
 
@@ -86,7 +86,7 @@ def cases(**fixed):
 
 
 class Dense:
-    """Writes x, w, v and y as affine functions of [1, start error, w0, v0, w1, v1, ...], and conditions on y."""
+    """Writes x, w, v and y as linear in [1, start error, w0, v0, w1, v1, ...], and conditions on y."""
 
     def __init__(self, case):
         at, (steps, m), n = case.matrices, case.y.shape, len(case.x0)

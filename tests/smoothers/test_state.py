@@ -4,7 +4,7 @@ import torch
 from hypothesis import given
 
 import torchest as te
-from tests.referee import Dense, assert_close, assert_gaussian, cases, random_case, stacked
+from tests.referee import Dense, assert_close, assert_gaussian, cases, constant_velocity, random_case, stacked
 
 every_smoother = pytest.mark.parametrize("smoother", [te.smooth, te.smooth_two_filter])
 
@@ -96,3 +96,16 @@ def test_cancellation_after_a_long_gap_is_reported():
     model = te.LinearModel(A=te.PerStep([1.0] * 3), C=1, Q=te.PerStep([1e9, 1e-9, 1e-9]), R=1e-3, P0=1e-3)
     with pytest.warns(te.EstimationWarning, match="float64"):
         te.smooth(model, torch.tensor([0, np.nan, 1]))
+
+
+@pytest.mark.parametrize(("smoother", "gap"), [(te.smooth, 100), (te.smooth_two_filter, 5000)])
+def test_a_long_gap_at_an_unknown_start_is_an_extrapolation_backwards(smoother, gap):
+    model = constant_velocity(P0=None, dt=1.0)
+    y = te.simulate(model, 40).y.numpy()
+    after, back = smoother(model, y).state, np.linalg.inv(model.A)
+    x, P = after.mean[0].numpy(), after.cov[0].numpy()
+    for _ in range(gap):
+        x, P = back @ x, back @ (P + model.Q.numpy()) @ back.T
+    state = smoother(model, np.r_[np.full((gap, 2), np.nan), y]).state
+    assert_gaussian(state, (x, P), at=0)
+    assert_gaussian(state, after, at=slice(gap, None))

@@ -42,7 +42,7 @@ class OnlineFilter:
     def step(self, y: ArrayLike, u: ArrayLike = None) -> Gaussian:
         """The state `(..., n)` given y `(..., m)` and all before it. u `(..., q)` is this step's input.
 
-        NaN marks a missing entry, and a number serves for one sensor or input. A refused step changes nothing.
+        NaN marks a gap, and a number serves for one sensor or input. A refused step changes nothing.
         """
         model = self._model
         model._require_reach(self._steps)

@@ -41,7 +41,8 @@ def compiled() -> Iterator[None]:
 
 @cache
 def _compile(step: Callable[..., Any]) -> Callable[..., Any]:
-    return torch.compile(step, dynamic=False, recompile_limit=_SHAPES_PER_KERNEL)
+    options: dict[str, Any] = {"dynamic": False, "recompile_limit": _SHAPES_PER_KERNEL}
+    return torch.compile(step, **options)
 
 
 def kernel(step: Callable[..., Any]) -> Callable[..., Any]:

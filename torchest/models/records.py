@@ -63,7 +63,8 @@ def read_series(name: str, values: ArrayLike, size: int | None, what: str) -> Te
     elif size == 1:
         cure = f"For a batch of scalar series, add a last axis: {name}[..., None]."
     raise InputError(
-        f"{name} must have shape (..., T, {size}) for a model with {what} = {size}, but has shape {shape}. {cure}"
+        f"{name} must have shape (..., T, {size}) for a model with {what} = {size}, "
+        f"but has shape {shape}. {cure}"
     )
 
 

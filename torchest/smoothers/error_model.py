@@ -20,7 +20,7 @@ from torchest.smoothers.information import Information, combine
 
 @dataclass(frozen=True, eq=False)
 class ErrorModel:
-    """Matrices and the start are `(..., T or 1, rows, cols)`. C, R, S and `observed` are for exact sensors."""
+    """Matrices and start are `(..., T or 1, rows, cols)`. C, R, S and `observed` are for exact sensors."""
 
     matrices: Mapping[str, Tensor]
     start: Tensor | Start

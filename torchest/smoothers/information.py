@@ -96,6 +96,6 @@ def combine(P: Tensor, N: Tensor, reference: Tensor) -> Weights:
 
 
 def is_spoilt(sensitivity: Tensor, source: Tensor, variance: Tensor) -> Tensor:
-    """Per step: can rounding in `source`, carried as `sensitivity source sensitivity'`, take half the digits?"""
+    """Per step: can rounding in `source`, sandwiched by `sensitivity`, take half a variance's digits?"""
     reach = product(sensitivity.detach().abs(), diagonal(source.detach()).abs().sqrt()).square()
     return ~(torch.finfo(source.dtype).eps ** 0.5 * reach <= variance.detach().abs()).all(0, keepdim=True)

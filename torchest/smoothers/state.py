@@ -38,8 +38,8 @@ class SmootherResult:
 def smooth(model: LinearModel, y: ArrayLike, u: ArrayLike = None) -> SmootherResult:
     """Estimate each state from the whole record.
 
-    y is `(..., T, m)` with NaN for gaps, and u is `(..., T, q)`. The state is `(..., T, n)`, on y's device, in
-    its dtype and in the model's units, and is differentiable with respect to the model and the data.
+    y is `(..., T, m)` with NaN for gaps, and u is `(..., T, q)`. The state is `(..., T, n)`, on y's device,
+    in its dtype and in the model's units, and is differentiable with respect to the model and the data.
     """
     problem = prepare(model, y, u, "smooth")
     forward = forward_pass(problem)
@@ -77,7 +77,7 @@ def _warn_of_cancellation(filtered: Tensor, smoothed: Tensor) -> None:
     """The smoothed variance is a difference, which has no digits left if it is far below the filtered one."""
     before = diagonal(filtered)
     after = diagonal(smoothed[:, :, : filtered.shape[TIME]])
-    if (after < 100 * torch.finfo(after.dtype).eps * before).any():
+    if (after < torch.finfo(after.dtype).eps ** 0.75 * before).any():
         cure = (
             "Pass the data as float64, or use"
             if after.dtype == torch.float32
