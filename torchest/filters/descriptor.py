@@ -49,7 +49,7 @@ def descriptor_filter(
     if method == "svd" and not model.is_y_observable:
         raise InputError(
             'method="svd" needs a Y-observable model, with rank [[E, A], [0, E], [0, C]] = n + rank E, but '
-            'the sensors miss a state that depends on the future. Use method="exact", which needs no such thing.'
+            'the sensors miss a state that depends on the future. Use method="exact", which works anyway.'
         )
     record = read_record(model, y, u)
     wide = precise(record.y.new_empty(0))

@@ -93,7 +93,7 @@ def run_filter(reduced: Reduced) -> tuple[ForwardPass, list[Estimate]]:
     forward = forward_pass(_lay_out(reduced), predictions=True)
     beliefs = None
     if forward.response is not None:
-        beliefs = window(forward.running_belief(), 1, forward.response.z.shape[TIME] + 1)
+        beliefs = window(forward.running_belief, 1, forward.response.z.shape[TIME] + 1)
     problem, estimates = forward.problem, []
     layout, like = problem.layout, reduced.record.y
 
