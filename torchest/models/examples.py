@@ -1,0 +1,55 @@
+"""The nonlinear systems that the shipped configs name. Each f and h handles one step of one series."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def zhou_wang_f(x: Tensor, b: Tensor, u: Tensor, k: Tensor) -> Tensor:
+    """The example of Zhou and Wang's separate-bias paper: one state, one bias and one input."""
+    return x - 0.058 * x * x + 0.02 * u + 0.4 * b
+
+
+def zhou_wang_h(x: Tensor, b: Tensor, u: Tensor, k: Tensor) -> Tensor:
+    return 0.5 * x * x + 0.3 * b
+
+
+def zhou_wang_bias(steps: int, seed: int = 0) -> np.ndarray:
+    """That example's true bias `(steps, 1)`: two jumps, a ramp and a fourth root, with a slight jitter."""
+    jitter = 0.0002 * np.random.default_rng(seed).standard_normal(steps)
+    bias = np.zeros(steps)
+    for k in range(steps - 1):
+        if 1200 <= k < 1400:
+            level = (bias[1200] - 0.3) * (k - 1199) ** 0.25
+        else:
+            level = bias[k] + 0.3 * (k == 499) - 0.2 * (k == 699) + 0.002 * (900 <= k < 1100)
+        bias[k + 1] = level + jitter[k]
+    return bias[:, None]
+
+
+def motor_arm_f(x: Tensor, b: Tensor, u: Tensor, k: Tensor) -> Tensor:
+    """A DC motor that lifts an arm against gravity, in Euler steps of 0.02 s.
+
+    x is the angle (rad), the speed (rad/s) and the current (A). u is the commanded voltage, and b[0] is the
+    drive's fault: the volts by which it misses that command.
+    """
+    angle, speed, current = x.unbind()
+    acceleration = 5.0 * current - 9.81 * torch.sin(angle) - 2.0 * speed
+    resistance, inductance, back_emf = 2.0, 0.2, 0.5
+    current_rate = (u[0] + b[0] - resistance * current - back_emf * speed) / inductance
+    return x + 0.02 * torch.stack([speed, acceleration, current_rate])
+
+
+def motor_arm_h(x: Tensor, b: Tensor, u: Tensor, k: Tensor) -> Tensor:
+    """The angle, and the current as read by a sensor that is off by b[1] amperes."""
+    return torch.stack([x[0], x[2] + b[1]])
+
+
+def jumping_level_f(x: Tensor, b: Tensor, u: Tensor | None, k: Tensor) -> Tensor:
+    """The state is a passing disturbance, which halves at each step."""
+    return 0.5 * x
+
+
+def jumping_level_h(x: Tensor, b: Tensor, u: Tensor | None, k: Tensor) -> Tensor:
+    """The bias is the level."""
+    return b + x
