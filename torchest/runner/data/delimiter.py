@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from torchest.errors import InputError
 from torchest.runner.data.cells import Kind, kind_of
+from torchest.runner.data.columns import matching_columns
 from torchest.runner.data.config import DataConfig, requested_columns, requested_names
 from torchest.runner.data.layout import Layout, find_layout, typical_rows, usual_width
 from torchest.runner.data.splitting import SPACED_CELLS, SPACES, WHOLE_LINE, split_rows
@@ -98,8 +99,7 @@ class _Sniffer:
         with_comma = [cell for cells in rows for cell in cells if "," in cell]
         if not all(kind_of(cell) is Kind.NUMBER and cell == cell.strip(",") for cell in with_comma):
             return False
-        layout = self._layout(",", replace(self.config, y=None, u=None, time=None, id=None, channel=None))
-        if layout and layout.header_row and len(layout.headings) > 1:
+        if self._has_names_between_commas():
             return False
         if usual_width(rows) > 1:
             return True
@@ -110,6 +110,15 @@ class _Sniffer:
         if self.config.decimal == "point":
             return False
         raise self._one_or_two("data.delimiter=comma", "data.decimal=comma")
+
+    def _has_names_between_commas(self) -> bool:
+        layout = self._layout(",", replace(self.config, y=None, u=None, time=None, id=None, channel=None))
+        if layout is None or not layout.header_row or len(layout.headings) < 2:
+            return False
+        # A title, or one name such as "Flow, l/s", has a space after its comma, and these rows have none.
+        later = [heading.name for heading in layout.headings[1:]]
+        is_prose = ", " in self.lines[layout.header_row - 1]
+        return not is_prose or any(matching_columns(name, later) for name in requested_names(self.config))
 
     def _one_or_two(self, for_two: str, for_one: str) -> InputError:
         return InputError(

@@ -15,7 +15,7 @@ Row = tuple[int, list[str]]  # the number that an editor shows, and the cells
 SAMPLE_ROWS = 1000
 _TYPICAL_ROWS = 60
 _MOST_UNIT_ROWS = 3
-_SENTENCE = re.compile(r"\S+ \S+ \S+ \S|: |:$|=")
+_SENTENCE = re.compile(r"\S+ \S+ \S+ \S|: |:$|=|\d[-/.]\d\d?[-/.]\d")
 # "about 20.1", "12 V"
 _LOOSE_NUMBER = re.compile(r"(?:^| )-?(?!1\b(?![.,]))\d+(?:[.,]\d+)?(?: ?[a-zA-Z%°]*)$")
 _FORMULA = re.compile(r"=[^=]")
