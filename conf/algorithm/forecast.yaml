@@ -1,0 +1,3 @@
+# Filter, then predict past the last measurement.
+_target_: torchest.runner.algorithms.filters.forecast
+steps: 10

@@ -1,0 +1,1 @@
+"""Adapters: each runs one library function on a problem and returns an outcome."""

@@ -1,0 +1,44 @@
+"""What a user with a data file needs beside the estimate: the fit to the data, and whether to believe it."""
+
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import torchest as te
+from torchest.errors import EstimationWarning, InputError
+from torchest.runner.algorithms.interface import Outcome, Problem, Trajectory
+
+
+def fit(problem: Problem, state: Trajectory) -> Trajectory:
+    """C x + D u: the measurements without their noise."""
+    C, D = problem.model.C.to(state.mean), problem.model.D
+    mean = state.mean @ C.mT
+    if D is not None and problem.u is not None:
+        mean = mean + problem.u @ D.to(mean).mT
+    assert state.cov is not None
+    # 0 * inf is NaN, so states that the data do not yet determine are counted apart.
+    unknown = state.cov.diagonal(dim1=-2, dim2=-1).isinf().to(C) @ C.abs().mT > 0
+    cov = C @ state.cov.nan_to_num(nan=0, posinf=0, neginf=0) @ C.mT
+    return Trajectory(
+        problem.system.names["measurement"], mean, cov.masked_fill(unknown.diag_embed(), float("inf"))
+    )
+
+
+def diagnosed(problem: Problem, stage: str) -> dict[str, Any]:
+    """Innovation diagnostics by stage. A record too short for them still gets its estimates."""
+    try:
+        return {stage: te.diagnose(problem.model, problem.y, problem.u)}
+    except InputError as error:
+        warnings.warn(f"No diagnostics: {error}", EstimationWarning, stacklevel=2)
+        return {}
+
+
+def for_data_file(problem: Problem, outcome: Outcome, stage: str = "given") -> Outcome:
+    """Add the fit and the diagnostics, unless the data are simulated."""
+    if problem.simulated:
+        return outcome
+    trajectories = dict(outcome.trajectories)
+    if "state" in trajectories:
+        trajectories["fit"] = fit(problem, trajectories["state"])
+    diagnostics = diagnosed(problem, stage) if isinstance(problem.model, te.LinearModel) else {}
+    return replace(outcome, trajectories=trajectories, diagnostics=diagnostics)

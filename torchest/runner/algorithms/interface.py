@@ -1,0 +1,109 @@
+"""What an adapter is given, and what it returns. Nothing downstream knows one algorithm from another."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+from torch import Tensor
+
+from torchest.runner.scenario.system import System
+
+
+@dataclass(frozen=True)
+class Trajectory:
+    """An estimate over time: mean and truth (series, T, size), cov (series, T, size, size).
+
+    It is NaN where there is no estimate. Steps past the end of the data are a forecast.
+    """
+
+    names: list[str]
+    mean: Tensor
+    cov: Tensor | None = None
+    truth: Tensor | None = None
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """One estimated number per series. `history` is (series, iterations + 1), from the prior on."""
+
+    estimate: Tensor
+    stderr: Tensor | None = None
+    on_boundary: Tensor | None = None
+    history: Tensor | None = None
+    truth: float | None = None
+    bound: float | None = None
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """failed: (series,). scores: one number or flag per series. progress: (series, iterations).
+
+    diagnostics: results of `diagnose` by stage. covariances: estimated Q, R, S to reuse as a prior.
+    """
+
+    failed: Tensor
+    trajectories: dict[str, Trajectory] = field(default_factory=dict)
+    innovation: Any = None
+    scores: dict[str, Tensor] = field(default_factory=dict)
+    parameters: dict[str, Parameter] = field(default_factory=dict)
+    progress: dict[str, Tensor] = field(default_factory=dict)
+    diagnostics: dict[str, Any] = field(default_factory=dict)
+    covariances: dict[str, Tensor] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Problem:
+    """The system as the estimator is told it, with y (series, T, m) and u.
+
+    A simulation also has the true paths and system. `first` marks the chunk that holds run 0, where
+    things that are needed only once are computed. `ideal` says that the Cramér-Rao bound applies.
+    """
+
+    system: System
+    y: Tensor
+    u: Tensor | None
+    truth: dict[str, Tensor] = field(default_factory=dict)
+    true_system: System | None = None
+    first: bool = True
+    ideal: bool = False
+
+    @property
+    def model(self) -> Any:
+        return self.system.model
+
+    @property
+    def simulated(self) -> bool:
+        return self.true_system is not None
+
+    def trajectory(self, quantity: str, estimate: Any) -> Trajectory:
+        """Pair a Gaussian estimate of the state, the bias or a noise with its names and truth."""
+        return Trajectory(self.system.names[quantity], estimate.mean, estimate.cov, self.truth.get(quantity))
+
+
+@dataclass(frozen=True)
+class Adapter:
+    """`run(problem, **options)`, the kind of model that it takes, and the names of its options."""
+
+    run: Callable[..., Outcome]
+    kind: type
+    options: tuple[str, ...]
+    tracks: bool
+
+    def __call__(self, problem: Problem, **options: Any) -> Outcome:
+        return self.run(problem, **options)
+
+
+def adapter(
+    kind: type, *, options_of: Callable[..., Any] | None = None, tracks: bool = True
+) -> Callable[[Callable[..., Outcome]], Adapter]:
+    """Declare an adapter. Its options are its keyword-only arguments, or those of `options_of`.
+
+    `tracks` is False if it returns no trajectories in a simulation.
+    """
+
+    def declare(run: Callable[..., Outcome]) -> Adapter:
+        arguments = inspect.signature(options_of or run).parameters.values()
+        return Adapter(run, kind, tuple(a.name for a in arguments if a.kind is a.KEYWORD_ONLY), tracks)
+
+    return declare

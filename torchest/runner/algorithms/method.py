@@ -1,0 +1,91 @@
+"""A scheme made ready to run: its adapter, its options, and the system that it is told."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import torchest as te
+from torchest.errors import InputError
+from torchest.runner.algorithms.entries import with_entry_names
+from torchest.runner.algorithms.interface import Adapter, Outcome, Problem
+from torchest.runner.config import keys
+from torchest.runner.config.catalog import Catalog
+from torchest.runner.config.plan import Scenario, Scheme
+from torchest.runner.config.settings import Settings
+from torchest.runner.scenario import values
+from torchest.runner.scenario.system import System
+
+
+@dataclass(frozen=True)
+class Method:
+    scenario: Scenario
+    scheme: Scheme
+    adapter: Adapter
+    options: dict[str, Any]
+    told: Settings
+    system: System
+
+    @property
+    def name(self) -> str:
+        return "/".join(name for name in (self.scenario.name, self.scheme.name) if name)
+
+    def run(self, problem: Problem) -> tuple[Outcome, list[str]]:
+        """The outcome, and what the library warned of."""
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", te.EstimationWarning)
+            try:
+                with self.scheme.algorithm.over(self.told).blamed(f"algorithm {self.scheme.name}"):
+                    outcome = self.adapter(problem, **self.options)
+            except InputError as error:
+                raise InputError(with_entry_names(str(error))) from None
+        return outcome, list(dict.fromkeys(with_entry_names(str(warning.message)) for warning in caught))
+
+    def describe(self) -> dict[str, Any]:
+        """The settings that decide the result."""
+        truth = self.scenario.noise.values()
+        return {
+            "model": self.scenario.model.values(),
+            "noise": truth,
+            "prior": {
+                name: value for name, value in self.told.values().items() if name in keys.SECTIONS["prior"]
+            },
+            "algorithm": {"_target_": self.scheme.algorithm.get("_target_"), **self.options},
+        }
+
+
+def make_method(
+    scenario: Scenario, scheme: Scheme, told: Settings, system: System, catalog: Catalog
+) -> Method:
+    settings = scheme.algorithm
+    adapter = _adapter(settings.get("_target_"), settings.key("_target_"))
+    if not isinstance(system.model, adapter.kind):
+        targets = {
+            name: catalog.load("algorithm", name).get("_target_") for name in catalog.names("algorithm")
+        }
+        suitable = [name for name, t in targets.items() if isinstance(system.model, _adapter(t, name).kind)]
+        raise InputError(
+            f"algorithm: {scheme.name} needs a {adapter.kind.__name__}, but the model is a "
+            f"{type(system.model).__name__}. For that, choose from: {', '.join(suitable)}."
+        )
+    for name, setting in settings.layers[0].items():
+        if name not in scheme.offered:
+            keys.check_keys({name} - {"_target_"}, adapter.options, setting.key.removesuffix(name))
+    options = {name: _option(value) for name in adapter.options if (value := settings.get(name)) is not None}
+    return Method(scenario, scheme, adapter, options, told, system)
+
+
+def _adapter(target: Any, key: str) -> Adapter:
+    if target is None:
+        raise InputError(
+            "algorithm: choose one, such as algorithm=smooth. Its file names an adapter as _target_."
+        )
+    found = values.function(target, key)
+    if not isinstance(found, Adapter):
+        raise InputError(f"{key}: {target} is not an adapter. Declare it with @adapter.")
+    return found
+
+
+def _option(value: Any) -> Any:
+    if isinstance(value, list):
+        return [_option(item) for item in value]
+    return float(value) if isinstance(value, str) and not values.is_name(value) else value

@@ -1,0 +1,170 @@
+"""Adapters for the estimators of Q, R and S."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+import torchest as te
+from torchest.errors import InputError
+from torchest.runner.algorithms.entries import Entry, free_entries
+from torchest.runner.algorithms.extras import diagnosed, for_data_file
+from torchest.runner.algorithms.intensity import estimate_intensity
+from torchest.runner.algorithms.interface import Adapter, Outcome, Parameter, Problem, adapter
+from torchest.runner.algorithms.smoothers import smoothed
+
+
+def _adapt(estimator: Callable[..., Any]) -> Adapter:
+    @adapter(te.LinearModel, options_of=estimator, tracks=False)
+    def run(problem: Problem, **options: Any) -> Outcome:
+        if options.get("pool") and problem.simulated:
+            raise InputError("pool joins the series of a data file. Simulated runs are scored one by one.")
+        structure = options.get("structure", "diagonal")
+        entries = free_entries(structure, problem.system.noise)
+
+        def estimate(model: Any, structure: Any) -> Outcome:
+            result = estimator(model, problem.y, problem.u, **options | {"structure": structure})
+            return _outcome(result, entries, problem)
+
+        if problem.system.continuous:
+            outcome = estimate_intensity(estimate, problem, structure)
+        else:
+            outcome = estimate(problem.model, structure)
+        if not problem.simulated:
+            return _with_tuned_states(problem, outcome)
+        return _with_truth(problem, outcome, entries, structure) if problem.first else outcome
+
+    return run
+
+
+als = _adapt(te.als)
+als_sdp = _adapt(te.als_sdp)
+ials = _adapt(te.ials)
+estimate_noise = _adapt(te.estimate_noise)
+maximum_likelihood = _adapt(te.maximum_likelihood)
+
+
+def _outcome(result: Any, entries: list[Entry], problem: Problem) -> Outcome:
+    series = len(problem.y)
+
+    def each(values: Tensor, trailing: int = 0) -> Tensor:
+        """A pooled estimate stands for every series."""
+        return values.expand(series, *values.shape[values.ndim - trailing :])
+
+    def pick(owner: Any, entry: Entry, suffix: str = "", trailing: int = 0) -> Any:
+        matrix = getattr(owner, entry.matrix + suffix, None)
+        return None if matrix is None else each(matrix[..., entry.row, entry.column], trailing)
+
+    parameters = {
+        entry.name: Parameter(
+            pick(result, entry),
+            stderr=pick(result, entry, "_stderr"),
+            on_boundary=pick(result, entry, "_on_boundary"),
+            history=pick(result.history, entry, trailing=1),
+        )
+        for entry in entries
+    }
+    scores = {
+        "converged": result.converged,
+        "iterations": result.iterations,
+        "not_definite": ~result.definite,
+    }
+    if result.log_likelihood is not None:
+        scores["log_likelihood"] = result.log_likelihood
+    rounds = torch.arange(1, result.history.change.shape[-1] + 1, device=problem.y.device)
+    progress = {
+        "share_converged": result.converged[..., None] & (result.iterations[..., None] <= rounds),
+        "log10_change": result.history.change.clamp(min=torch.finfo(problem.y.dtype).eps).log10(),
+        "log10_condition": result.history.condition.log10(),
+    }
+    # A continuous model is estimated with extra process noises after the user's own.
+    covariances = {
+        name: each(estimate[..., : prior.shape[-2], : prior.shape[-1]], 2)
+        for name, prior in problem.system.noise.items()
+        if (estimate := getattr(result, name)) is not None and not (name == "S" and problem.system.continuous)
+    }
+    return Outcome(
+        each(result.failed),
+        scores={name: each(score) for name, score in scores.items()},
+        parameters=parameters,
+        progress={name: each(curve, 1) for name, curve in progress.items()},
+        covariances=covariances,
+    )
+
+
+def _usable(outcome: Outcome) -> Tensor:
+    """The series whose estimate is a covariance: definite, or on the boundary to within rounding."""
+    Q, R = (outcome.covariances[name].nan_to_num().cpu().double() for name in "QR")
+    S = outcome.covariances.get("S", Q.new_zeros(*Q.shape[:-1], R.shape[-1])).nan_to_num().cpu().double()
+    joint = torch.cat([torch.cat([Q, S], -1), torch.cat([S.mT, R], -1)], -2)
+    scale = joint.diagonal(dim1=-2, dim2=-1).abs().sqrt()
+    scale = torch.where(scale > 0, scale, 1)
+    smallest = torch.linalg.eigvalsh(joint / scale[..., None] / scale[..., None, :])[..., 0]
+    return (smallest > -10 * torch.finfo(outcome.covariances["Q"].dtype).eps).to(
+        outcome.failed
+    ) & ~outcome.failed
+
+
+def _tuned(problem: Problem, outcome: Outcome, usable: Tensor) -> Problem:
+    """The problem under the estimated noise. Series without a usable estimate keep the prior."""
+    noise = {
+        name: torch.where(usable[:, None, None], estimate, problem.system.noise[name].to(estimate))
+        for name, estimate in outcome.covariances.items()
+    }
+    if all((matrices == matrices[0]).all() for matrices in noise.values()):
+        noise = {name: matrices[0] for name, matrices in noise.items()}
+    return replace(problem, system=problem.system.with_noise(noise["Q"], noise["R"], noise.get("S")))
+
+
+def _with_tuned_states(problem: Problem, outcome: Outcome) -> Outcome:
+    """For a data file: the smoothed states under the estimate, and diagnostics before and after."""
+    usable, before = _usable(outcome), diagnosed(problem, "before")
+    covariances = {
+        name: M.masked_fill(~usable[:, None, None], torch.nan) for name, M in outcome.covariances.items()
+    }
+    if not usable.any():
+        return replace(outcome, diagnostics=before, covariances=covariances)
+    tuned = _tuned(
+        replace(problem, y=problem.y.masked_fill(~usable[:, None, None], torch.nan)), outcome, usable
+    )
+    after = for_data_file(tuned, smoothed(tuned), "after")
+    trajectories = {
+        quantity: replace(path, mean=path.mean.masked_fill(~usable[:, None, None], torch.nan))
+        for quantity, path in after.trajectories.items()
+    }
+    return replace(
+        outcome, trajectories=trajectories, diagnostics=before | after.diagnostics, covariances=covariances
+    )
+
+
+def _with_truth(problem: Problem, outcome: Outcome, entries: list[Entry], structure: Any) -> Outcome:
+    """Once per study: each entry's true value and bound, and the diagnostics of run 0."""
+    assert problem.true_system is not None
+    truth, bound = problem.true_system.noise, _bound(problem, structure)
+    parameters = {
+        entry.name: replace(
+            outcome.parameters[entry.name],
+            truth=float(truth[entry.matrix][entry.row, entry.column]),
+            bound=bound and float(getattr(bound, entry.matrix)[entry.row, entry.column]),
+        )
+        for entry in entries
+    }
+    example = replace(problem, y=problem.y[:1])
+    estimate = Outcome(
+        outcome.failed[:1], covariances={name: M[:1] for name, M in outcome.covariances.items()}
+    )
+    diagnostics, usable = diagnosed(example, "before"), _usable(estimate)
+    if usable.all():
+        diagnostics |= diagnosed(_tuned(example, estimate, usable), "after")
+    return replace(outcome, parameters=parameters, diagnostics=diagnostics)
+
+
+def _bound(problem: Problem, structure: Any) -> Any:
+    if problem.true_system is None or not problem.ideal or problem.system.continuous:
+        return None
+    try:
+        return te.cramer_rao_bound(problem.true_system.model, problem.y.shape[-2], structure=structure)
+    except InputError:  # no steady state, or singular information: the study stands without a bound
+        return None

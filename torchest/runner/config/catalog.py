@@ -1,0 +1,129 @@
+"""The config files on offer, shipped and the user's own, read however they were saved."""
+
+import codecs
+import re
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from torchest.errors import InputError
+from torchest.runner.config.keys import GROUPS, suggest
+
+_PACKAGE = Path(__file__).parents[2]
+SHIPPED = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
+_SUFFIXES = (".yaml", ".yml")
+
+
+class Catalog:
+    """Finds each option of each group. A user's file may not hide another of the same name."""
+
+    def __init__(self, folders: Iterable[Path] = ()) -> None:
+        self.folders = [folder.expanduser().resolve() for folder in folders]
+        self._paths = {(group, path.stem): path for group, path in _files(SHIPPED)}
+        self.user_options: list[tuple[str, str]] = []
+        for folder in self.folders:
+            files = _files(folder)
+            if not files:
+                raise InputError(
+                    f"--config-dir: {folder} has no configs. Put each in its group's subfolder, "
+                    f"such as {folder / 'model' / 'plant.yaml'}."
+                )
+            for group, path in files:
+                self._add(group, path.stem, path)
+
+    def user_folders(self) -> list[Path]:
+        """Where the user's Python modules may lie: in a --config-dir, or beside a config."""
+        return [*self.folders, *(self._paths[option].parent for option in self.user_options)]
+
+    def names(self, group: str) -> list[str]:
+        return sorted(name for owner, name in self._paths if owner == group)
+
+    def choose(self, group: str, choice: str, key: str) -> str:
+        """The name of the option that `key` chose, by name or by the path of a file."""
+        if choice.lower().endswith(_SUFFIXES):
+            path = Path(choice).expanduser()
+            if path.is_file():
+                return self._add_by_path(group, path.resolve())
+            if (group, path.stem) not in self._paths or path.name != choice:
+                raise InputError(f"{key}: there is no file {path}.")
+            return path.stem
+        if (group, choice) not in self._paths:
+            raise InputError(f"{key}: there is no {group} {choice!r}. {suggest(choice, self.names(group))}")
+        return choice
+
+    def description(self, group: str, name: str) -> str:
+        """The file's first comment."""
+        comment = re.search(r"^# *([^@\s].*)", _read_text(self._paths[group, name]), re.MULTILINE)
+        return comment[1].strip() if comment else ""
+
+    def package(self, group: str, name: str) -> str | None:
+        """Where in the config the file's keys go, if not under its group."""
+        header = re.search(r"^# *@package +(\S+)", _read_text(self._paths[group, name]), re.MULTILINE)
+        return header[1] if header else "_global_" if group == "experiment" else None
+
+    def content(self, group: str, name: str) -> dict[str, Any]:
+        """The file's keys, as written."""
+        import yaml
+        from omegaconf import OmegaConf
+        from omegaconf.errors import OmegaConfBaseException
+
+        path = self._paths[group, name]
+        text = _read_text(path)
+        try:
+            if not isinstance(yaml.safe_load(text) or {}, dict):
+                raise InputError(f"{path} must hold 'key: value' lines, with a space after each colon.")
+            content: Any = OmegaConf.to_container(OmegaConf.create(text))
+        except (yaml.YAMLError, OmegaConfBaseException) as error:
+            raise InputError(f"{path} is not valid YAML: {' '.join(str(error).split())}") from None
+        return content
+
+    def load(self, group: str, name: str) -> dict[str, Any]:
+        """The file's keys, on top of those of the files that its `defaults` list names."""
+        content = self.content(group, name)
+        inherited: dict[str, Any] = {}
+        for parent in content.pop("defaults", []):
+            if isinstance(parent, str) and parent not in ("_self_", name):
+                inherited |= self.load(group, self.choose(group, parent, f"defaults of {group} {name}"))
+        return inherited | content
+
+    def _add_by_path(self, group: str, path: Path) -> str:
+        name = re.sub(r"[^A-Za-z0-9_]", "_", path.stem) + "_file"
+        while self._paths.get((group, name), path) != path:
+            name += "_"
+        self._add(group, name, path)
+        return name
+
+    def _add(self, group: str, name: str, path: Path) -> None:
+        known = self._paths.get((group, name))
+        if known is None:
+            self._paths[group, name] = path
+            self.user_options.append((group, name))
+        elif known != path:
+            other = "a config that torchest ships" if known.is_relative_to(SHIPPED) else known
+            raise InputError(f"{path} has the same name as {other}. Rename it.")
+
+
+def _files(folder: Path) -> list[tuple[str, Path]]:
+    if not folder.is_dir():
+        raise InputError(f"--config-dir: there is no folder {folder}.")
+    return [
+        (group, path)
+        for group in (*GROUPS, "hydra/launcher", "hydra/sweeper")
+        for path in sorted((folder / group).glob("*"))
+        if path.suffix.lower() in _SUFFIXES and not path.name.startswith(".")
+    ]
+
+
+def _read_text(path: Path) -> str:
+    raw = path.read_bytes()
+    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encoding = "utf-16"
+    elif b"\0" in raw[:2]:
+        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
+    else:
+        encoding = "utf-8-sig"
+    try:
+        return raw.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = raw[: error.start].count(b"\n") + 1
+        raise InputError(f"{path}, line {line}: this is not UTF-8 text. Save the file as UTF-8.") from None

@@ -1,0 +1,61 @@
+"""Set Hydra up with the shipped configs and the user's."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from hydra import initialize_config_dir
+from hydra.core.config_store import ConfigStore
+from hydra.core.global_hydra import GlobalHydra
+from hydra.errors import HydraException
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from torchest.errors import InputError
+from torchest.runner.config.catalog import SHIPPED, Catalog
+
+_SAMPLES = Path(__file__).parents[1] / "samples"
+
+
+@contextmanager
+def composer(catalog: Catalog) -> Iterator[Any]:
+    """Hydra, ready to compose. Its complaints about a config come out as InputError."""
+    try:
+        with _user_configs(catalog), initialize_config_dir(str(SHIPPED), "torchest", version_base="1.3"):
+            yield GlobalHydra.instance().hydra
+    except (HydraException, OmegaConfBaseException) as error:
+        cause = f" {_brief(error.__cause__)}" if error.__cause__ else ""
+        raise InputError((_brief(error) + cause).strip()) from None
+
+
+def resolved(config: DictConfig) -> dict[str, Any]:
+    """Plain values, with each ${...} filled in."""
+    OmegaConf.register_new_resolver("sample", lambda name: str(_SAMPLES / name), replace=True)
+    try:
+        values: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+    except OmegaConfBaseException as error:
+        raise InputError(f"{error.full_key}: {_brief(error)}") from None
+    return values
+
+
+@contextmanager
+def _user_configs(catalog: Catalog) -> Iterator[None]:
+    # Hydra's file reader misses .yml files and trips on byte-order marks. Its store has neither
+    # fault, and travels with the jobs of a sweep.
+    store = ConfigStore.instance()
+    contents = {option: catalog.content(*option) for option in catalog.user_options}
+    for (group, name), content in contents.items():
+        store.store(name, content, group, catalog.package(group, name), provider="user")
+    try:
+        yield
+    finally:
+        for group, name in contents:
+            folder = store.repo
+            for part in group.split("/"):
+                folder = folder[part]
+            del folder[f"{name}.yaml"]
+
+
+def _brief(error: BaseException) -> str:
+    return str(error).split("Config search path")[0].split("    full_key")[0].strip()

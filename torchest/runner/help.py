@@ -1,0 +1,53 @@
+"""The text of `torchest --help`."""
+
+import textwrap
+
+from torchest.runner.config.catalog import Catalog
+
+_TEXT = """\
+torchest estimates the states and the noise covariances of dynamic systems, on simulated
+runs or on your own files. It prints tables, and writes figures, TensorBoard events and CSV.
+
+Usage: torchest [key=value ...] [--config-dir DIR] [--multirun] [--cfg job] [--version]
+
+Examples
+  torchest experiment=ials_table runs=2000
+  torchest model=local_level algorithm=estimate_noise data.path=log.csv 'data.y=[flow]'
+  torchest --multirun model=constant_velocity algorithm=smooth prior.Q=0.1,1,10
+
+experiment=NAME runs a preset
+{experiments}
+
+Or choose each part, by name or by the path of your own YAML file
+{groups}
+
+Keys
+  model.KEY=      A B C D G E f h Q R S x0 P0 ...: the system
+  noise.KEY=      Q R S x0 P0 missing ...: the truth used to simulate, if not the model's
+  prior.KEY=      Q R S x0 P0 ...: what the estimator is told, if not the truth
+  algorithm.KEY=  the algorithm's options, such as lags
+  data.path=      a file to use instead of simulating; data.y, data.u, data.time name columns
+  runs= steps=    the size of the Monte Carlo study; seed= picks its runs
+  device=         auto, cpu, cuda, cuda:1 or mps; dtype= float64 or float32; compile=true
+  hydra.run.dir=  the results folder; add resume=true to finish an interrupted study in it
+
+Options
+  --config-dir DIR  also look for configs in DIR/model/, DIR/experiment/, ... (may be repeated)
+  --multirun, -m    sweep over comma-separated values
+  --cfg job         print the composed config, with every key, and stop"""
+
+
+def help_text(catalog: Catalog) -> str:
+    experiments = [
+        f"  {name:<18}{catalog.description('experiment', name)}" for name in catalog.names("experiment")
+    ]
+    groups = [
+        textwrap.fill(
+            ", ".join(catalog.names(group)),
+            96,
+            initial_indent=f"  {group + '=':<12}",
+            subsequent_indent=" " * 14,
+        )
+        for group in ("model", "algorithm", "noise", "prior")
+    ]
+    return _TEXT.format(experiments="\n".join(experiments), groups="\n".join(groups))

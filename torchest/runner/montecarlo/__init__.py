@@ -1,0 +1,1 @@
+"""Monte Carlo studies: chunks of runs, merged statistics, resuming and ranks."""

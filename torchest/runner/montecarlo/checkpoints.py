@@ -1,0 +1,82 @@
+"""Finished chunks on disk, so that an interrupted study can go on."""
+
+import json
+import shutil
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torchest.errors import InputError
+from torchest.runner.montecarlo.tally import Key, Tally
+from torchest.runner.report.folder import atomically
+
+_PARTS = ("per_run", "curves", "example")
+
+
+class Checkpoints:
+    """The `chunks/` folder of one study. It is removed once the results are written."""
+
+    def __init__(self, run_folder: Path) -> None:
+        self.folder = run_folder / "chunks"
+
+    def begin(self, study: dict[str, Any]) -> None:
+        """Record what decides the study's results, or check it against what was recorded."""
+        path, study = self.folder / "study.json", json.loads(json.dumps(study))
+        if not path.exists():
+            with atomically(path) as temporary:
+                temporary.write_text(json.dumps(study))
+        elif changes := _differences(json.loads(path.read_text()), study):
+            raise InputError(
+                f"resume: the study in {self.folder.parent} had other settings ({'; '.join(changes[:3])}). "
+                "Repeat its command, or start a new study without resume=true."
+            )
+
+    def save(self, scenario: int, runs: range, tallies: list[Tally]) -> None:
+        arrays: dict[str, Any] = {
+            json.dumps([index, part, *key]): values
+            for index, tally in enumerate(tallies)
+            for part in _PARTS
+            for key, values in getattr(tally, part).items()
+        }
+        arrays["warnings"] = np.array(json.dumps([tally.warnings for tally in tallies]))
+        with atomically(self._path(scenario, runs.start, runs.stop)) as temporary:
+            np.savez(temporary, **arrays)
+
+    def finished(self, scenario: int) -> list[range]:
+        """The saved chunks that follow one another from run 0."""
+        bounds = (path.stem.split("_")[1:] for path in self.folder.glob(self._path(scenario, "*", "*").name))
+        stops = {int(start): int(stop) for start, stop in bounds}
+        chunks, start = [], 0
+        while start in stops:
+            chunks.append(range(start, stops[start]))
+            start = stops[start]
+        return chunks
+
+    def load(self, scenario: int, runs: range) -> list[Tally]:
+        with np.load(self._path(scenario, runs.start, runs.stop)) as arrays:
+            tallies = [Tally({}, warnings=warnings) for warnings in json.loads(str(arrays["warnings"]))]
+            for name in arrays.files:
+                if name != "warnings":
+                    index, part, *key = json.loads(name)
+                    getattr(tallies[index], part)[Key(*key)] = arrays[name]
+        return tallies
+
+    def has_chunks(self) -> bool:
+        return any(self.folder.glob("[0-9]*.npz"))
+
+    def remove(self) -> None:
+        shutil.rmtree(self.folder, ignore_errors=True)
+
+    def _path(self, scenario: int, start: int | str, stop: int | str) -> Path:
+        return self.folder / f"{scenario}_{start}_{stop}.npz"
+
+
+def _differences(before: Any, now: Any, key: str = "") -> list[str]:
+    if isinstance(before, dict) and isinstance(now, dict):
+        return [
+            change
+            for name in {**before, **now}
+            for change in _differences(before.get(name), now.get(name), f"{key}.{name}".lstrip("."))
+        ]
+    return [] if before == now else [f"{key} was {before}, and is now {now}"]

@@ -1,0 +1,127 @@
+"""Reduce an outcome to a tally. Failed runs count as failed, and in nothing else."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchest.runner.algorithms.interface import Outcome, Problem, Trajectory
+from torchest.runner.hardware import to_numpy
+from torchest.runner.montecarlo.consistency import normalized_square, unexpanded
+from torchest.runner.montecarlo.tally import FAILED, Key, Tally
+
+Z95 = 1.959963984540054
+
+
+def score(problem: Problem, outcome: Outcome, warnings: list[str], burn_in: int = 0) -> Tally:
+    failed = outcome.failed
+    for path in problem.truth.values():
+        failed = failed | ~path.sum((-2, -1)).isfinite()
+    scorer = _Scorer(failed, burn_in)
+    for name, values in outcome.scores.items():
+        scorer.per_run(Key("score", name, "value"), values)
+    for quantity, trajectory in outcome.trajectories.items():
+        scorer.errors(quantity, trajectory)
+    if outcome.innovation is not None and not outcome.diagnostics:
+        scorer.consistency("nis", outcome.innovation.mean, outcome.innovation.cov)
+    for name, parameter in outcome.parameters.items():
+        for measure in ("estimate", "stderr", "on_boundary"):
+            scorer.per_run(Key("parameter", name, measure), getattr(parameter, measure))
+        scorer.curve(Key("parameter", name, "estimate"), parameter.history)
+    for name, values in outcome.progress.items():
+        scorer.curve(Key("convergence", name, "value"), values)
+    if not problem.simulated:
+        for stage, diagnosis in outcome.diagnostics.items():
+            scorer.per_run(Key("diagnostics", stage, "nis"), diagnosis.nis)
+            scorer.per_run(Key("diagnostics", stage, "p_value"), diagnosis.p_value)
+    return replace(
+        scorer.tally, example=_example(problem, outcome) if problem.first else {}, warnings=warnings
+    )
+
+
+def standard_deviation(trajectory: Trajectory) -> Tensor | None:
+    """(series, T, size), NaN where there is no estimate."""
+    if trajectory.cov is None:
+        return None
+    deviation = unexpanded(trajectory.cov).diagonal(dim1=-2, dim2=-1).clamp(min=0).sqrt()
+    return torch.where(trajectory.mean.isnan(), torch.nan, deviation)
+
+
+class _Scorer:
+    def __init__(self, failed: Tensor, burn_in: int) -> None:
+        self.tally = Tally({FAILED: to_numpy(failed)})
+        self.failed, self.burn_in = self.tally.per_run[FAILED] > 0, burn_in
+
+    def per_run(self, key: Key, values: Tensor | None) -> None:
+        if values is not None:
+            self.tally.per_run[key] = np.where(self.failed, np.nan, to_numpy(values))
+
+    def curve(self, key: Key, values: Tensor | None) -> None:
+        """Add up (runs, length) values over the runs."""
+        if values is not None and values.shape[-1]:
+            array = to_numpy(values)
+            counted = np.isfinite(array) & ~self.failed[:, None]
+            array[~counted] = 0
+            self.tally.curves[key] = np.stack(
+                [counted.sum(0), array.sum(0), np.einsum("rt,rt->t", array, array)]
+            )
+
+    def errors(self, quantity: str, trajectory: Trajectory) -> None:
+        std = standard_deviation(trajectory)
+        if trajectory.truth is None:
+            return
+        error = trajectory.mean - trajectory.truth
+        if std is not None:
+            error = torch.where(std.isfinite(), error, torch.nan)
+        for index, name in enumerate(trajectory.names):
+            own = error[..., index]
+            self._root_mean_square(Key(quantity, name, "rmse"), own)
+            if std is not None:
+                reported = torch.where(own.isnan(), torch.nan, std[..., index])
+                self._root_mean_square(Key(quantity, name, "reported_std"), reported)
+                inside = torch.where(reported > 0, (own.abs() <= Z95 * reported).to(own), torch.nan)
+                self.per_run(Key(quantity, name, "coverage"), inside[:, self.burn_in :].nanmean(-1))
+        if trajectory.cov is not None:
+            self.consistency(f"nees_{quantity}", error, trajectory.cov)
+
+    def consistency(self, name: str, error: Tensor, cov: Tensor) -> None:
+        """The normalised squared error per degree of freedom, which is 1 for an honest estimator."""
+        total, freedom = normalized_square(error, cov)
+        scored = slice(self.burn_in, None)
+        self.curve(Key("score", name, "value"), total / freedom)
+        self.per_run(Key("score", name, "value"), total[:, scored].sum(-1) / freedom[:, scored].sum(-1))
+
+    def _root_mean_square(self, key: Key, values: Tensor) -> None:
+        squares = values.square()
+        self.curve(key, squares)
+        self.per_run(key, squares[:, self.burn_in :].nanmean(-1).sqrt())
+
+
+def _example(problem: Problem, outcome: Outcome) -> dict[Key, np.ndarray]:
+    """Everything that the figures show of the first run."""
+    example: dict[Key, Any] = {}
+
+    def add(group: str, names: list[str], measure: str, values: Tensor | None) -> None:
+        if values is not None:
+            example.update({Key(group, name, measure): values[0, :, i] for i, name in enumerate(names)})
+
+    sensors = problem.system.names["measurement"]
+    add("measurement", sensors, "value", problem.y)
+    for quantity, trajectory in outcome.trajectories.items():
+        add(quantity, trajectory.names, "mean", trajectory.mean)
+        add(quantity, trajectory.names, "std", standard_deviation(trajectory))
+        add(quantity, trajectory.names, "truth", trajectory.truth)
+    for stage, diagnosis in outcome.diagnostics.items():
+        add("autocorrelation", sensors, stage, diagnosis.autocorrelation)
+        add("band", sensors, stage, diagnosis.band)
+        example[Key("diagnostics", stage, "nis")] = diagnosis.nis[0]
+        example[Key("diagnostics", stage, "p_value")] = diagnosis.p_value[0]
+    arrays = {key: to_numpy(values) for key, values in example.items()}
+    for name, parameter in outcome.parameters.items():
+        constants = {"truth": parameter.truth, "bound": parameter.bound}
+        arrays |= {
+            Key("parameter", name, what): np.array(v) for what, v in constants.items() if v is not None
+        }
+    return arrays

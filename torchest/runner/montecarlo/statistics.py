@@ -1,0 +1,108 @@
+"""Statistics over runs, each with its Monte Carlo standard error."""
+
+from collections import defaultdict
+from typing import NamedTuple
+
+import numpy as np
+
+from torchest.runner.montecarlo.scoring import Z95
+from torchest.runner.montecarlo.tally import Key, Tally
+
+ROOT_MEAN_SQUARES = ("rmse", "reported_std")
+
+
+class Statistic(NamedTuple):
+    value: float
+    stderr: float = np.nan
+
+
+Statistics = dict[str, dict[str, dict[str, Statistic]]]
+
+
+def mean(values: np.ndarray) -> Statistic:
+    values = values[np.isfinite(values)]
+    if len(values) < 2:
+        return Statistic(float(values[0]) if len(values) else np.nan)
+    return Statistic(float(values.mean()), float(values.std(ddof=1) / np.sqrt(len(values))))
+
+
+def root_mean_square(values: np.ndarray) -> Statistic:
+    square = mean(values**2)
+    root = square.value**0.5
+    return Statistic(root, square.stderr / (2 * root) if root else square.stderr)
+
+
+def deviation(values: np.ndarray) -> Statistic:
+    """The sample standard deviation. Its error comes from the fourth moment, and assumes no normality."""
+    values = values[np.isfinite(values)]
+    if len(values) < 2:
+        return Statistic(np.nan)
+    return root_mean_square((values - values.mean()) * np.sqrt(len(values) / (len(values) - 1)))
+
+
+def median(values: np.ndarray) -> Statistic:
+    """Its error comes from the order statistics that bound it with 95% confidence."""
+    values = values[np.isfinite(values)]
+    if len(values) < 2:
+        return mean(values)
+    reach = min(Z95 / (2 * np.sqrt(len(values))), 0.5)
+    low, middle, high = np.quantile(values, [0.5 - reach, 0.5, 0.5 + reach])
+    return Statistic(float(middle), float((high - low) / (2 * Z95)))
+
+
+def summarize(tally: Tally, runs: int | None = None) -> Statistics:
+    """statistics[group][name][statistic], over all runs or the first `runs`."""
+    statistics: Statistics = defaultdict(lambda: defaultdict(dict))
+    per_run = {key: values[:runs] for key, values in tally.per_run.items()}
+    for key, values in per_run.items():
+        own = statistics[key.group][key.name]
+        if key.measure == "estimate":
+            own |= _parameter(values, per_run.get(key._replace(measure="stderr")), tally, key)
+        elif key.measure in ROOT_MEAN_SQUARES:
+            own[key.measure] = root_mean_square(values)
+            if key.measure == "rmse":
+                own["median_rmse"] = median(values)
+        elif key.measure == "value":
+            own |= {"mean": mean(values), "median": median(values)}
+        else:
+            own[key.measure] = mean(values)
+    return {group: dict(names) for group, names in statistics.items()}
+
+
+def _parameter(values: np.ndarray, stderr: np.ndarray | None, tally: Tally, key: Key) -> dict[str, Statistic]:
+    truth = float(tally.example[key._replace(measure="truth")])
+    rmse = root_mean_square(values - truth)
+    found = {
+        "truth": Statistic(truth, 0.0),
+        "mean": mean(values),
+        "bias": mean(values - truth),
+        "std": deviation(values),
+        "rmse": rmse,
+    }
+    bound = float(tally.example.get(key._replace(measure="bound"), np.nan))
+    if 0 < bound < np.inf:
+        found["bound"] = Statistic(bound, 0.0)
+        found["rmse_over_bound"] = Statistic(rmse.value / bound, rmse.stderr / bound)
+    if stderr is not None:
+        found["coverage"] = mean(np.where(np.isnan(stderr), np.nan, np.abs(values - truth) <= Z95 * stderr))
+    return found
+
+
+def curve(tally: Tally, key: Key) -> tuple[np.ndarray, np.ndarray]:
+    """A statistic and its standard error at each step or iteration."""
+    count, total, squares = tally.curves[key]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        value = total / count
+        stderr = np.where(count > 1, np.sqrt(np.maximum(squares / count - value**2, 0) / (count - 1)), np.nan)
+        if key.measure in ROOT_MEAN_SQUARES:
+            return np.sqrt(value), np.where(value > 0, stderr / (2 * np.sqrt(value)), stderr)
+    return value, stderr
+
+
+def binned_curve(tally: Tally, key: Key, points: int = 200) -> tuple[np.ndarray, np.ndarray]:
+    """Steps and values of a curve, averaged over neighbouring steps down to at most `points`."""
+    sums = tally.curves[key]
+    width = -(-sums.shape[1] // points)
+    starts = np.arange(0, sums.shape[1], width)
+    values, _ = curve(Tally({}, {key: np.add.reduceat(sums, starts, axis=1)}), key)
+    return np.minimum(starts + width // 2, sums.shape[1] - 1) + (key.group == "convergence"), values

@@ -1,0 +1,141 @@
+"""Run every scheme on the same simulated runs, a chunk at a time."""
+
+import hashlib
+import re
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from torchest import __version__
+from torchest.errors import InputError
+from torchest.runner.algorithms.interface import Problem
+from torchest.runner.algorithms.method import Method, make_method
+from torchest.runner.config.catalog import Catalog
+from torchest.runner.config.plan import Plan, Scenario
+from torchest.runner.hardware import Hardware
+from torchest.runner.montecarlo.checkpoints import Checkpoints
+from torchest.runner.montecarlo.ranks import Ranks
+from torchest.runner.montecarlo.scoring import score
+from torchest.runner.montecarlo.tally import Tally
+from torchest.runner.report.result import Result
+from torchest.runner.scenario.simulator import Simulator
+from torchest.runner.scenario.system import build_system
+
+_CPU_CHUNK_BYTES = 2**30  # larger chunks gain no speed on a CPU
+_MAX_RUNS = 10_000_000  # each run's scores stay in memory
+
+
+class Study:
+    """One scenario's simulator and methods."""
+
+    def __init__(self, plan: Plan, scenario: Scenario, hardware: Hardware, catalog: Catalog) -> None:
+        self.plan, self.scenario, self.hardware = plan, scenario, hardware
+        if plan.runs > _MAX_RUNS:
+            raise InputError(f"runs must be at most {_MAX_RUNS:,}. For more, sweep over seed.")
+        truth = scenario.noise.over(scenario.model)
+        system = build_system(truth)
+        self.run_bytes = hardware.bytes_needed(system.model, scenario.steps)
+        self._check_memory(min(plan.chunk or 1, plan.runs))
+        self.simulator = Simulator(truth, system, scenario.steps, plan.seed, hardware)
+        self.methods: list[Method] = []
+        for scheme in scenario.schemes:
+            told = scheme.prior.over(truth)
+            self.methods.append(make_method(scenario, scheme, told, build_system(told), catalog))
+
+    def _check_memory(self, runs: int) -> None:
+        needed, available = runs * self.run_bytes, self.hardware.memory()
+        if needed > available:
+            key = "steps" if self.run_bytes > available else "chunk"
+            raise InputError(
+                f"{key}: {runs:,} run(s) of {self.scenario.steps:,} steps need about {needed / 1e9:,.0f} GB, "
+                f"and the device has {available / 1e9:,.0f} GB. Lower {key}."
+            )
+
+    def chunk_size(self, ranks: int) -> int:
+        budget = self.hardware.memory() // 2
+        if self.hardware.device.type == "cpu":
+            budget = min(budget // ranks, _CPU_CHUNK_BYTES)
+        return self.plan.chunk or max(1, min(budget // self.run_bytes, -(-self.plan.runs // ranks)))
+
+    def run_chunk(self, runs: range, advance: Callable[[float], None]) -> list[Tally]:
+        """One tally per method."""
+        if not runs:
+            return []
+        sample, tallies = self.simulator.draw(runs), []
+        for method in self.methods:
+            problem = Problem(
+                method.system,
+                sample.y,
+                sample.u,
+                sample.truth,
+                self.simulator.system,
+                first=runs.start == 0,
+                ideal=self.simulator.is_gaussian_and_complete,
+            )
+            outcome, warnings = method.run(problem)
+            if len(runs) < self.plan.runs:
+                warnings = [f"In the chunk that starts at run {runs.start}: {text}" for text in warnings]
+            tallies.append(score(problem, outcome, warnings, self.plan.burn_in))
+            del outcome
+            advance(len(runs) / len(self.methods))
+        return tallies
+
+
+def fingerprint(plan: Plan, studies: list[Study]) -> dict[str, Any]:
+    """Everything that decides the results, which a resumed study must therefore repeat."""
+    hardware = studies[0].hardware
+    described: dict[str, Any] = {"version": __version__, "device": hardware.device.type}
+    described |= {key: plan.config[key] for key in ("runs", "seed", "burn_in", "dtype")}
+    for study in studies:
+        for method in study.methods:
+            files = [
+                Path(value).expanduser()
+                for name, value in (*method.told.values().items(), *study.simulator.settings.values().items())
+                if name == "file" or str(value).lower().endswith(".npy")
+            ]
+            described[method.name] = method.describe() | {
+                "steps": study.scenario.steps,
+                "checksum of": {
+                    str(f): hashlib.sha256(f.read_bytes()).hexdigest() for f in files if f.is_file()
+                },
+            }
+    described["order of schemes"] = [method.scheme.name for method in studies[0].methods]
+    described["order of scenarios"] = [study.scenario.name for study in studies]
+    return described
+
+
+def run_study(
+    study: Study, index: int, checkpoints: Checkpoints, ranks: Ranks, advance: Callable[[float], None]
+) -> list[Result]:
+    """In each round every rank takes one chunk. Rank 0 saves and merges them, and has the results."""
+    total, merged = study.plan.runs, []
+    finished, size = ranks.leader(lambda: (checkpoints.finished(index), study.chunk_size(ranks.count)))
+    for runs in finished if ranks.leads else ():
+        merged = _merge(merged, checkpoints.load(index, runs))
+        advance(len(runs))
+    for start in range(finished[-1].stop if finished else 0, total, size * ranks.count):
+        chunks = [
+            range(total)[start + rank * size : start + (rank + 1) * size] for rank in range(ranks.count)
+        ]
+        results = ranks.each(partial(study.run_chunk, chunks[ranks.rank], advance))
+        for runs, tallies in zip(chunks, results, strict=True):
+            if ranks.leads and runs:
+                checkpoints.save(index, runs, tallies)
+                merged = _merge(merged, tallies)
+        advance(sum(map(len, chunks[1:])))
+    return [Result(method, tally) for method, tally in zip(study.methods, merged, strict=ranks.leads)]
+
+
+def _merge(earlier: list[Tally], later: list[Tally]) -> list[Tally]:
+    merged = [first.then(second) for first, second in zip(earlier, later, strict=True)] if earlier else later
+    return [replace(tally, warnings=_one_of_each_kind(tally.warnings)) for tally in merged]
+
+
+def _one_of_each_kind(warnings: list[str]) -> list[str]:
+    """Chunks repeat one warning with different numbers in it. The tables have the totals."""
+    kinds: dict[str, str] = {}
+    for warning in warnings:
+        kinds.setdefault(re.sub(r"and \d+ more|[^A-Za-z]", "", warning), warning)
+    return list(kinds.values())

@@ -1,0 +1,85 @@
+"""Run every scheme on the user's data file."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from torchest.errors import InputError
+from torchest.runner.algorithms.interface import Outcome, Problem
+from torchest.runner.algorithms.method import Method, make_method
+from torchest.runner.config.catalog import Catalog
+from torchest.runner.config.plan import Plan
+from torchest.runner.data import DataConfig, read_record
+from torchest.runner.hardware import Hardware, to_numpy
+from torchest.runner.montecarlo.scoring import score, standard_deviation
+from torchest.runner.report.result import Result
+from torchest.runner.report.terminal import Terminal
+from torchest.runner.scenario.system import System, build_system, is_continuous
+
+
+class Recording:
+    """The record, and the methods made to fit it."""
+
+    def __init__(self, plan: Plan, hardware: Hardware, catalog: Catalog, terminal: Terminal) -> None:
+        given = {key: value for key, value in plan.config["data"].items() if value is not None}
+        plan.read.update(f"data.{key}" for key in plan.config["data"])
+        irregular = all(is_continuous(scenario.model) for scenario in plan.scenarios)
+        with terminal.progress("Reading") as bar:
+            self.record = read_record(DataConfig(**given), irregular=irregular, progress=bar.reach)
+        for line in self.record.describe():
+            terminal.say(line)
+
+        self.hardware = hardware
+        self.methods: list[Method] = []
+        for scenario in plan.scenarios:
+            for scheme in scenario.schemes:
+                told = scheme.prior.over(scenario.model)
+                system = build_system(told, self.record, channels="channel" in given)
+                self._check_fit(system)
+                self.methods.append(make_method(scenario, scheme, told, system, catalog))
+
+    def _check_fit(self, system: System) -> None:
+        model, inputs = system.model, len(self.record.u_names)
+        # A nonlinear model's functions take whatever inputs there are.
+        if hasattr(model, "B") and inputs != model.inputs:
+            raise InputError(
+                f"data.u: the model's B and D take {model.inputs} input(s), but {inputs} column(s) were read. "
+                "Name them with data.u=[...], and give model.B or model.D a column for each."
+            )
+        series, steps, _ = self.record.y.shape
+        needed, available = series * self.hardware.bytes_needed(model, steps), self.hardware.memory()
+        if needed > available:
+            raise InputError(
+                f"data.path: {series:,} series of {steps:,} steps with {model.states} states need about "
+                f"{needed / 1e9:,.0f} GB, and the device has {available / 1e9:,.0f} GB. Split the data."
+            )
+
+    def run(self, terminal: Terminal) -> list[Result]:
+        y, u = self.hardware.tensor(self.record.y), self.hardware.tensor_or_none(self.record.u)
+        results = []
+        with terminal.progress("Estimating", len(self.methods)) as bar:
+            for method in self.methods:
+                results.append(self._result(method, Problem(method.system, y, u)))
+                bar.advance(1)
+        return results
+
+    def _result(self, method: Method, problem: Problem) -> Result:
+        outcome, warnings = method.run(problem)
+        covariances = {name: to_numpy(matrices) for name, matrices in outcome.covariances.items()}
+        result = Result(method, score(problem, outcome, warnings))
+        return replace(result, columns=_columns(outcome), covariances=covariances)
+
+
+def _columns(outcome: Outcome) -> dict[str, np.ndarray]:
+    """Each estimate and its standard deviation, (series, T), under the name that it has in the CSV."""
+    columns: dict[str, np.ndarray] = {}
+    for quantity, trajectory in outcome.trajectories.items():
+        std = standard_deviation(trajectory)
+        for index, name in enumerate(trajectory.names):
+            name = f"{name}_fit" if quantity == "fit" else name
+            while name in columns or f"{name}_std" in columns:
+                name = f"{name}_{quantity}"
+            columns[name] = trajectory.mean[..., index].cpu().numpy()
+            if std is not None:
+                columns[f"{name}_std"] = std[..., index].cpu().numpy()
+    return columns

@@ -1,0 +1,98 @@
+"""The estimates of Q, R and S: their spread, their errors and their convergence."""
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from torchest.runner.montecarlo.statistics import curve
+from torchest.runner.montecarlo.tally import Key
+from torchest.runner.report.figures.canvas import (
+    MOST_COMPONENTS,
+    TRUTH,
+    color,
+    finish,
+    grid,
+    literal,
+    logarithmic,
+    panels,
+)
+from torchest.runner.report.result import Result, names_in, score_title
+
+_LEAST_FOR_HISTOGRAM = 5
+
+
+def histograms(results: list[Result]) -> Figure | None:
+    """A row for each scheme, on its own scale, since their spreads can differ a thousandfold."""
+    entries = names_in(results, "parameter")
+    drawn = [(index, result) for index, result in enumerate(results) if result.tally.names("parameter")]
+    if not drawn or len(results[0].failed) < _LEAST_FOR_HISTOGRAM:
+        return None
+    figure, axes = grid(len(drawn), len(entries[:MOST_COMPONENTS]), 1.4)
+    for row, (index, result) in zip(axes, drawn, strict=True):
+        for panel, entry in zip(row, entries, strict=False):
+            values = result.tally.per_run.get(Key("parameter", entry, "estimate"), np.empty(0))
+            values = values[np.isfinite(values)]
+            if len(values) and np.ptp(values) > 1e-9 * np.abs(values).max():
+                panel.stairs(*np.histogram(values, 25), fill=True, color=color(index))
+            elif len(values):
+                panel.axvline(values[0], color=color(index), linewidth=3)
+            if (truth := result.example("parameter", entry, "truth")) is not None:
+                panel.axvline(float(truth), **TRUTH)
+            panel.locator_params(nbins=3)
+        row[0].set_ylabel("runs")
+        row[0].set_title(literal(result.label), loc="left", color=color(index), fontweight="bold")
+    for panel, entry in zip(axes[-1], entries, strict=False):
+        panel.set_xlabel(f"estimate of {entry}")
+    return finish(figure, "Estimated covariances", results, len(entries) - MOST_COMPONENTS)
+
+
+def errors(results: list[Result]) -> Figure | None:
+    """Each entry's RMSE, as a multiple of the Cramér-Rao bound where every entry has one."""
+    entries = names_in(results, "parameter")
+    found = [result.statistics.get("parameter", {}) for result in results]
+    everything = [own for each in found for own in each.values()]
+    if not any(own["rmse"].value > 0 for own in everything):
+        return None
+    bounded = all("bound" in own for own in everything)
+    figure, axes = grid(1, 1)
+    panel, shown = axes[0, 0], entries[: 2 * MOST_COMPONENTS]
+    for index, (result, each) in enumerate(zip(results, found, strict=True)):
+        shift = 0.6 * ((index + 0.5) / len(results) - 0.5)
+        points = [
+            (place + shift, *each[entry]["rmse_over_bound" if bounded else "rmse"])
+            for place, entry in enumerate(shown)
+            if entry in each
+        ]
+        if points:
+            panel.errorbar(*np.transpose(points), fmt="o", color=color(index), label=literal(result.label))
+    if bounded:
+        panel.axhline(1, color="black", linewidth=1, label="Cramér-Rao bound")
+    logarithmic(panel)
+    panel.set(xlabel="entry", ylabel="RMSE / bound" if bounded else "RMSE")
+    panel.set_xticks(range(len(shown)), shown)
+    title = "Errors of the estimated covariances, ± one standard error"
+    return finish(figure, title, results, len(entries) - len(shown))
+
+
+def convergence(results: list[Result]) -> Figure | None:
+    """From the first iterate on, since a prior may be wrong by orders of magnitude."""
+    if not (drawn := [result for result in results if result.iterates]):
+        return None
+    entries = names_in(drawn, "parameter")
+    keys = [Key("parameter", entry, "estimate") for entry in entries[:MOST_COMPONENTS]]
+    keys += [key for key in drawn[0].tally.curves if key.group == "convergence"]
+    if len(drawn[0].failed) == 1:
+        keys = [key for key in keys if key.name != "share_converged"]
+    figure, axes = panels(len(keys), 4 if len(keys) > 6 else 3)
+    for panel, key in zip(axes, keys, strict=True):
+        for index, result in enumerate(results):
+            if result.iterates and key in result.tally.curves:
+                values = curve(result.tally, key)[0][key.group == "parameter" :]
+                steps = np.arange(1, len(values) + 1)
+                panel.plot(steps, values, ".-", color=color(index), label=literal(result.label))
+        if (truth := drawn[0].example("parameter", key.name, "truth")) is not None:
+            panel.axhline(float(truth), **TRUTH)
+        panel.set(xlabel="iteration", title=key.name if key.group == "parameter" else score_title(key.name))
+        panel.xaxis.set_major_locator(MaxNLocator(5, integer=True))
+    title = "Convergence" + (": means over the runs" if len(drawn[0].failed) > 1 else "")
+    return finish(figure, title, results, len(entries) - MOST_COMPONENTS)

@@ -1,0 +1,127 @@
+"""The first run's estimates over time, with their error bands."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from torchest.runner.data import Record
+from torchest.runner.montecarlo.scoring import Z95
+from torchest.runner.report.figures.canvas import (
+    MOST_COMPONENTS,
+    TRUTH,
+    color,
+    finish,
+    grid,
+    literal,
+    logarithmic,
+)
+from torchest.runner.report.horizon import extended
+from torchest.runner.report.result import QUANTITIES, Result, names_in
+
+_MOST_OVERLAID = 3
+_MOST_ROWS = 8
+_MOST_POINTS = 5000
+
+
+def estimates(results: list[Result], quantity: str, record: Record | None) -> Figure | None:
+    """One row for each component. A simulation has the errors in a second column."""
+    names = names_in(results, quantity)
+    drawn = [(i, r) for i, r in enumerate(results) if r.tally.names(quantity) and not r.failed[0]]
+    if not drawn:
+        return None
+    apart = len(drawn) > _MOST_OVERLAID and len(drawn) * len(names) <= _MOST_ROWS
+    groups = [[one] for one in drawn] if apart else [drawn]
+    rows = [(name, group) for name in names[:MOST_COMPONENTS] for group in groups]
+    has_truth = any(result.example(quantity, names[0], "truth") is not None for _, result in drawn)
+    figure, axes = grid(len(rows), 1 + has_truth, 1.4 if apart else 2.0, sharex=True)
+    for row, (name, group) in zip(axes, rows, strict=True):
+        for position, (index, result) in enumerate(group):
+            if result.example(quantity, name, "mean") is not None:
+                _draw(row, result, quantity, name, record, color(index), with_reference=position == 0)
+        row[0].set_ylabel(literal(name))
+        if has_truth:
+            row[1].set_ylabel("error")
+        if apart:
+            row[0].set_title(literal(group[0][1].label), loc="left")
+        if quantity == "fading":
+            logarithmic(row[0])
+    if apart and len(names) == 1:
+        for column in axes.T:
+            limits = np.array([panel.get_ylim() for panel in column])
+            column[0].set_ylim(limits.min(), limits.max())
+            for panel in column[1:]:
+                panel.sharey(column[0])
+    for panel in axes[-1]:
+        panel.set_xlabel(literal(record.time_name) if record else "step")
+    banded = any(result.example(quantity, names[0], "std") is not None for _, result in drawn)
+    title = f"{QUANTITIES[quantity]}{which_series(record)}{', with 95% bands' if banded else ''}"
+    return finish(figure, title, results, len(names) - MOST_COMPONENTS)
+
+
+def which_series(record: Record | None) -> str:
+    if record is None:
+        return " in run 0"
+    return f" for {literal(record.series_names[0])}" if len(record.lengths) > 1 else ""
+
+
+def _draw(
+    row: np.ndarray,
+    result: Result,
+    quantity: str,
+    name: str,
+    record: Record | None,
+    shade: str,
+    with_reference: bool,
+) -> None:
+    mean, std, truth = (result.example(quantity, name, measure) for measure in ("mean", "std", "truth"))
+    assert mean is not None
+    time = extended(record, len(mean) - record.y.shape[1]).plot_time(0) if record else np.arange(len(mean))
+    if std is not None:
+        mean = np.where(np.isfinite(std), mean, np.nan)
+        _band(row[0], time, mean, std, shade)
+    _line(row[0], time, mean, color=shade, label=literal(result.label), zorder=3)
+    if truth is not None:
+        _line(row[1], time, mean - truth, color=shade, linewidth=0.9)
+        if std is not None:
+            _band(row[1], time, 0 * mean, std, shade)
+        if with_reference:
+            _line(row[0], time, truth, **TRUTH, zorder=2)
+    measured = result.example("measurement", name, "value")
+    if quantity == "fit" and with_reference and measured is not None:
+        size = 4 if len(time) < 500 else 1.5
+        _line(
+            row[0],
+            time,
+            measured,
+            color="#555555",
+            linestyle="",
+            marker=".",
+            markersize=size,
+            label="measured",
+        )
+
+
+def _line(axes: Axes, time: np.ndarray, values: np.ndarray, **style: Any) -> None:
+    time, values = time[: len(values)], values[: len(time)]
+    if len(time) > _MOST_POINTS:
+        time, low, high = _envelope(time, values, values)
+        time, values = time.repeat(2), np.column_stack([low, high]).ravel()
+    axes.plot(time, values, **style)
+
+
+def _band(axes: Axes, time: np.ndarray, mean: np.ndarray, std: np.ndarray, shade: str) -> None:
+    reach = Z95 * np.where(np.isfinite(std), std, np.nan)
+    low, high = (mean - reach)[: len(time)], (mean + reach)[: len(time)]
+    if len(time) > _MOST_POINTS:
+        time, low, high = _envelope(time, low, high)
+    axes.fill_between(time, low, high, color=shade, alpha=0.2, linewidth=0)
+
+
+def _envelope(
+    time: np.ndarray, low: np.ndarray, high: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The extremes of neighbouring steps, so that thinning a long record hides no spike."""
+    starts = np.arange(0, len(time), -(-2 * len(time) // _MOST_POINTS))
+    return time[starts], np.fmin.reduceat(low, starts), np.fmax.reduceat(high, starts)

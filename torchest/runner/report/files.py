@@ -1,0 +1,144 @@
+"""The result files: summary.json, runs.csv, estimates.csv and prior.yaml."""
+
+import json
+import math
+import platform
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torchest import __version__
+from torchest.runner.data import Record, write_estimates
+from torchest.runner.montecarlo.tally import Key
+from torchest.runner.report.folder import as_yaml, write_text
+from torchest.runner.report.horizon import extended
+from torchest.runner.report.result import Report, Result
+from torchest.runner.report.terminal import Bar
+
+FORMAT_VERSION = 1
+
+
+def write_summary(path: Path, report: Report) -> None:
+    record, packages = report.record, ("torch", "numpy", "hydra-core")
+    summary = {
+        "format_version": FORMAT_VERSION,
+        "versions": {"torchest": __version__, "python": platform.python_version()}
+        | {package: version(package) for package in packages},
+        "seed": report.plan.seed,
+        "device": str(report.hardware.device),
+        "dtype": report.plan.config["dtype"],
+        "data": record and {"y": record.y_names, "u": record.u_names, "notes": record.describe()},
+        "results": {result.method.name: _entry(result, record) for result in report.results},
+    }
+    write_text(path, json.dumps(_strict(summary), indent=1, allow_nan=False, ensure_ascii=False) + "\n")
+
+
+def _entry(result: Result, record: Record | None) -> dict[str, Any]:
+    entry: dict[str, Any] = {
+        "label": result.label,
+        "settings": _strict(result.method.describe(), spell=True),
+        "runs": len(result.failed),
+        "failed": int(result.failed.sum()),
+        "warnings": result.tally.warnings,
+    }
+    if record is None:
+        statistics = {
+            group: {name: {what: s._asdict() for what, s in own.items()} for name, own in names.items()}
+            for group, names in result.statistics.items()
+        }
+        return entry | {"steps": result.method.scenario.steps, "statistics": statistics}
+    return entry | {"series": [_series(result, record, index) for index in range(len(record.lengths))]}
+
+
+def _series(result: Result, record: Record, index: int) -> dict[str, Any]:
+    series: dict[str, Any] = {"name": record.series_names[index], "steps": int(record.lengths[index])}
+    for (group, name, measure), values in result.tally.per_run.items():
+        series.setdefault(group, {}).setdefault(name, {})[measure] = float(values[index])
+    return series
+
+
+def _strict(value: Any, spell: bool = False) -> Any:
+    """JSON has no NaN or infinity. They become null, or with `spell` the text that a config accepts."""
+    if isinstance(value, dict):
+        return {key: _strict(item, spell) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_strict(item, spell) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return str(value) if spell else None
+    return value
+
+
+def write_runs(path: Path, report: Report) -> None:
+    """One row for each run or series, which all the schemes share."""
+    columns = {
+        report.prefix(result) + _column_name(key): _whole_if_possible(values)
+        for result in report.results
+        for key, values in result.tally.per_run.items()
+    }
+    count, record = len(report.results[0].failed), report.record
+    # Named series get a label and one row each. Runs are the rows of a single, unlabelled series.
+    labels = record.series_names if record and count > 1 else [""]
+    shape = (len(labels), count // len(labels))
+    rows = Record(
+        y=np.empty((*shape, 0)),
+        u=None,
+        lengths=np.full(shape[0], shape[1]),
+        y_names=[],
+        u_names=[],
+        series_names=labels,
+        times=np.arange(count).reshape(shape),
+        time_name="run",
+        id_name=record.id_name if record and count > 1 else None,
+    )
+    write_estimates(path, rows, {name: values.reshape(shape) for name, values in columns.items()})
+
+
+def _whole_if_possible(values: np.ndarray) -> np.ndarray:
+    """Flags and counts read better as 1 than as 1.0."""
+    whole = (np.abs(values) < 2**31).all() and (values == values.round()).all()
+    return values.astype(np.int64) if whole else values
+
+
+def _column_name(key: Key) -> str:
+    group = [] if key.group in ("score", "parameter") else [key.group]
+    return ".".join([*group, key.name, *([] if key.measure in ("value", "estimate") else [key.measure])])
+
+
+def write_trajectories(path: Path, report: Report, bar: Bar) -> None:
+    """The estimates beside the measurements. A forecast adds rows."""
+    assert report.record is not None
+    columns = {
+        report.prefix(result) + name: values
+        for result in report.results
+        for name, values in result.columns.items()
+    }
+    steps = max(values.shape[1] for values in columns.values())
+    record = extended(report.record, steps - report.record.y.shape[1])
+    for index, name in enumerate(record.y_names):
+        name = f"{name}_measured"
+        while name in columns:
+            name += "_measured"
+        columns[name] = record.y[..., index]
+    padded = {
+        name: np.pad(values, ((0, 0), (0, steps - values.shape[1])), constant_values=np.nan)
+        for name, values in columns.items()
+    }
+    write_estimates(path, record, padded, progress=bar.reach)
+
+
+def write_prior(path: Path, result: Result) -> bool:
+    """The estimated covariances as a config of the group `prior`. False if no series gave valid ones."""
+    usable = np.isfinite(result.covariances["Q"]).all((1, 2))
+    if not usable.any():
+        return False
+    told = result.method.told.values()
+    prior = {name: told[name] for name in ("x0", "P0") if name in told}
+    for name, matrices in result.covariances.items():
+        if name != "S" or matrices[usable].any() or "S" in told:
+            prior[name] = matrices[usable].mean(0).tolist()
+    pooled = len(usable) == 1 or result.method.options.get("pool")
+    source = "" if pooled else f", averaged over {usable.sum()} of {len(usable)} series"
+    write_text(path, f"# Estimated covariances{source}. Use them with prior=THIS_FILE.\n{as_yaml(prior)}")
+    return True

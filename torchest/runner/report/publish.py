@@ -1,0 +1,67 @@
+"""Print a job's tables, then write its folder. summary.json comes last, and marks a finished run."""
+
+import shlex
+from dataclasses import replace
+
+from torchest.runner.report import files
+from torchest.runner.report.folder import RunFolder
+from torchest.runner.report.record_tables import record_tables
+from torchest.runner.report.result import Report, Result
+from torchest.runner.report.study_tables import study_tables
+from torchest.runner.report.terminal import Table, Terminal
+
+
+def publish(report: Report, folder: RunFolder, terminal: Terminal) -> None:
+    tables = [table for results in report.by_scenario() for table in _tables(report, results)]
+    for table in tables:
+        terminal.show(table)
+    terminal.say()
+    for result in report.results:
+        _warn(report, result, terminal)
+
+    written = ["summary.json", "runs.csv"]
+    files.write_runs(folder / "runs.csv", report)
+    if any(result.columns for result in report.results):
+        with terminal.progress("Writing") as bar:
+            files.write_trajectories(folder / "estimates.csv", report, bar)
+        written.append("estimates.csv")
+    priors = []
+    for result in (result for result in report.results if result.covariances):
+        name = f"{report.prefix(result)}prior.yaml"
+        if files.write_prior(folder / name, result):
+            priors.append(name)
+        else:
+            terminal.warn(
+                f"{result.label} found no valid covariance, so it gives no states and no prior. "
+                "Try algorithm=estimate_noise or algorithm=maximum_likelihood."
+            )
+    with terminal.progress("Drawing"):
+        # Imported late, so that the tables are on the screen while these libraries load.
+        from torchest.runner.report.figures import save_figures
+        from torchest.runner.report.tensorboard import write_events
+
+        figures = save_figures(folder / "figures", report)
+        write_events(folder / "tensorboard", report, figures, tables)
+    files.write_summary(folder / "summary.json", report)
+
+    terminal.say(f"Wrote {', '.join([*written, *priors])} and {len(figures)} figure(s) in {folder}")
+    for name in priors:
+        terminal.say(f"To use these covariances, add: {shlex.quote(f'prior={folder}/{name}')}")
+    terminal.say(f"To see the plots, run: tensorboard --logdir {shlex.quote(f'{folder}/tensorboard')}")
+
+
+def _tables(report: Report, results: list[Result]) -> list[Table]:
+    tables = record_tables(results, report.record) if report.record else study_tables(results)
+    label = results[0].method.scenario.label
+    return [replace(table, title=f"{label}. {table.title}") if label else table for table in tables]
+
+
+def _warn(report: Report, result: Result, terminal: Terminal) -> None:
+    owner = f"{result.method.name}: " if len(report.results) > 1 else ""
+    for warning in result.tally.warnings:
+        terminal.warn(owner + warning)
+    if result.failed.any() and report.record is None:
+        terminal.warn(
+            f"{owner}{result.failed.sum():,} of {len(result.failed):,} runs failed, and are left out of every "
+            "other statistic. runs.csv marks them."
+        )

@@ -1,0 +1,109 @@
+"""The tables of a run on a data file."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from torchest.runner.algorithms.entries import Entry
+from torchest.runner.data import Record
+from torchest.runner.montecarlo.tally import Key
+from torchest.runner.report.digits import ABSENT, plain
+from torchest.runner.report.result import STAGES, Result, names_in, score_title
+from torchest.runner.report.terminal import Table
+
+_SERIES = 8
+_FLAGS = ("failed", "converged", "not_definite")
+_WHITE_ABOVE = 0.01
+_SIZE_WITHIN = 0.2
+
+
+def record_tables(results: list[Result], record: Record) -> Iterator[Table]:
+    """For the schemes of one scenario."""
+    count = len(record.lengths)
+    note = f"The first {_SERIES} of {count:,} series. runs.csv has them all." if count > _SERIES else ""
+    cases = [(result, series) for result in results for series in range(min(count, _SERIES))]
+
+    def table(title: str, header: list[str], rows: list[list[list[str]]]) -> Iterator[Table]:
+        """`rows` has each case's. Columns that say nothing are left out."""
+        cells = [
+            [
+                result.label if len(results) > 1 else ABSENT,
+                record.series_names[series] if count > 1 else ABSENT,
+                *row,
+            ]
+            for (result, series), own in zip(cases, rows, strict=True)
+            for row in own
+        ]
+        header = ["Scheme", "Series", *header]
+        kept = [i for i in range(len(header)) if any(row[i] not in (ABSENT, "") for row in cells)]
+        if cells:
+            yield Table(title, [header[i] for i in kept], [[row[i] for i in kept] for row in cells], note)
+
+    yield from table(
+        "Estimated covariances",
+        ["Entry", "Of", "Prior", "Estimate", "Standard error", "Remark"],
+        [_parameters(*case) for case in cases],
+    )
+    scores = names_in(results, "score")
+    yield from table(
+        "Outcome",
+        [score_title(name) for name in scores],
+        [[[_score(*case, name) for name in scores]] for case in cases],
+    )
+    yield from table(
+        "Innovations: a right model gives a NIS near 1, and a p-value that is not small",
+        ["Covariances", "NIS", "Whiteness p-value", "Verdict"],
+        [_diagnostics(*case, record) for case in cases],
+    )
+
+
+def _value(result: Result, series: int, *key: str) -> float:
+    values = result.tally.per_run.get(Key(*key))
+    return math.nan if values is None else float(values[series])
+
+
+def _parameters(result: Result, series: int) -> list[list[str]]:
+    system, rows = result.method.system, []
+    for name in result.tally.names("parameter"):
+        entry = Entry.named(name)
+        estimate = _value(result, series, "parameter", name, "estimate")
+        on_boundary = _value(result, series, "parameter", name, "on_boundary") > 0
+        negative = estimate < 0 and entry.is_variance
+        rows.append(
+            [
+                name,
+                " with ".join(system.noises_of(entry.matrix, entry.row, entry.column)),
+                plain(float(system.noise[entry.matrix][entry.row, entry.column])),
+                plain(estimate, 6),
+                plain(_value(result, series, "parameter", name, "stderr"), 3),
+                "negative: not a variance" if negative else "on the boundary" if on_boundary else "",
+            ]
+        )
+    return rows
+
+
+def _score(result: Result, series: int, name: str) -> str:
+    value = _value(result, series, "score", name, "value")
+    if name in _FLAGS and not math.isnan(value):
+        return "yes" if value else "no"
+    return plain(value, 9 if name == "log_likelihood" else 4)
+
+
+def _diagnostics(result: Result, series: int, record: Record) -> list[list[str]]:
+    measured = int(np.isfinite(record.y[series]).sum())
+    rows = []
+    for stage in result.tally.names("diagnostics"):
+        nis, p_value = (_value(result, series, "diagnostics", stage, name) for name in ("nis", "p_value"))
+        rows.append([STAGES[stage], plain(nis), plain(p_value, 2), verdict(nis, p_value, measured)])
+    return rows
+
+
+def verdict(nis: float, p_value: float, measured: int) -> str:
+    """In words. The NIS of n measurements has a standard deviation of sqrt(2 / n)."""
+    if math.isnan(nis) or math.isnan(p_value):
+        return ABSENT
+    faults = ["not white"] if p_value < _WHITE_ABOVE else []
+    if abs(nis - 1) > max(_SIZE_WITHIN, 3 * math.sqrt(2 / measured)):
+        faults.append("bands too narrow" if nis > 1 else "bands too wide")
+    return ", ".join(faults) or "consistent"

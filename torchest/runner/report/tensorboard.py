@@ -1,0 +1,200 @@
+"""TensorBoard events. Each scheme is a run, and equal tags make the schemes overlay.
+
+A tag says what its chart's horizontal axis is, since TensorBoard labels none. The numbers in front keep
+the sections in reading order.
+"""
+
+import json
+import re
+import shutil
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from tensorboard.compat.proto.summary_pb2 import Summary
+from torch.utils.tensorboard import SummaryWriter
+from torch.utils.tensorboard.summary import hparams
+
+from torchest.runner.montecarlo.statistics import binned_curve, summarize
+from torchest.runner.montecarlo.tally import Key
+from torchest.runner.report.folder import as_yaml
+from torchest.runner.report.result import QUANTITIES, STAGES, Report, Result, names_in, score_title
+from torchest.runner.report.terminal import Table, printable
+
+_MOST_COMPONENTS = 4
+_MOST_ENTRIES = 6
+_MOST_POINTS = 500
+_SIZES_OF_STUDY = 10
+
+Curves = dict[str, tuple[Any, Any]]
+
+
+def write_events(folder: Path, report: Report, figures: list[Path], tables: list[Table]) -> None:
+    """The folder appears whole or not at all."""
+    draft = folder.with_name(f".{folder.name}.partial")
+    # Either can only be left from this same study, interrupted while it wrote its results.
+    for stale in (draft, folder):
+        shutil.rmtree(stale, ignore_errors=True)
+    with SummaryWriter(str(draft)) as writer:
+        for number, path in enumerate(figures, start=1):
+            image = Summary.Image(encoded_image_string=path.read_bytes())
+            summary = Summary(value=[Summary.Value(tag=f"1 Figures/{number:02} {path.stem}", image=image)])
+            writer._get_file_writer().add_summary(summary, 0)
+        writer.add_text("1 Tables", _verbatim("\n\n".join(table.as_text() for table in tables)), 0)
+        writer.add_text("2 Config", _verbatim(as_yaml(report.plan.config)), 0)
+
+    settings = _hyperparameters(report)
+    metrics = [_metrics(result, report) for result in report.results]
+    columns = {tag: 0.0 for own in metrics for tag in own}
+    for result, own_settings, own_metrics in zip(report.results, settings, metrics, strict=True):
+        with SummaryWriter(str(draft / result.method.name), max_queue=10_000) as writer:
+            _add_curves(writer, dict(_paths(result, "mean", report)) | dict(_curves(result)) | own_metrics)
+            _add_histograms(writer, result)
+            for summary in hparams(own_settings, columns):
+                writer._get_file_writer().add_summary(summary)
+    for results in report.by_scenario():
+        if curves := {tag: path for result in results for tag, path in _references(result, report)}:
+            name = "(measured)" if report.record else "(truth)"
+            with SummaryWriter(
+                str(draft / results[0].method.scenario.name / name), max_queue=10_000
+            ) as writer:
+                _add_curves(writer, curves)
+    draft.rename(folder)
+
+
+def _verbatim(text: str) -> str:
+    """Markdown shows indented lines as they are, whatever they hold."""
+    return "\n".join(f"    {printable(line)}" for line in text.splitlines())
+
+
+def _tag(result: Result, section: str, name: str) -> str:
+    """Scenarios are different problems, so they do not share charts."""
+    scenario = result.method.scenario.name
+    name = re.sub(r"[/\\]", "|", printable(name))
+    return f"{section}{f' ({scenario})' if scenario else ''}/{name}"
+
+
+def _add_curves(writer: SummaryWriter, curves: Curves) -> None:
+    for tag, (steps, values) in curves.items():
+        for step, value in zip(steps, values, strict=True):
+            if abs(value) < np.finfo(np.float32).max:
+                writer.add_scalar(tag, value, step)
+
+
+def _components(result: Result) -> Iterator[tuple[str, str, str]]:
+    """Quantity, name and chart title of the components that get charts."""
+    for quantity in QUANTITIES:
+        for name in result.tally.names(quantity)[:_MOST_COMPONENTS]:
+            yield quantity, name, f"{quantity.replace('_', ' ')}: {name}"
+
+
+def _thinned(values: np.ndarray, report: Report) -> tuple[np.ndarray, np.ndarray]:
+    padding = report.record.y.shape[1] - report.record.lengths[0] if report.record else 0
+    length = len(values) - padding
+    steps = np.arange(0, length, -(-length // _MOST_POINTS))
+    return steps, values[steps]
+
+
+def _paths(result: Result, measure: str, report: Report) -> Iterator[tuple[str, Any]]:
+    for quantity, name, title in _components(result):
+        values = result.example(quantity, name, measure)
+        if measure == "truth" and quantity == "fit":
+            values = result.example("measurement", name, "value")
+        elif (
+            measure == "mean"
+            and values is not None
+            and (std := result.example(quantity, name, "std")) is not None
+        ):
+            values = np.where(np.isfinite(std), values, np.nan)
+        if values is not None:
+            yield _tag(result, "2 First run, by step", title), _thinned(values, report)
+
+
+def _references(result: Result, report: Report) -> Iterator[tuple[str, Any]]:
+    """What the estimates should be compared with, under the estimates' own tags."""
+    yield from _paths(result, "truth", report)
+    for name in result.tally.names("parameter")[:_MOST_ENTRIES] if result.iterates else ():
+        if (truth := result.example("parameter", name, "truth")) is not None:
+            last = result.tally.curves[Key("parameter", name, "estimate")].shape[1] - 1
+            yield _tag(result, "5 Convergence, by iteration", name), ([1, last], [float(truth)] * 2)
+
+
+def _curves(result: Result) -> Iterator[tuple[str, Any]]:
+    tally = result.tally
+    for quantity, name, title in _components(result):
+        if (key := Key(quantity, name, "rmse")) in tally.curves:
+            yield _tag(result, "3 RMSE, by step", title), binned_curve(tally, key)
+    entries = tally.names("parameter")[:_MOST_ENTRIES]
+    for key in tally.curves:
+        if key.group == "score":
+            section = "4 Consistency (1 is right), by step"
+            yield _tag(result, section, score_title(key.name)), binned_curve(tally, key)
+        elif key.group == "convergence" and result.iterates:
+            yield _tag(result, "5 Convergence, by iteration", score_title(key.name)), binned_curve(tally, key)
+        elif key.group == "parameter" and key.name in entries and result.iterates:
+            steps, values = binned_curve(tally, key)
+            yield _tag(result, "5 Convergence, by iteration", key.name), (steps[1:], values[1:])
+
+
+def _metrics(result: Result, report: Report) -> Curves:
+    """The numbers that the HParams tab compares. It shows the last value of each."""
+    count, curves = len(result.failed), {}
+    entries = result.tally.names("parameter")[:_MOST_ENTRIES]
+    if report.record:
+        for (group, name, measure), values in result.tally.per_run.items():
+            if group != "parameter" or (name in entries and measure == "estimate"):
+                title = {"score": score_title(name), "parameter": name}.get(group)
+                title = title or f"{'NIS' if measure == 'nis' else 'Whiteness p-value'}, {STAGES[name]}"
+                curves[_tag(result, "6 Results, by series", title)] = _thinned_series(values)
+        return curves
+
+    wanted = [("score", name, "mean", score_title(name)) for name in names_in([result], "score")]
+    wanted += [(quantity, name, "rmse", f"RMSE of {name}") for quantity, name, _ in _components(result)]
+    for statistic, title in (("rmse", "RMSE"), ("bias", "Bias"), ("std", "Standard deviation")):
+        wanted += [("parameter", entry, statistic, f"{title} of {entry}") for entry in entries]
+    sizes = np.unique(np.linspace(0, count, _SIZES_OF_STUDY + 1)[1:].round().clip(1).astype(int))
+    so_far = [summarize(result.tally, size) for size in sizes]
+    for group, name, statistic, title in wanted:
+        if group in so_far[0]:
+            values = [each[group][name][statistic].value for each in so_far]
+            curves[_tag(result, "6 Statistics, by number of runs", title)] = (sizes, values)
+    return curves
+
+
+def _thinned_series(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return np.arange(len(values))[:_MOST_POINTS], values[:_MOST_POINTS]
+
+
+def _add_histograms(writer: SummaryWriter, result: Result) -> None:
+    keys = [Key("parameter", name, "estimate") for name in result.tally.names("parameter")[:_MOST_ENTRIES]]
+    for key in keys:
+        values = result.tally.per_run[key]
+        values = values[np.isfinite(values)]
+        if len(values) > 1 and np.ptp(values) > 1e-9 * np.abs(values).max():
+            writer.add_histogram(_tag(result, "7 Histograms", key.name), values, 0, bins=30)  # type: ignore[arg-type]
+
+
+def _hyperparameters(report: Report) -> list[dict[str, Any]]:
+    """The same columns for every result: those that the command line set or that tell schemes apart."""
+    plan, rows = report.plan, []
+    for result in report.results:
+        described, scheme = result.method.describe(), result.method.scheme
+        row: dict[str, Any] = {"scheme": result.method.name, "algorithm": scheme.algorithm_name}
+        row |= {f"algorithm.{name}": value for name, value in result.method.options.items()}
+        row |= {f"prior.{name}": value for name, value in described["prior"].items()}
+        row |= (
+            {}
+            if report.record
+            else {"runs": plan.runs, "steps": result.method.scenario.steps, "seed": plan.seed}
+        )
+        rows.append({key: plan.value_of(key) for key in plan.typed} | row)
+    keys = list(dict.fromkeys(key for row in rows for key in row))
+    numeric = {key for key in keys if all(type(row.get(key)) in (int, float) for row in rows)}
+    return [{key: row[key] if key in numeric else _as_text(row.get(key)) for key in keys} for row in rows]
+
+
+def _as_text(value: Any) -> str:
+    return (
+        "-" if value is None else value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
+    )

@@ -1,0 +1,1 @@
+"""From a plan to problems: models, and their simulated or recorded data."""

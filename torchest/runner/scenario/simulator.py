@@ -1,0 +1,107 @@
+"""Simulated runs of a scenario. Run i is the same whatever range it is drawn in."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+import torchest as te
+from torchest.errors import InputError
+from torchest.runner.config.keys import number
+from torchest.runner.config.settings import Settings
+from torchest.runner.hardware import Hardware
+from torchest.runner.scenario import values
+from torchest.runner.scenario.system import System
+
+_GAP_STREAM, _SPIKE_STREAM = 1, 2
+
+
+@dataclass(frozen=True)
+class Sample:
+    """y (runs, T, m), u (T, q) or None, and the true path (runs, T, size) of each quantity."""
+
+    y: Tensor
+    u: Tensor | None
+    truth: dict[str, Tensor]
+
+
+class Simulator:
+    def __init__(self, settings: Settings, system: System, steps: int, seed: int, hardware: Hardware) -> None:
+        self.settings, self.system = settings, system
+        self.steps, self.seed, self.hardware = steps, seed, hardware
+        self.u = hardware.tensor_or_none(values.signal(settings, "u", self.steps))
+        self.bias = hardware.tensor_or_none(values.signal(settings, "bias", self.steps))
+        self.missing = self._share("missing", 0.0)
+        self.spike_rate = self._share("spike_rate", 1.0)
+        self.outages = self._outages()
+        if self.u is None and getattr(self.system.model, "B", None) is not None:
+            raise InputError(
+                "model.u is needed to simulate a model with inputs. Try model.u=1, or model.u=[1,0]."
+            )
+        if self.spike_rate == 0 or self.missing == 1:
+            raise InputError("noise.spike_rate must be above 0, and noise.missing below 1.")
+        if self.spike_rate < 1 and not isinstance(self.system.model, te.LinearModel):
+            raise InputError(f"{settings.key('spike_rate')} needs a linear model.")
+
+    @property
+    def is_gaussian_and_complete(self) -> bool:
+        return self.spike_rate == 1 and self.missing == 0 and not self.outages
+
+    def draw(self, runs: range) -> Sample:
+        with self.settings.blamed("model"):
+            drawn = self._simulate(self.system.model, self.u, runs, bias=self.bias)
+        x, y, w, v = drawn.x, drawn.y, drawn.w, drawn.v
+        if self.spike_rate < 1:
+            x, y, w, v = self._with_spikes(drawn, runs)
+        if self.missing or self.outages:
+            y = y.masked_fill(self._gaps(runs, y.shape[-1]), torch.nan)
+        truth = {"state": x, "process_noise": w, "measurement_noise": v}
+        if self.bias is not None:
+            truth["bias"] = self.bias.expand(len(runs), -1, -1)
+        return Sample(y, self.u, truth)
+
+    def _simulate(self, model: Any, u: Tensor | None, runs: range | None, bias: Tensor | None = None) -> Any:
+        place: dict[str, Any] = {"device": self.hardware.device, "dtype": self.hardware.dtype}
+        return te.simulate(model, self.steps, u, runs=runs, seed=self.seed, bias=bias, **place)
+
+    def _with_spikes(self, drawn: Any, runs: range) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """Silence w at most steps and scale it up at the rest, which leaves Q, R and S as they were."""
+        model = self.system.model
+        spikes = self._uniform(_SPIKE_STREAM, runs, 1) < self.spike_rate
+        w = drawn.w * spikes / self.spike_rate**0.5
+        # By linearity, add the noise-free response to the change in w. Through S, v follows w.
+        coupling = self.system.noise["S"].mT @ torch.linalg.pinv(model.Q, hermitian=True)
+        quiet = te.LinearModel(A=model.A, C=model.C, B=model.G, D=coupling, Q=0, R=0, P0=0)
+        change = w - drawn.w
+        response = self._simulate(quiet, change, None)
+        return drawn.x + response.x, drawn.y + response.y, w, drawn.v + change @ coupling.mT.to(w)
+
+    def _gaps(self, runs: range, sensors: int) -> Tensor:
+        gaps = self._uniform(_GAP_STREAM, runs, sensors) < self.missing
+        for start, stop in self.outages:
+            gaps[:, start:stop] = True
+        return gaps
+
+    def _uniform(self, stream: int, runs: range, width: int) -> Tensor:
+        draws = [np.random.default_rng([self.seed, stream, run]).random((self.steps, width)) for run in runs]
+        return self.hardware.tensor(np.stack(draws))
+
+    def _share(self, name: str, default: float) -> float:
+        key = self.settings.key(name)
+        share = number(self.settings.get(name, default), key)
+        if not 0 <= share <= 1:
+            raise InputError(f"{key} must be a share between 0 and 1, got {share}.")
+        return share
+
+    def _outages(self) -> list[tuple[int, int]]:
+        given, key = self.settings.get("outages"), self.settings.key("outages")
+        if not given:
+            return []
+        spans = np.atleast_2d(values.numbers(given, key))
+        if spans.shape[1:] != (2,) or not all(0 <= start < stop < np.inf for start, stop in spans):
+            raise InputError(
+                f"{key} must list [first step, step after the last], as in [[50, 70]], got {given}."
+            )
+        return [(int(start), int(stop)) for start, stop in spans]

@@ -1,0 +1,95 @@
+"""Read matrices, signals and functions from config values."""
+
+from collections.abc import Callable
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+
+from torchest.errors import InputError
+from torchest.runner import data
+from torchest.runner.config.keys import number
+from torchest.runner.config.settings import Settings
+
+_VECTORS = ("x0", "b0", "w_mean", "v_mean")
+
+
+def matrix(settings: Settings, name: str) -> np.ndarray | None:
+    """A number, a list, a list of rows, a .npy file, or the name of an array in `model.file`."""
+    value, key = settings.get(name), settings.key(name)
+    if value is None:
+        return None
+    array = _stored(settings, value, key) if is_name(value) else numbers(value, key)
+    if array.ndim > 2:
+        raise InputError(
+            f"{key} must be one matrix, but has shape {array.shape}. "
+            "Matrices that vary by step or by series need the Python library."
+        )
+    return array.reshape(-1) if name in _VECTORS and 1 in array.shape else array
+
+
+def is_name(value: Any) -> bool:
+    """Whether the value is text that does not spell a number."""
+    if not isinstance(value, str):
+        return False
+    try:
+        float(value)
+    except ValueError:
+        return True
+    return False
+
+
+def numbers(value: Any, key: str) -> np.ndarray:
+    if not isinstance(value, list):
+        return np.array(number(value, key))
+    rows = [numbers(item, key) for item in value]
+    if len({row.shape for row in rows}) != 1:
+        raise InputError(f"{key} must have rows of equal length, such as [[1, 0], [0, 1]], got {value}.")
+    return np.stack(rows)
+
+
+def _stored(settings: Settings, name: str, key: str) -> np.ndarray:
+    path, entry = (name, None) if name.lower().endswith(".npy") else (settings.get("file"), name)
+    if path is None:
+        raise InputError(
+            f"{key}: expected a number or a list such as [[1, 0], [0, 1]], got {name!r}. "
+            "To read an array of that name, give its .mat or .npz file as model.file."
+        )
+    try:
+        return np.asarray(data.read_array(str(path), entry), dtype=float)
+    except InputError as error:
+        raise InputError(f"{key}: {error}") from None
+
+
+def function(path: Any, key: str) -> Callable[..., Any]:
+    """The function at a dotted path such as `plant.f`."""
+    module, _, name = str(path).rpartition(".")
+    try:
+        found = getattr(import_module(module), name)
+    except (ImportError, AttributeError, ValueError, TypeError, SyntaxError) as error:
+        raise InputError(
+            f"{key}: cannot import {path!r} ({error}). Write it as module.function, with module.py "
+            "installed, in the working folder or in a --config-dir."
+        ) from None
+    if not callable(found):
+        raise InputError(f"{key}: {path} is not a function.")
+    return found
+
+
+def signal(settings: Settings, name: str, steps: int) -> np.ndarray | None:
+    """(steps, size) from a constant, from rows [first step, value, ...], or from a function of `steps`."""
+    value, key = settings.get(name), settings.key(name)
+    if value is None:
+        return None
+    if is_name(value):
+        path = np.asarray(function(value, key)(steps), dtype=float)
+        if path.ndim not in (1, 2) or len(path) != steps:
+            raise InputError(f"{key}: {value}({steps}) must return {steps} rows, got shape {path.shape}.")
+        return path.reshape(steps, -1)
+    rows = numbers(value, key)
+    if rows.ndim < 2:
+        return np.tile(rows.reshape(1, -1), (steps, 1))
+    starts = rows[:, 0]
+    if rows.ndim > 2 or rows.shape[1] < 2 or starts[0] != 0 or (np.diff(starts) <= 0).any():
+        raise InputError(f"{key} must have rows [first step, value, ...] that start at step 0 and go up.")
+    return rows[np.searchsorted(starts, np.arange(steps), side="right") - 1, 1:]
