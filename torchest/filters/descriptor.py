@@ -13,11 +13,11 @@ from torchest.filters.descriptor_svd import reduce_by_svd
 from torchest.filters.failures import blank
 from torchest.filters.likelihood import assess
 from torchest.linalg.small import precise
-from torchest.models.arrays import ArrayLike
+from torchest.models.arrays import ArrayLike, follow
 from torchest.models.descriptor import DescriptorModel, solve
 from torchest.models.gaussian import Gaussian
 from torchest.models.matrices import hold_last
-from torchest.models.records import matrices_like, read_record, require_model
+from torchest.models.records import Record, matrices_like, read_record, require_model
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +52,11 @@ def descriptor_filter(
             'the sensors miss a state that depends on the future. Use method="exact", which works anyway.'
         )
     record = read_record(model, y, u)
-    wide = precise(record.y.new_empty(0))
+    like = record.y
+    wide = precise(like.new_empty(0))
+    if method == "svd" and not model.is_causal:
+        # Solving for a state that the sensors barely see takes more digits than float32 has.
+        record = _widened(record)
     at, (parts, prior) = matrices_like(model, wide), solve(model, wide)
     if method == "exact":
         forward, estimates = run_filter(reduce_exactly(parts, prior, at, record))
@@ -61,9 +65,18 @@ def descriptor_filter(
         forward, estimates = run_filter(reduced)
         if undetermined.any():
             estimates = _fill_in(estimates, undetermined, reduce_exactly(parts, prior, at, record))
-    _, failed = assess(forward)
-    x, w, v = (Gaussian(blank(mean, failed), cov.expand(*mean.shape, -1)) for mean, cov in estimates)
+    failed = assess(forward)[1].to(like.device)
+    x, w, v = (
+        Gaussian(blank(follow(mean, like), failed), follow(cov, like).expand(*mean.shape, -1))
+        for mean, cov in estimates
+    )
     return DescriptorResult(x, w, v, failed)
+
+
+def _widened(record: Record) -> Record:
+    y = precise(record.y)
+    observed, corrupt = (None if x is None else x.to(y.device) for x in (record.observed, record.corrupt))
+    return Record(y, None if record.u is None else precise(record.u), observed, corrupt, record.batch)
 
 
 def _fill_in(estimates: list[Estimate], undetermined: Tensor, exact: Reduced) -> list[Estimate]:

@@ -8,6 +8,7 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -76,7 +77,7 @@ def times(a: Tensor, b: Tensor) -> Tensor:
 def joined(blocks: Sequence[Tensor], axis: int) -> Tensor:
     """Side by side (-1) or stacked (-2)."""
     blocks = aligned(*blocks)
-    lead = torch.broadcast_shapes(*(block.shape[:-2] for block in blocks))
+    lead = np.broadcast_shapes(*(block.shape[:-2] for block in blocks))
     return torch.cat([block.expand(*lead, -1, -1) for block in blocks], axis)
 
 
@@ -165,7 +166,7 @@ def _lay_out(reduced: Reduced) -> Problem:
         if values is not None
     }
     cov, unknown = prior.cov, prior.unknown[..., prior.unknown.flatten(0, -2).any(0)]
-    cov = cov.expand(*torch.broadcast_shapes(cov.shape[:-2], unknown.shape[:-2]), -1, -1)
+    cov = cov.expand(*np.broadcast_shapes(cov.shape[:-2], unknown.shape[:-2]), -1, -1)
     P0 = matrix_like("P0", cov, record.y).unsqueeze(-3)
     x0 = follow(prior.mean, record.y).squeeze(-1)
     problem = lay_out(narrowed, x0, P0, record)

@@ -7,13 +7,16 @@ v[k], and its known signal is y[k] and u[k]. All work is in balanced units.
 """
 
 import dataclasses
+import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchest.filters.descriptor_form import Combination, Reduced, aligned, block_diagonal, joined, times
+from torchest.filters.failures import warn
 from torchest.filters.problem import _distinct_gaps
 from torchest.linalg.pencil import (
     Split,
@@ -30,6 +33,8 @@ from torchest.models.descriptor import Prior
 from torchest.models.records import Record
 
 _BITS_AT_ONCE = 16
+# In balanced units. The covariances lose twice as many digits as this has.
+_LARGEST_GAIN = 1e5
 
 
 class _Step(NamedTuple):
@@ -65,7 +70,8 @@ def reduce_by_svd(
     rows, cols = _units(at)
     E, A = (rows[..., :states, :] * at[name] * cols for name in "EA")
     C = rows[..., states:, :] * at["C"] * cols
-    rank = structure.rank.to(E.device).unsqueeze(-1)
+    tolerance = structure.tolerance.to(E.device).unsqueeze(-1)
+    rank = rank_of(E, tolerance)
     dynamic = without_rounding(E @ pseudo_inverse(E, rank))
     pick = independent_rows(dynamic, max(int(rank.max()), 1))
     algebraic = without_rounding(eye_like(E) - dynamic)
@@ -77,9 +83,14 @@ def reduce_by_svd(
         usable=usable,
         lift=pseudo_inverse(pick @ E, rank),
         settled=_settled(parts, cols, C, seen),
-        tolerance=structure.tolerance.to(E.device)[..., None, None, None],
+        tolerance=tolerance[..., None, None],
     )
     solved = _eliminate_each_kind(step, C, joined(seen, -2), sensors)
+    if (solved.from_sides.abs() > _LARGEST_GAIN).any():
+        warn(
+            'The sensors barely see a state that method="svd" must solve for, so its error is very large '
+            'and rounding may add to it. Use method="exact".'
+        )
 
     from_noise, from_known = _sides(at, rows)
     advance = clean_product(pick, A)
@@ -106,8 +117,8 @@ def _units(at: Mapping[str, Tensor]) -> tuple[Tensor, Tensor]:
     """Factors for the equations and sensors, and for the states. Unrelated parts get noise of one size."""
     G, Q, R = (at[name].detach().abs().amax(-3, keepdim=True) for name in "GQR")
     process, measurement = (cov.diagonal(dim1=-2, dim2=-1).unsqueeze(-1).sqrt() for cov in (Q, R))
-    anchors = joined([G @ process, measurement], -2)
-    return balance_with_outputs(at["E"], at["A"], at["C"].unsqueeze(-4), anchors)
+    noise = joined([G @ process, measurement], -2)
+    return balance_with_outputs(at["E"], at["A"], at["C"].unsqueeze(-4), noise)
 
 
 def _recent_sensors(record: Record, count: int, like: Tensor) -> list[Tensor]:
@@ -143,13 +154,14 @@ def _settled(parts: Split, cols: Tensor, C: Tensor, seen: list[Tensor]) -> Tenso
 def _eliminate_each_kind(step: _Step, C: Tensor, seen: Tensor, sensors: int) -> _Elimination:
     """Steps with the same matrices and the same recent gaps are solved once."""
     *matrices, seen = aligned(*step, seen)
-    lanes = torch.broadcast_shapes(*(matrix.shape[:-2] for matrix in matrices))
+    lanes = np.broadcast_shapes(*(matrix.shape[:-2] for matrix in matrices))
     kinds = torch.arange(C[..., 0, 0].numel(), device=C.device).view(C.shape[:-2]).expand(lanes)
     for bits in seen.squeeze(-1).split(_BITS_AT_ONCE, -1):
         code = (bits.long() << torch.arange(bits.shape[-1], device=C.device)).sum(-1)
         distinct, kinds = torch.unique((kinds << _BITS_AT_ONCE) + code, return_inverse=True)
     positions = torch.arange(kinds.numel(), device=C.device)
-    examples = torch.unravel_index(torch.empty_like(distinct).scatter_(0, kinds.flatten(), positions), lanes)
+    flat = torch.empty_like(distinct).scatter_(0, kinds.flatten(), positions)
+    examples = tuple(flat // math.prod(lanes[axis + 1 :]) % size for axis, size in enumerate(lanes))
     solved = _eliminate(_Step(*(matrix.expand(*lanes, -1, -1)[examples] for matrix in matrices)), sensors)
     return _Elimination(*(matrix[kinds] for matrix in solved))
 
@@ -190,7 +202,7 @@ def _as_known_signal(record: Record, in_use: Tensor) -> Record:
     """The data move to the inputs, and the leftover equations that are `in_use` measure zero."""
     known = record.y
     if record.u is not None:
-        lead = torch.broadcast_shapes(record.y.shape[:-1], record.u.shape[:-1])
+        lead = np.broadcast_shapes(record.y.shape[:-1], record.u.shape[:-1])
         known = torch.cat([record.y.expand(*lead, -1), record.u.expand(*lead, -1)], -1)
     observed = None if in_use.all() else in_use.to(known.device)
     return dataclasses.replace(record, y=known.new_zeros(()).expand_as(record.y), u=known, observed=observed)

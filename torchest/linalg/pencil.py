@@ -6,10 +6,11 @@ Pencils in one batch may differ in structure, so a subspace is a square matrix w
 import math
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-_BALANCING_SWEEPS = 24
+_FITS, _SWEEPS = 4, 4
 # The share of a sum's terms, or of a balanced matrix's size, that counts as rounding.
 _ROUNDING = 2.0**-44
 # Single-precision rounding, in a matrix that was widened afterwards, leaves singular values below this.
@@ -20,15 +21,15 @@ class Structure(NamedTuple):
     """The rank decisions, one for each pencil. None carries a gradient.
 
     They are made on `rows * (zE - A) * cols`, where singular values up to `tolerance` count as zero. `right`
-    and `left` are orthonormal bases of its infinite eigenvalues' subspaces. `doubtful` marks a close call.
+    and `left` are orthonormal bases of its infinite eigenvalues' subspaces. `nilpotency` is the index, and
+    `doubtful` marks a close call.
     """
 
     rows: Tensor
     cols: Tensor
     right: Tensor
     left: Tensor
-    rank: Tensor
-    index: Tensor
+    nilpotency: Tensor
     regular: Tensor
     doubtful: Tensor
     tolerance: Tensor
@@ -99,29 +100,29 @@ def independent_rows(projector: Tensor, count: int) -> Tensor:
 
 
 @torch.no_grad()
-def balance(sizes: Tensor, anchors: Tensor | None = None) -> tuple[Tensor, Tensor]:
+def balance(sizes: Tensor, trust: Tensor | float = 1.0) -> tuple[Tensor, Tensor]:
     """Powers of two, a column and a row, that bring the magnitudes `sizes` near 1 from any units.
 
-    Blocks that share no row or column leave a factor open. It brings the rows' `anchors` near 1.
+    This is Ward's least-squares fit of the logarithms, but reweighted: a negligible entry must not pull the
+    others away from 1, so it counts only where nothing else fixes a factor. `trust` weights the columns.
     """
-    count = sizes.shape[-2]
-    present, logs = sizes > 0, sizes.log()
-    # A least-squares fit of the logarithms (Ward's method) has the same result in all units.
-    links, known = present.to(sizes.dtype), logs.masked_fill(~present, 0)
-    top = torch.cat([torch.diag_embed(links.sum(-1)), links], -1)
-    normal = torch.cat([top, torch.cat([links.mT, torch.diag_embed(links.sum(-2))], -1)], -2)
-    inverse = torch.linalg.pinv(normal, rtol=1e-10, hermitian=True)
-    fit = -inverse @ torch.cat([known.sum(-1), known.sum(-2)], -1).unsqueeze(-1)
-    rows, cols = fit[..., :count, :], fit[..., count:, :].mT
-    # That fit gives a negligible entry as much say as any other. Evening out the norms takes it back.
-    for _ in range(_BALANCING_SWEEPS):
-        cols = -(2 * (logs + rows)).logsumexp(-2, keepdim=True).nan_to_num(neginf=0) / 2
-        rows = -(2 * (logs + cols)).logsumexp(-1, keepdim=True).nan_to_num(neginf=0) / 2
-    if anchors is not None:
-        same_block = (eye_like(normal) - inverse @ normal).abs() > 0.5 / normal.shape[-1]
-        votes = (same_block[..., :count] & (anchors > 0).mT).to(sizes.dtype)
-        shift = votes @ (anchors.log() + rows).nan_to_num(neginf=0) / votes.sum(-1, keepdim=True).clamp(min=1)
-        rows, cols = rows - shift[..., :count, :], cols + shift[..., count:, :].mT
+    count, present, logs = sizes.shape[-2], sizes > 0, sizes.log()
+
+    def evened(cols: Tensor) -> tuple[Tensor, Tensor]:
+        for _ in range(_SWEEPS):
+            rows = -(2 * (logs + cols)).logsumexp(-1, keepdim=True).nan_to_num(neginf=0) / 2
+            cols = -(2 * (logs + rows)).logsumexp(-2, keepdim=True).nan_to_num(neginf=0) / 2
+        return rows, cols
+
+    rows, cols = evened(torch.zeros_like(logs[..., :1, :]))
+    for _ in range(_FITS):
+        misfit = (logs + rows + cols).masked_fill(~present, 0)
+        weights = (misfit / 4).exp().clamp(1e-8, 1) * present * trust
+        top = torch.cat([torch.diag_embed(weights.sum(-1)), weights], -1)
+        normal = torch.cat([top, torch.cat([weights.mT, torch.diag_embed(weights.sum(-2))], -1)], -2)
+        pull = torch.cat([(weights * misfit).sum(-1), (weights * misfit).sum(-2)], -1).unsqueeze(-1)
+        step = torch.linalg.pinv(normal, rtol=1e-13, hermitian=True) @ pull
+        rows, cols = evened(cols - step[..., count:, :].mT)
     return (rows / math.log(2)).round().exp2(), (cols / math.log(2)).round().exp2()
 
 
@@ -137,7 +138,7 @@ def analyse(E: Tensor, A: Tensor, eps: float) -> Structure:
     tolerance = E.new_full(E.shape[:-2], eps**0.75)
     found = index = torch.zeros_like(tolerance, dtype=torch.long)
     growing = regular = torch.ones_like(tolerance, dtype=torch.bool)
-    doubtful, rank = ~regular, rank_of(E, tolerance)
+    doubtful = ~regular
     # The transposed pencil has the same structure, so it goes along on the same decisions.
     both_E, both_A = torch.stack([E, E.mT]), torch.stack([A, A.mT])
     spaces = images = torch.zeros_like(both_E)
@@ -157,18 +158,18 @@ def analyse(E: Tensor, A: Tensor, eps: float) -> Structure:
         # Each step magnifies the rounding that the next one sees.
         magnified = (eps**0.75 / (least * weakest)).clamp(max=eps**0.5).maximum(tolerance)
         tolerance = torch.where(growing, magnified, tolerance)
-    return Structure(rows, cols, spaces[0], spaces[1], rank, index, regular, doubtful, tolerance)
+    return Structure(rows, cols, spaces[0], spaces[1], index, regular, doubtful, tolerance)
 
 
 def split(E: Tensor, A: Tensor, structure: Structure) -> Split:
     """Differentiable once in E and A, along changes that keep the structure."""
-    rows, cols, steps = structure.rows, structure.cols, max(int(structure.index.max()), 1)
+    rows, cols, steps = structure.rows, structure.cols, max(int(structure.nilpotency.max()), 1)
     E, A = rows * E * cols, rows * A * cols
     finite, infinite = _refined(E, A, *_partial_inverses(E.detach(), A.detach(), structure), steps)
     projector, nilpotent = clean_product(finite, E), clean_product(infinite, E)
     ahead = [-infinite]
     for power in range(1, steps):
-        ahead.append(clean_product(nilpotent, ahead[-1]) * (power < structure.index)[..., None, None])
+        ahead.append(clean_product(nilpotent, ahead[-1]) * (power < structure.nilpotency)[..., None, None])
 
     size = (structure.right == 0).all(-2).sum(-1)
     span = projector.detach() @ pseudo_inverse(projector.detach(), size)
@@ -223,12 +224,19 @@ def _refined(E: Tensor, A: Tensor, finite: Tensor, infinite: Tensor, steps: int)
 
 
 def balance_with_outputs(
-    E: Tensor, A: Tensor, C: Tensor, anchors: Tensor | None = None
+    E: Tensor, A: Tensor, C: Tensor, noise: Tensor | None = None
 ) -> tuple[Tensor, Tensor]:
-    """`balance` for the pencil's rows followed by those of C, which is `(..., T or 1, m, n)`."""
+    """`balance` for the pencil's rows followed by those of C, which is `(..., T or 1, m, n)`.
+
+    `noise` is a column of each row's noise level. It sets the scale of parts that barely touch.
+    """
     pencil, outputs = torch.maximum(E.abs(), A.abs()), C.abs().amax(-3)
-    batch = torch.broadcast_shapes(pencil.shape[:-2], outputs.shape[:-2])
-    return balance(torch.cat([pencil.expand(*batch, -1, -1), outputs.expand(*batch, -1, -1)], -2), anchors)
+    noise = E.new_zeros(E.shape[-2] + C.shape[-2], 1) if noise is None else noise
+    batch = np.broadcast_shapes(pencil.shape[:-2], outputs.shape[:-2], noise.shape[:-2])
+    pencil, outputs, noise = (x.expand(*batch, -1, -1) for x in (pencil, outputs, noise))
+    trust = torch.cat([E.new_ones(E.shape[-1]), E.new_full((1,), 1e-2)])
+    rows, cols = balance(torch.cat([torch.cat([pencil, outputs], -2), noise], -1), trust)
+    return rows, cols[..., :-1]
 
 
 @torch.no_grad()
@@ -238,8 +246,9 @@ def is_impulse_observable(E: Tensor, A: Tensor, C: Tensor, structure: Structure)
     rows, cols = balance_with_outputs(E, A, C)
     E, A = rows[..., :size, :] * E * cols, rows[..., :size, :] * A * cols
     C = (rows[..., size:, :] * cols).unsqueeze(-3) * C
-    inverse = pseudo_inverse(E, structure.rank)
+    rank = rank_of(E, structure.tolerance)
+    inverse = pseudo_inverse(E, rank)
     constraints = (A - E @ inverse @ A).unsqueeze(-3).expand(*C.shape[:-2], -1, -1)
     seen = torch.cat([constraints, C], -2) @ (eye_like(E) - inverse @ E).unsqueeze(-3)
-    enough = rank_of(seen, structure.tolerance.unsqueeze(-1)).amin(-1) >= size - structure.rank
-    return enough | (structure.index <= 1)
+    enough = rank_of(seen, structure.tolerance.unsqueeze(-1)).amin(-1) >= size - rank
+    return enough | (structure.nilpotency <= 1)

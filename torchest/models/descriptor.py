@@ -95,7 +95,7 @@ class DescriptorModel(Model):
     def index(self) -> int:
         """0 if E is invertible, 1 if the algebraic equations fix the rest of x, and more if x depends on the
         future. For a batch, the highest."""
-        return int(self._structure.index.max())
+        return int(self._structure.nilpotency.max())
 
     @property
     def is_causal(self) -> bool:
