@@ -13,7 +13,7 @@ from torchest.identification.progress import Progress
 from torchest.identification.result import NoiseEstimate, conclude
 from torchest.identification.screening import screen_for_als
 from torchest.identification.semidefinite import fit_in_cone
-from torchest.identification.structure import StructureOption
+from torchest.identification.structure import Structure, StructureOption
 from torchest.models.arrays import ArrayLike
 from torchest.models.linear import LinearModel
 
@@ -25,7 +25,7 @@ _BARRIERS = (1e-7, 1e-13)
 
 
 class LeastSquares(NamedTuple):
-    """The unweighted fit of each run. The normal matrix is `factor' factor`, and `inverse` inverts the factor."""
+    """Each run's unweighted fit. The normal matrix is `factor' factor`, and `inverse` inverts the factor."""
 
     theta: Tensor
     factor: Tensor
@@ -45,9 +45,9 @@ def als(
 ) -> NoiseEstimate:
     """Fit Q and R to the autocovariances, at lags 0 to `lags` - 1, of the innovations of the model's filter.
 
-    y is `(..., T, m)` with NaN for gaps, and u is `(..., T, q)`. The model's Q and R are the prior, which sets
-    the gain. The estimate is unbiased but need not be a valid covariance: see `.definite`. It depends on the
-    sensors' relative units. `structure` and `pool` are as for `estimate_noise`.
+    y is `(..., T, m)` with NaN for gaps, and u is `(..., T, q)`. The model's Q and R are the prior, which
+    sets the gain. The estimate is unbiased but need not be a valid covariance: see `.definite`. It depends
+    on the sensors' relative units. `structure` and `pool` are as for `estimate_noise`.
     """
     lags, progress = start_als(model, y, u, lags, structure, pool, "als")
     if len(runs := progress.active):
@@ -71,7 +71,6 @@ def als_sdp(
     Where the plain fit is not definite this one is singular, and `.definite` is False.
     """
     lags, progress = start_als(model, y, u, lags, structure, pool, "als_sdp")
-    singular = torch.zeros_like(progress.failed)
     if len(runs := progress.active):
         problem = progress.problem.take(runs)
         fit = fit_autocovariances(problem, problem.prior, progress.stepwise[runs], lags, first=True)
@@ -83,10 +82,10 @@ def als_sdp(
             theta[outside], solved[outside] = _constrain(
                 problem.take(outside), part, progress.theta[runs[outside]]
             )
-        singular[runs[outside]] = True
+        progress.singular[runs[outside]] = True
         _record_single_pass(progress, runs, theta, fit)
         progress.doubt(runs[~solved], "had a fit too ill-conditioned to constrain (use estimate_noise)")
-    return conclude(model, progress, singular=singular)
+    return conclude(model, progress)
 
 
 def start_als(
@@ -100,16 +99,13 @@ def start_als(
 ) -> tuple[int, Progress]:
     lags = read_lags(lags)
     problem = read_problem(model, y, u, structure, pool, caller).with_unknown_start()
-    progress = screen_for_als(problem, lags, caller)
-    # With a poor prior the steady filter's allowance for the start is rough, and pooling would show that.
-    progress.stepwise |= pool
-    return lags, progress
+    return lags, screen_for_als(problem, lags, caller)
 
 
 def fit_autocovariances(
     problem: NoiseProblem, W: Tensor, stepwise: Tensor, lags: int, first: bool
 ) -> LeastSquares:
-    """One ALS pass with the gain for W. A run whose design is singular gets NaN; if all are at `first`, raise."""
+    """One ALS pass with the gain for W. A singular design gives NaN, or at `first` raises if all are."""
     moments, stepwise = autocovariances(problem, W, stepwise, lags=lags)
     pairs = moments.pairs.clamp(min=1)
     design = (moments.design / pairs[:, None]).flatten(2)
@@ -133,13 +129,19 @@ def fit_autocovariances(
     return LeastSquares(theta, factor, inverse, (values[:, 0] / values[:, -1]).square(), stepwise)
 
 
-def relative_change(theta: Tensor, previous: Tensor) -> Tensor:
-    return (theta - previous).norm(dim=-1) / theta.norm(dim=-1)
+def relative_change(structure: Structure, theta: Tensor, previous: Tensor) -> Tensor:
+    """Of all the entries together, or if larger the square of one entry's own, so that none hides."""
+    deviations = structure.assemble(theta).diagonal(dim1=-2, dim2=-1).abs().sqrt()
+    own = ((theta - previous) / (deviations[:, structure.rows] * deviations[:, structure.cols])).square()
+    return torch.maximum(
+        (theta - previous).norm(dim=-1) / theta.norm(dim=-1), own.nan_to_num(0.0, 0.0).amax(-1)
+    )
 
 
 def _record_single_pass(progress: Progress, runs: Tensor, theta: Tensor, fit: LeastSquares) -> None:
-    prior = progress.problem.structure.extract(select(progress.problem.prior, runs))
-    progress.record(runs, theta, relative_change(theta, prior), fit.condition, fit.stepwise)
+    structure = progress.problem.structure.take(runs)
+    change = relative_change(structure, theta, structure.extract(select(progress.problem.prior, runs)))
+    progress.record(runs, theta, change, fit.condition, fit.stepwise)
     progress.finish(runs)
 
 

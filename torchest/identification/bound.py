@@ -42,7 +42,8 @@ def cramer_rao_bound(
     steps = whole_number("steps", steps, 1)
     if steps > MAX_STEPS:
         raise InputError(
-            f"steps must be at most {MAX_STEPS}, but is {steps}. For longer records the bound falls as 1 / sqrt(steps)."
+            f"steps must be at most {MAX_STEPS}, but is {steps}. "
+            "For longer records the bound falls as 1 / sqrt(steps)."
         )
     model._require_steps(steps, "steps is")
     like = over_time(model.Q)

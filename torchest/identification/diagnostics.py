@@ -22,7 +22,7 @@ _CHUNK_ENTRIES = 1 << 21
 
 @dataclass(frozen=True, eq=False)
 class Diagnostics:
-    """For a right model the autocorrelations are mostly within the band, `p_value` is not small, and `nis` is near 1.
+    """A right model has most autocorrelations in the band, a `p_value` that is not small, and `nis` near 1.
 
     `autocorrelation` is `(..., lags, m)`, for lags from 1, of each sensor's whitened innovation, and `band`
     is its 95% half-width. `p_value` tests all auto- and cross-correlations at those lags for zero. `nis` is
@@ -79,7 +79,7 @@ def _whiten(mean: Tensor, cov: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _test(z: Tensor, used: Tensor, lags: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """The portmanteau test of Ljung and Box, over all pairs of sensors, with each lag's own count of pairs."""
+    """The portmanteau test of Ljung and Box, over all pairs of sensors, with each lag's own count."""
     sums, pairs = lag_sums(z, lags + 1), lag_sums(used.to(z.dtype), lags + 1).round()
     squares, counts = z.square().sum(1), used.sum(1)
     deviation = (squares / counts).sqrt()

@@ -10,16 +10,15 @@ _MOST_WIDENINGS = 40
 _ROUNDING = 1e-13
 
 
-def first_guess(problem: NoiseProblem) -> Tensor:
-    """theta (runs, k) with W definite: the sensor and the process noise share each sensor's step-to-step change."""
+def first_guess(problem: NoiseProblem, change: Tensor) -> Tensor:
+    """theta (runs, k) with W definite. The noises share each sensor's `mean_square_change`."""
     structure = problem.structure
-    change = _mean_square_change(problem)
     precision = torch.where(change > 0, 1 / change, 0.0)
     effect = torch.einsum("bi,bij->bj", precision, _reach(problem))
     effect = effect.mean(0, keepdim=True) if problem.pooled else effect
     variances = torch.cat([1 / (effect * structure.noises), change], -1) / 4
 
-    # A dead sensor, or a noise that reaches none, has no scale of its own.
+    # An absent sensor, or a noise that reaches none, has no scale of its own.
     told = problem.prior.diagonal(dim1=-2, dim2=-1)
     variances = torch.where(
         variances.isfinite() & (variances > 0), variances, torch.where(told > 0, told, 1.0)
@@ -41,8 +40,8 @@ def first_guess(problem: NoiseProblem) -> Tensor:
     return theta
 
 
-def _mean_square_change(problem: NoiseProblem) -> Tensor:
-    """From each sensor's measurement to its next one, (runs, m)."""
+def mean_square_change(problem: NoiseProblem) -> Tensor:
+    """From each sensor's measurement to its next one, (runs, m). NaN for a sensor with fewer than two."""
     y, observed = problem.y, problem.observed
     if observed is None:
         changes, counts = y.diff(dim=1), y.new_full((len(y), 1), problem.steps - 1)
@@ -51,11 +50,11 @@ def _mean_square_change(problem: NoiseProblem) -> Tensor:
         latest = torch.where(observed, step, -1).cummax(1).values[:, :-1]
         paired = observed[:, 1:] & (latest >= 0)
         changes, counts = (y[:, 1:] - y.gather(1, latest.clamp(min=0))) * paired, paired.sum(1)
-    return problem.per_run(changes.square_().sum(1)) / problem.per_run(counts).clamp(min=1)
+    return problem.per_run(changes.square_().sum(1)) / problem.per_run(counts)
 
 
 def _reach(problem: NoiseProblem) -> Tensor:
-    """The variance that a unit of each process noise gives each sensor within n steps, (records, m, noises)."""
+    """The variance that each unit process noise gives each sensor in n steps, (records, m, noises)."""
     A, C, G = (
         matrix[:, 0] if matrix.shape[1] == 1 else matrix.abs().mean(1)
         for matrix in (problem.matrices[name] for name in "ACG")

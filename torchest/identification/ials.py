@@ -10,6 +10,9 @@ from torchest.identification.structure import Structure, StructureOption
 from torchest.models.arrays import ArrayLike, whole_number
 from torchest.models.linear import LinearModel
 
+_STILL_CONSTRAINED = "ended with an ill-conditioned fit, which the constraint biases (use estimate_noise)"
+_NOT_DEFINITE = "ended with an estimate that is not positive definite (use estimate_noise)"
+
 
 def ials(
     model: LinearModel,
@@ -42,30 +45,26 @@ def ials(
         if len(runs := progress.active) == 0:
             break
         problem = progress.problem.take(runs)
-        layout = problem.structure
+        unknowns = problem.structure
         W = tuning[runs] if iteration else problem.prior
         # Steps 2 to 4 of the paper.
         fit = fit_autocovariances(problem, W, progress.stepwise[runs], lags, first=iteration == 0)
         constrained = fit.condition > max_condition
         estimate = torch.where(constrained[:, None], _constrain(fit, fit.theta), fit.theta)
         # Steps 5 and 6.
-        tuning[runs] = _absolute(layout.assemble(estimate))
-        theta = layout.extract(tuning[runs])
-        change = relative_change(theta, layout.extract(W))
+        tuning[runs] = _absolute(unknowns.assemble(estimate))
+        theta = unknowns.extract(tuning[runs])
+        change = relative_change(unknowns, theta, unknowns.extract(W))
         settled = change < tolerance
         # Step 7.
-        theta = torch.where(settled[:, None], _definite_result(layout, fit, estimate, theta), theta)
+        theta = torch.where(settled[:, None], _definite_result(unknowns, fit, estimate, theta), theta)
 
         progress.record(runs, theta, change, fit.condition, fit.stepwise)
         progress.finish(runs[settled])
-        progress.doubt(
-            runs[settled & constrained],
-            "ended with an ill-conditioned fit, which the constraint biases (use estimate_noise)",
-        )
-        progress.doubt(
-            runs[settled & ~layout.is_definite(layout.assemble(theta))],
-            "ended with an estimate that is not positive definite (use estimate_noise)",
-        )
+        ended = settled | (iteration + 1 == max_iterations)
+        progress.doubt(runs[ended & constrained], _STILL_CONSTRAINED)
+        progress.doubt(runs[settled & ~unknowns.is_definite(unknowns.assemble(theta))], _NOT_DEFINITE)
+    progress.doubt(progress.active, "did not converge (use estimate_noise, or raise max_iterations)")
     return conclude(model, progress)
 
 
@@ -80,7 +79,7 @@ def _constrain(fit: LeastSquares, theta: Tensor) -> Tensor:
 
 def _absolute(W: Tensor) -> Tensor:
     """W with the absolute values of its eigenvalues, which for a diagonal W are those of its entries."""
-    diagonal = (W == W.diagonal(dim1=-2, dim2=-1).diag_embed()).all(-1).all(-1)
+    diagonal = W.eq(W.diagonal(dim1=-2, dim2=-1).diag_embed()).all(-1).all(-1)
     result = torch.where(diagonal[:, None, None], W.abs(), W)
     needed = ~diagonal & (torch.linalg.cholesky_ex(W).info != 0) & W.isfinite().all(-1).all(-1)
     values, vectors = torch.linalg.eigh(W[needed])
@@ -89,7 +88,7 @@ def _absolute(W: Tensor) -> Tensor:
 
 
 def _definite_result(structure: Structure, fit: LeastSquares, estimate: Tensor, absolute: Tensor) -> Tensor:
-    """The first that is definite of: the fit, a constrained correction to the absolute iterate, and that iterate."""
+    """The fit if it is definite, else a constrained correction to the absolute iterate, else that iterate."""
     result = absolute
     for candidate in (absolute + _constrain(fit, fit.theta - absolute), estimate):
         result = torch.where(structure.is_definite(structure.assemble(candidate))[:, None], candidate, result)

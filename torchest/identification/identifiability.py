@@ -81,7 +81,7 @@ def _advice(structure: Structure, matrix: Tensor) -> str:
         marks[chosen] = True
         blocks = structure.split(structure.spread(marks).cpu())
         return {
-            name: _describe(mask)
+            name: _describe(mask, square=name != "S")
             for name, mask in zip("QRS", blocks, strict=True)
             if name != "S" or mask.any()
         }
@@ -94,7 +94,10 @@ def _advice(structure: Structure, matrix: Tensor) -> str:
     return f"Use structure={option(kept)}, which holds the other entries at the model's values."
 
 
-def _describe(mask: Tensor) -> Any:
+def _describe(mask: Tensor, square: bool) -> Any:
     identity = torch.eye(*mask.shape, dtype=torch.bool, device=mask.device)
     named = {"fixed": torch.zeros_like(mask), "diagonal": identity, "full": torch.ones_like(mask)}
-    return next((name for name, pattern in named.items() if torch.equal(mask, pattern)), mask.tolist())
+    for name, pattern in named.items():
+        if torch.equal(mask, pattern):
+            return name
+    return (mask.diagonal() if square and not (mask & ~identity).any() else mask).tolist()

@@ -1,12 +1,11 @@
 """Maximum-likelihood estimates of the noise covariances."""
 
-import math
 from functools import partial
 
 import torch
 from torch import Tensor
 
-from torchest.identification.moments import Scoring
+from torchest.identification.moments import Scoring, unset_scoring
 from torchest.identification.passes import likelihood, weighted_fit
 from torchest.identification.problem import positive_number, read_problem
 from torchest.identification.progress import Progress
@@ -44,10 +43,10 @@ def maximum_likelihood(
     )
     progress = screen(read_problem(model, y, u, structure, pool, "maximum_likelihood"))
     progress.theta = _starting_point(progress)
-    iterate(progress, likelihood, max_iterations, tolerance, climbs=True)
+    iterate(progress, likelihood, max_iterations, tolerance)
     final = _evaluate(progress, progress.theta, ~progress.failed)
     bars = error_bars(progress, final.information)
-    return conclude(model, progress, singular=None, log_likelihood=final.log_likelihood, **bars)
+    return conclude(model, progress, log_likelihood=final.log_likelihood, **bars)
 
 
 def _starting_point(progress: Progress) -> Tensor:
@@ -55,7 +54,7 @@ def _starting_point(progress: Progress) -> Tensor:
     if not problem.time_varying:
         trial = Progress(problem.with_unknown_start(), start)
         trial.stopped |= progress.stopped | (measured_steps(problem) < LEAST_STEPS)
-        iterate(trial, partial(weighted_fit, lags=None), _START_ITERATIONS, _START_TOLERANCE, climbs=False)
+        iterate(trial, partial(weighted_fit, lags=None), _START_ITERATIONS, _START_TOLERANCE)
         start = torch.where(trial.converged[:, None], trial.theta, start)
 
     told = problem.structure.extract(problem.prior).expand_as(start)
@@ -66,8 +65,7 @@ def _starting_point(progress: Progress) -> Tensor:
 
 def _evaluate(progress: Progress, theta: Tensor, wanted: Tensor) -> Scoring:
     """At theta for the wanted runs, and NaN for the others."""
-    unset = torch.full_like(theta, math.nan)
-    result = Scoring(unset, unset[..., None] * unset[:, None], unset[:, 0].clone())
+    result = unset_scoring(theta)
     if len(runs := wanted.nonzero()[:, 0]):
         problem = progress.problem.take(runs)
         fit, _ = likelihood(problem, problem.structure.assemble(theta[runs]), progress.stepwise[runs])

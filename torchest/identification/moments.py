@@ -7,6 +7,9 @@ from torch import Tensor
 
 from torchest.identification.structure import Structure
 
+# On a CPU, touching fresh memory costs more than the transforms, so they work on this much at a time.
+_CACHED_ENTRIES = 1 << 17
+
 
 class Autocovariances(NamedTuple):
     """Sums of e[t + lag] e[t]' over the innovations, whose expectation is `design @ [theta, 1]`."""
@@ -21,7 +24,13 @@ class Scoring(NamedTuple):
 
     score: Tensor  # (records, k)
     information: Tensor  # (records, k, k)
-    log_likelihood: Tensor  # (records,), zero for a fit to a limited number of lags
+    log_likelihood: Tensor  # (records,), NaN for a fit to a limited number of lags
+
+
+def unset_scoring(theta: Tensor) -> Scoring:
+    """NaN in every field, for the runs and unknowns of theta."""
+    runs, k = theta.shape
+    return Scoring(*(theta.new_full(shape, torch.nan) for shape in ((runs, k), (runs, k, k), (runs,))))
 
 
 def with_held(structure: Structure) -> Tensor:
@@ -43,15 +52,21 @@ def weigh(moments: Autocovariances, theta: Tensor, taper: Tensor | float = 1.0) 
     misfit = moments.sums.flatten(1)[:, None] - held - theta[:, None] @ free
     weighted = free * weight.flatten(1)[:, None]
     score = (misfit @ weighted.mT)[:, 0]
-    return Scoring(score, (weighted @ free.mT).expand(len(score), -1, -1), torch.zeros_like(score[:, 0]))
+    information = (weighted @ free.mT).expand(len(score), -1, -1)
+    return Scoring(score, information, torch.full_like(score[:, 0], torch.nan))
 
 
 def lag_sums(z: Tensor, lags: int) -> Tensor:
     """The sum over t of z[t + lag] z[t]', from (records, T, m) to (records, lags, m, m)."""
     size = _fft_size(z.shape[1] + lags)
-    spectrum = torch.fft.rfft(z.mT, size)
-    circular = torch.fft.irfft(spectrum[:, :, None] * spectrum[:, None].conj(), size)
-    return circular[..., :lags].permute(0, 3, 1, 2).contiguous()
+    records, _, sensors = z.shape
+    sums = z.new_empty(records, lags, sensors, sensors)
+    chunk = max(1, _CACHED_ENTRIES // (size * sensors**2)) if z.device.type == "cpu" else records
+    for part, room in zip(z.split(chunk), sums.split(chunk), strict=True):
+        spectrum = torch.fft.rfft(part.mT, size)
+        circular = torch.fft.irfft(spectrum[:, :, None] * spectrum[:, None].conj(), size)
+        room.copy_(circular[..., :lags].permute(0, 3, 1, 2))
+    return sums
 
 
 def _fft_size(least: int) -> int:

@@ -13,10 +13,11 @@ from torchest.identification.steady import (
     LEAST_MEMORIES,
     LIKELIHOOD_MEMORIES,
     SteadyFilter,
-    steady_autocovariances,
+    plain_autocovariances,
     steady_filter,
     steady_information,
     steady_likelihood,
+    whitened_autocovariances,
 )
 from torchest.identification.stepwise import stepwise_autocovariances, stepwise_likelihood
 from torchest.linalg.timeline import map_tensors
@@ -26,7 +27,7 @@ from torchest.linalg.timeline import map_tensors
 SETTLING_ITERATIONS = 6
 # Numbers held for one record (8 bytes each), above which it is refused.
 MAX_ENTRIES = 400_000_000
-_STEADY_CHUNK = 1 << 21
+_STEADY_CHUNK = 1 << 22
 _STEPWISE_CHUNK = 1 << 26
 
 OnSteady = Callable[[NoiseProblem, SteadyFilter, Tensor], Sequence[Tensor]]
@@ -40,11 +41,12 @@ def autocovariances(
 
     Like every pass, this takes the runs that must have the time-varying filter, and returns those that did.
     """
+    on_steady = whitened_autocovariances if whiten else plain_autocovariances
     fields, stepwise = _run(
         problem,
         W,
         stepwise,
-        lambda part, steady, _: steady_autocovariances(part, steady, lags, whiten),
+        lambda part, steady, _: on_steady(part, steady, lags),
         lambda part, W: stepwise_autocovariances(part, W, lags, whiten),
         lags,
     )
@@ -62,11 +64,11 @@ def weighted_fit(
 
     def within_memory(part: NoiseProblem, steady: SteadyFilter, W: Tensor) -> Scoring:
         taper = steady.taper()
-        moments = steady_autocovariances(part, steady, taper.shape[1], whiten=True)
+        moments = whitened_autocovariances(part, steady, taper.shape[1])
         return weigh(moments, extract(W), taper[..., None, None])
 
-    (score, information, unused), stepwise = _run(problem, W, stepwise, within_memory, stepwise_likelihood)
-    return Scoring(score, information, torch.zeros_like(unused)), stepwise
+    fields, stepwise = _run(problem, W, stepwise, within_memory, stepwise_likelihood)
+    return Scoring(*fields), stepwise
 
 
 def likelihood(problem: NoiseProblem, W: Tensor, stepwise: Tensor) -> tuple[Scoring, Tensor]:
@@ -127,8 +129,8 @@ def _select_all(steady: SteadyFilter, index: Tensor) -> SteadyFilter:
 
 
 def _steady_chunk(problem: NoiseProblem, lags: int) -> int:
-    m, k = problem.y.shape[-1], problem.structure.unknowns
-    entries = m * m * (problem.steps + lags * (k + 1))
+    n, m, k = problem.states, problem.y.shape[-1], problem.structure.unknowns
+    entries = problem.steps * m * m + (k + 1) * (lags * m * (m + n) + 4 * (n + m) ** 2)
     _require_room(problem, 3 * entries)
     return max(1, _STEADY_CHUNK // entries)
 
@@ -144,8 +146,8 @@ def _stepwise_chunk(problem: NoiseProblem, lags: int) -> int:
 def _require_room(problem: NoiseProblem, entries: int) -> None:
     if entries > MAX_ENTRIES:
         raise InputError(
-            f"One record of {problem.steps} steps, with {problem.states} states, {problem.y.shape[-1]} sensors "
-            f"and {problem.structure.unknowns} unknown entries, needs {entries * 8e-9:.1f} GB, but the limit is "
-            f"{MAX_ENTRIES * 8e-9:.1f} GB. Cut y into shorter records and pass pool=True, or estimate fewer "
-            "entries with `structure`."
+            f"One record of {problem.steps} steps, with {problem.states} states, {problem.y.shape[-1]} "
+            f"sensors and {problem.structure.unknowns} unknown entries, needs {entries * 8e-9:.1f} GB, but "
+            f"the limit is {MAX_ENTRIES * 8e-9:.1f} GB. Cut y into shorter records and pass pool=True, or "
+            "estimate fewer entries with `structure`."
         )

@@ -19,6 +19,8 @@ class Progress:
         self.theta = theta.clone()
         self.iterations = torch.zeros(problem.runs, dtype=torch.int64, device=theta.device)
         self.failed, self.stopped, self.converged, self.stepwise = (self.iterations.bool() for _ in range(4))
+        # Known to be on the boundary, whichever side rounding leaves them on.
+        self.singular = self.iterations.bool()
         self.faults: dict[str, Tensor] = {}
         self.doubts: dict[str, Tensor] = {}
         # One entry for each iteration: theta, the change and the condition number of every run.

@@ -1,13 +1,13 @@
 """What the noise estimators return."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchest.errors import InputError
 from torchest.filters.failures import blank, name_series, warn
 from torchest.identification.problem import NoiseProblem
 from torchest.identification.progress import Progress
@@ -33,26 +33,37 @@ class NoiseHistory:
 class NoiseEstimate:
     """Q `(..., p, p)`, R `(..., m, m)` and S `(..., p, m)`, in the model's units. Flags have the batch shape.
 
-    `definite` says that the estimated blocks are positive definite. `model` is the given model with these
-    covariances, or None if one is not a valid covariance; in it a failed run keeps the given values.
+    `definite` says that the estimated blocks are positive definite, and `model` is the tuned model.
     The fields after `history` are None where an estimator does not provide them.
     """
 
     Q: Tensor
     R: Tensor
     S: Tensor
-    model: LinearModel | None
     definite: Tensor
     converged: Tensor
     failed: Tensor
     iterations: Tensor
     history: NoiseHistory
+    _tuning: tuple[LinearModel, tuple[Tensor, ...], Tensor] = field(repr=False)
     Q_stderr: Tensor | None = None
     R_stderr: Tensor | None = None
     S_stderr: Tensor | None = None
     Q_on_boundary: Tensor | None = None
     R_on_boundary: Tensor | None = None
+    S_on_boundary: Tensor | None = None
     log_likelihood: Tensor | None = None
+
+    @cached_property
+    def model(self) -> LinearModel:
+        """The given model with these covariances. A run that has no valid ones keeps the given values."""
+        given, (Q, R, S), invalid = self._tuning
+        if invalid.any():
+            warn(
+                f"{name_series(invalid)} had an estimate that is not a valid covariance, so `.model` keeps "
+                "the prior there. Use estimate_noise, whose estimates are always valid."
+            )
+        return given.replace(Q=Q, R=R, S=S if given.S is not None or S.any() else None)
 
 
 def deliver(problem: NoiseProblem, values: Tensor) -> Tensor:
@@ -61,13 +72,8 @@ def deliver(problem: NoiseProblem, values: Tensor) -> Tensor:
     return follow(values, problem.like) if values.is_floating_point() else values.to(problem.like.device)
 
 
-def conclude(
-    model: LinearModel, progress: Progress, *, singular: Tensor | None = None, **extras: Tensor
-) -> NoiseEstimate:
-    """Package the runs, and warn once about any that failed or did not converge.
-
-    `singular` marks runs that are known to be on the boundary, whichever side rounding leaves them on.
-    """
+def conclude(model: LinearModel, progress: Progress, **extras: Tensor) -> NoiseEstimate:
+    """Package the runs, and warn once about any that failed or did not converge."""
     problem, failed = progress.problem, progress.failed
     structure = problem.structure
     progress.doubt(
@@ -80,18 +86,20 @@ def conclude(
 
     W = structure.assemble(progress.theta)
     definite = structure.is_definite(follow(follow(W, problem.like), W)) & ~failed
+    valid = (structure.is_definite(W) | progress.singular) & ~failed
+    tuned = deliver(problem, torch.where(valid[:, None, None], W, problem.prior))
     Q, R, S = (shown(block).contiguous() for block in structure.split(W))
     fields: dict[str, Any] = {name: shown(values) for name, values in extras.items()}
     return NoiseEstimate(
         Q=Q,
         R=R,
         S=S,
-        model=_tuned_model(model, problem, torch.where(failed[:, None, None], problem.prior, W)),
-        definite=shown(definite if singular is None else definite & ~singular),
+        definite=shown(definite & ~progress.singular),
         converged=shown(progress.converged & ~failed),
         failed=shown(failed),
         iterations=shown(progress.iterations),
         history=NoiseHistory(*map(shown, _history(progress))),
+        _tuning=(model, structure.split(tuned), shown(~valid & ~failed)),
         **fields,
     )
 
@@ -103,14 +111,6 @@ def _history(progress: Progress) -> list[Tensor]:
     iterates = [problem.structure.assemble(theta) for theta in thetas]
     path = torch.stack([problem.prior.expand_as(iterates[0]), *iterates], 1)
     return [*problem.structure.split(path), torch.stack(changes, 1), torch.stack(conditions, 1)]
-
-
-def _tuned_model(model: LinearModel, problem: NoiseProblem, W: Tensor) -> LinearModel | None:
-    Q, R, S = problem.structure.split(deliver(problem, W))
-    try:
-        return model.replace(Q=Q, R=R, S=S if model.S is not None or S.any() else None)
-    except InputError:
-        return None
 
 
 def _warn(progress: Progress) -> None:

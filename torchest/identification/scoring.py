@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchest.identification.identifiability import condition_number
-from torchest.identification.moments import Scoring
+from torchest.identification.moments import Scoring, unset_scoring
 from torchest.identification.problem import NoiseProblem
 from torchest.identification.progress import Progress
 from torchest.identification.semidefinite import fit_in_cone, invert_definite
@@ -26,8 +26,8 @@ LAST_BARRIER = {torch.float64: 1e-7, torch.float32: 1e-3}
 # Steps shorter than this many standard errors measure the local curvature.
 _LOCAL = 2.0
 _RETREAT = 0.3
-# A fall in log-likelihood that counts as none.
-_SLACK = 1e-4
+# A fall in log-likelihood that counts as none. Rounding reaches it where y is 1e12 times its noise.
+_SLACK = 1e-2
 
 
 @dataclass
@@ -41,6 +41,13 @@ class _Accepted:
     barrier: Tensor
     change: Tensor
 
+    @staticmethod
+    def nothing(like: Tensor) -> "_Accepted":
+        change = torch.full_like(like[:, 0], math.nan)
+        return _Accepted(
+            torch.full_like(like, math.nan), *unset_scoring(like), torch.ones_like(change), change
+        )
+
     def take(self, runs: Tensor) -> "_Accepted":
         return _Accepted(*(getattr(self, field.name)[runs] for field in fields(self)))
 
@@ -49,24 +56,13 @@ class _Accepted:
             getattr(self, field.name)[runs[chosen]] = getattr(values, field.name)[chosen]
 
 
-def iterate(
-    progress: Progress, evaluate: Evaluate, max_iterations: int, tolerance: float, *, climbs: bool
-) -> Tensor:
+def iterate(progress: Progress, evaluate: Evaluate, max_iterations: int, tolerance: float) -> Tensor:
     """Step each run until it moves by less than `tolerance` standard errors. Returns the information.
 
-    With `climbs`, a step that lowers the log-likelihood is shortened.
+    Where `evaluate` gives a log-likelihood, a step that lowers it is shortened.
     """
     least = LAST_BARRIER[progress.problem.like.dtype]
-    unset = torch.full_like(progress.theta, math.nan)
-    number = unset[:, 0]
-    accepted = _Accepted(
-        unset.clone(),
-        unset.clone(),
-        unset[..., None] * unset[:, None],
-        number.clone(),
-        torch.ones_like(number),
-        number.clone(),
-    )
+    accepted = _Accepted.nothing(progress.theta)
     for iteration in range(max_iterations):
         if len(runs := progress.active) == 0:
             break
@@ -75,10 +71,9 @@ def iterate(
         fit, stepwise = evaluate(problem, structure.assemble(theta), progress.stepwise[runs])
 
         plain_step = (invert_definite(fit.information) @ fit.score[..., None])[..., 0]
-        usable = plain_step.isfinite().all(-1)
-        if climbs:
-            usable &= ~(_gain(structure, fit, theta, last) < -_SLACK) & fit.log_likelihood.isfinite()
+        usable = plain_step.isfinite().all(-1) & ~(_gain(structure, fit, theta, last) < -_SLACK)
         distance = torch.fmin(_length(plain_step, fit.information), last.change)
+        # The barrier falls as the run closes in, and from the sixth iteration whether it does or not.
         barrier = (
             torch.minimum(last.barrier, (distance / 30) ** 4)
             .clamp(max=10.0 ** (5 - iteration))
@@ -106,7 +101,7 @@ def error_bars(progress: Progress, information: Tensor) -> dict[str, Tensor]:
     W = structure.assemble(progress.theta)
     stderr = standard_errors(structure, information)
 
-    # The barrier alone holds up a noise whose variance, given all the others, is below sqrt(mu) standard errors.
+    # The barrier alone holds up a noise whose variance, given the others, is under sqrt(mu) standard errors.
     unexplained = 1 / invert_definite(structure.cone(W)).diagonal(dim1=-2, dim2=-1)
     own_error, variance = (matrix.diagonal(dim1=-2, dim2=-1) for matrix in (stderr, W))
     margin = math.sqrt(LAST_BARRIER[progress.problem.like.dtype]) * torch.where(
@@ -117,8 +112,11 @@ def error_bars(progress: Progress, information: Tensor) -> dict[str, Tensor]:
     emptied = pinned & (variance < margin)
     on_boundary = free & (pinned[:, :, None] & pinned[:, None] | emptied[:, :, None] | emptied[:, None])
 
-    names = ("Q_stderr", "R_stderr", "S_stderr", "Q_on_boundary", "R_on_boundary")
-    return dict(zip(names, (*structure.split(stderr), *structure.split(on_boundary)[:2]), strict=True))
+    return {
+        f"{name}_{field}": block
+        for field, matrix in (("stderr", stderr), ("on_boundary", on_boundary))
+        for name, block in zip("QRS", structure.split(matrix), strict=True)
+    }
 
 
 def standard_errors(structure: Structure, information: Tensor) -> Tensor:
@@ -154,7 +152,7 @@ def _shrinkage(fit: Scoring, theta: Tensor, early: Tensor) -> Tensor:
 def _with_secant(information: Tensor, step: Tensor, fall: Tensor) -> Tensor:
     """The information, corrected along the last step by the `fall` in the score that it really caused.
 
-    This is one damped BFGS update. Without it, scoring crawls or oscillates on short records and wrong models.
+    One damped BFGS update. Without it, scoring crawls or oscillates on short records and wrong models.
     """
     expected = (information @ step[..., None])[..., 0]
     predicted, found = (step * expected).sum(-1), (step * fall).sum(-1)

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchest.errors import InputError
-from torchest.identification.guess import first_guess
+from torchest.identification.guess import first_guess, mean_square_change
 from torchest.identification.identifiability import identifiability_error, is_identifiable
 from torchest.identification.passes import fisher_information
 from torchest.identification.problem import NoiseProblem
@@ -44,10 +44,16 @@ def screen_for_als(problem: NoiseProblem, lags: int | None, caller: str) -> Prog
 
 def screen(problem: NoiseProblem, faults: dict[str, Tensor] | None = None) -> Progress:
     """Start every run at its first guess, and fail those whose data cannot determine the unknowns."""
-    progress = Progress(problem, first_guess(problem))
+    change = mean_square_change(problem)
+    progress = Progress(problem, first_guess(problem, change))
     progress.fail(problem.per_run(problem.corrupt) > 0, "held an infinite measurement (mark a gap with NaN)")
     for cause, marked in (faults or {}).items():
         progress.fail(marked, cause)
+    # The likelihood of a stuck sensor grows without bound as its variance goes to zero.
+    structure = problem.structure
+    estimated = structure.split(structure.spread(structure.is_variance))[1].diagonal()
+    stuck = ((change == 0) & estimated).any(-1)
+    progress.fail(stuck, "had a sensor whose readings never change (leave it out, or hold its entry of R)")
     if len(runs := progress.active) == 0:
         return progress
 

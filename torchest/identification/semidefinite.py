@@ -103,7 +103,7 @@ def _newton_step(
 
 
 def _curvature(structure: Structure, X: Tensor, Z: Tensor) -> Tensor:
-    """trace(basis[i] X basis[j] Z), (runs, k, k), read from the few entries that each basis matrix touches."""
+    """trace(basis[i] X basis[j] Z), (runs, k, k), from the few entries that each basis matrix touches."""
     ends = (structure.rows, structure.cols)
     total = sum(
         X[:, ends[i][:, None], ends[j]] * Z[:, ends[1 - i][:, None], ends[1 - j]]

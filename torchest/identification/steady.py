@@ -35,6 +35,7 @@ class SteadyFilter(NamedTuple):
     loop: Tensor
     whitener: Tensor
     view: Tensor  # M C
+    gram: Tensor  # the information on the first error that all of z holds
     memory: Tensor  # (records,) in steps, not whole; not finite where there is no usable steady filter
 
     def taper(self, memories: float = 1) -> Tensor:
@@ -45,11 +46,15 @@ class SteadyFilter(NamedTuple):
 
     def response(self, steps: int) -> Tensor:
         """How z[0], z[1], ... depend on the first error: M C loop^k, (records, steps, m, n)."""
-        rows, power = self.view, self.loop
-        sensors = rows.shape[1]
-        while rows.shape[1] < steps * sensors:
-            rows, power = torch.cat([rows, rows @ power], 1), power @ power
-        return rows[:, : steps * sensors].unflatten(1, (steps, sensors))
+        return _free_response(self.view, self.loop, steps)
+
+
+def _free_response(view: Tensor, loop: Tensor, steps: int) -> Tensor:
+    """view loop^k for each k below `steps`, (..., steps, m, n), by doubling."""
+    rows, sensors = view, view.shape[-2]
+    while (missing := steps * sensors - rows.shape[-2]) > 0:
+        rows, loop = torch.cat([rows, rows[..., :missing, :] @ loop], -2), loop @ loop
+    return rows[..., : steps * sensors, :].unflatten(-2, (steps, sensors))
 
 
 def steady_filter(problem: NoiseProblem, W: Tensor) -> SteadyFilter:
@@ -60,29 +65,38 @@ def steady_filter(problem: NoiseProblem, W: Tensor) -> SteadyFilter:
     gain = (A @ P @ C.mT + G @ S) @ whitener.mT @ whitener
     loop, view = A - gain @ C, whitener @ C
     decay = spectral_radius(loop).clamp(max=1).log().abs()
-    steady = SteadyFilter(
-        P, gain, loop, whitener, view, problem.states + 1 - math.log(FORGOTTEN) / (2 * decay)
-    )
+    memory = problem.states + 1 - math.log(FORGOTTEN) / (2 * decay)
 
     # A start that the sensors hardly see cannot be estimated from these few matrices.
     gram = solve_lyapunov(loop.mT, view.mT @ view)
     inflation = (invert_definite(gram) * gram).diagonal(dim1=-2, dim2=-1).sum(-1)
-    return steady._replace(memory=torch.where(inflation < 1 / _LEAST_OBSERVABLE, steady.memory, math.inf))
+    memory = torch.where(inflation < 1 / _LEAST_OBSERVABLE, memory, math.inf)
+    return SteadyFilter(P, gain, loop, whitener, view, gram, memory)
 
 
 def steady_information(problem: NoiseProblem, steady: SteadyFilter) -> Tensor:
     """The Fisher information (records, k, k), without a pass over the data."""
     taper = steady.taper()
     pairs = _pairs(problem, taper.shape[1])
-    design = _design(problem, steady, pairs)[0]
+    design = _design(steady, _covariances(problem, steady), pairs)
     theta = problem.y.new_zeros(1, problem.structure.unknowns)
     return weigh(Autocovariances(pairs, design, pairs), theta, taper[..., None, None]).information
 
 
-def steady_autocovariances(
-    problem: NoiseProblem, steady: SteadyFilter, lags: int, whiten: bool
-) -> Autocovariances:
-    """For an unknown start. Without `whiten` they are those of the innovations in the sensors' units."""
+def plain_autocovariances(problem: NoiseProblem, steady: SteadyFilter, lags: int) -> Autocovariances:
+    """Of the innovations in the sensors' units, for an unknown start. The filter may be badly tuned."""
+    start = _fit_start(problem, steady, steady.taper(2))
+    pairs, covariances = _pairs(problem, lags), _covariances(problem, steady)
+    sums = lag_sums(_innovations(problem, steady, start.mean, problem.steps), lags)
+    design = _design(steady, covariances, pairs) - _absorbed_if_coloured(steady, covariances, lags)
+    identity = torch.eye(sums.shape[-1], dtype=sums.dtype, device=sums.device)
+    factor = torch.linalg.solve_triangular(steady.whitener, identity, upper=False)
+    sums, design = (torch.einsum("bij,b...jk,blk->b...il", factor, x, factor) for x in (sums, design))
+    return Autocovariances(sums * (pairs > 0), design * (pairs > 0)[:, None], pairs)
+
+
+def whitened_autocovariances(problem: NoiseProblem, steady: SteadyFilter, lags: int) -> Autocovariances:
+    """Of z, for an unknown start and a filter that is tuned but for a common factor."""
     start = _fit_start(problem, steady, steady.taper())
     pairs = _pairs(problem, lags)
     sums = lag_sums(_innovations(problem, steady, start.mean, problem.steps), lags)
@@ -90,12 +104,7 @@ def steady_autocovariances(
     squares = sums[:, 0].diagonal(dim1=-2, dim2=-1).sum(-1)
     level = squares / (problem.lengths * problem.y.shape[-1] - problem.states)
     sums = sums + level[:, None, None, None] * _absorbed(steady, start.cov, lags)
-    design = _design(problem, steady, pairs)[0]
-    if not whiten:
-        identity = torch.eye(sums.shape[-1], dtype=sums.dtype, device=sums.device)
-        factor = torch.linalg.solve_triangular(steady.whitener, identity, upper=False)
-        sums, design = (torch.einsum("bij,b...jk,blk->b...il", factor, x, factor) for x in (sums, design))
-    return Autocovariances(sums * (pairs > 0), design, pairs)
+    return Autocovariances(sums, _design(steady, _covariances(problem, steady), pairs), pairs)
 
 
 def steady_likelihood(problem: NoiseProblem, steady: SteadyFilter, W: Tensor) -> Scoring:
@@ -105,12 +114,13 @@ def steady_likelihood(problem: NoiseProblem, steady: SteadyFilter, W: Tensor) ->
     start = _fit_start(problem, steady, taper, problem.start_cov(W))
     pairs = _pairs(problem, lags)
     sums = lag_sums(_innovations(problem, steady, start.mean, problem.steps), lags)
-    design, error_covs = _design(problem, steady, pairs)
+    covariances = _covariances(problem, steady)
+    design = _design(steady, covariances, pairs)
     moments = Autocovariances(sums + _absorbed(steady, start.cov, lags), design, pairs)
     score, information, _ = weigh(moments, problem.structure.extract(W), taper[..., None, None])
 
     # The autocovariances assume that the start's covariance moves with the steady one. It does not.
-    mismatch = problem.start_response(problem.structure.basis[None]) - error_covs[:, :-1]
+    mismatch = problem.start_response(problem.structure.basis[None]) - covariances.error[:, :-1]
     score = score + (mismatch * start.slope[:, None]).sum((-2, -1))
 
     weights = steady.whitener.diagonal(dim1=-2, dim2=-1)
@@ -173,22 +183,58 @@ def _pairs(problem: NoiseProblem, lags: int) -> Tensor:
     return counts.clamp(min=0)[..., None, None].expand(-1, -1, sensors, sensors)
 
 
-def _design(problem: NoiseProblem, steady: SteadyFilter, pairs: Tensor) -> tuple[Tensor, Tensor]:
-    """The expected lag sums of z, and the error's covariance, if each basis matrix were the noise's."""
+class _Covariances(NamedTuple):
+    """If each basis matrix, and then the held entries, were the noise's: (records, k + 1, rows, cols)."""
+
+    error: Tensor
+    same_step: Tensor  # of z[k]
+    next_error: Tensor  # of error[k+1] with z[k]
+
+
+def _covariances(problem: NoiseProblem, steady: SteadyFilter) -> _Covariances:
     G = problem.first("G").expand(len(steady.gain), -1, -1)
     drive = torch.cat([G, -steady.gain], -1)[:, None]
     feed = torch.nn.functional.pad(steady.whitener, (G.shape[-1], 0))[:, None]
     loop, view, noise = steady.loop[:, None], steady.view[:, None], with_held(problem.structure)
 
-    error_covs = solve_lyapunov(loop, drive @ noise @ drive.mT)
-    with_z, noise_with_z = error_covs @ view.mT, noise @ feed.mT
-    same_step = view @ with_z + feed @ noise_with_z
-    next_error = loop @ with_z + drive @ noise_with_z
-    later = torch.einsum("blin,bknj->bklij", steady.response(pairs.shape[1] - 1), next_error)
-    return torch.cat([same_step[:, :, None], later], 2) * pairs[:, None], error_covs
+    error = solve_lyapunov(loop, drive @ noise @ drive.mT)
+    with_z, noise_with_z = error @ view.mT, noise @ feed.mT
+    return _Covariances(error, view @ with_z + feed @ noise_with_z, loop @ with_z + drive @ noise_with_z)
+
+
+def _design(steady: SteadyFilter, covariances: _Covariances, pairs: Tensor) -> Tensor:
+    """The expected lag sums of a stationary z, (records, k + 1, lags, m, m)."""
+    later = torch.einsum("blin,bknj->bklij", steady.response(pairs.shape[1] - 1), covariances.next_error)
+    return torch.cat([covariances.same_step[:, :, None], later], 2) * pairs[:, None]
 
 
 def _absorbed(steady: SteadyFilter, start_cov: Tensor, lags: int) -> Tensor:
-    """By how much fitting the start lowers the expected lag sums of z."""
+    """By how much fitting the start lowers the expected lag sums of a white z."""
     spread = solve_lyapunov(steady.loop, start_cov) @ steady.view.mT
     return torch.einsum("blin,bnj->blij", steady.response(lags), spread)
+
+
+def _absorbed_if_coloured(steady: SteadyFilter, covariances: _Covariances, lags: int) -> Tensor:
+    """By how much fitting an unknown start lowers each part of the design.
+
+    With H the response to the start and Gamma the covariance of all of z, the fit takes H V B' + B V H' from
+    Gamma, where V = (H' H)^-1 and B = Gamma H - H V H' Gamma H / 2. The rows of H and of B are both free
+    responses of one system of 2 n states, so their lag sums are too.
+    """
+    loop, view, gram = steady.loop[:, None], steady.view[:, None], steady.gram[:, None]
+    _, same_step, next_error = covariances
+    V = invert_definite(gram)
+    ahead = next_error.mT @ gram @ loop
+    direct, coupling = same_step @ view + ahead, next_error @ view
+    seen = solve_lyapunov(loop.mT, view.mT @ direct + ahead.mT @ view)  # H' Gamma H
+
+    spread = solve_lyapunov(loop, V)
+    cross = coupling @ spread @ loop.mT
+    own = solve_lyapunov(loop, cross + cross.mT - V @ seen @ V)
+    first = torch.cat(torch.broadcast_tensors(own @ view.mT + spread @ direct.mT, spread @ view.mT), -2)
+    loop, view = loop.expand_as(coupling), view.expand_as(direct)
+    joint_loop = torch.cat(
+        [torch.cat([loop, coupling], -1), torch.cat([torch.zeros_like(loop), loop], -1)], -2
+    )
+    response = _free_response(torch.cat([view, direct], -1), joint_loop, lags)
+    return (response.flatten(2, 3) @ first).unflatten(2, (lags, -1))

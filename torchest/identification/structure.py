@@ -17,7 +17,7 @@ MAX_UNKNOWNS = 300
 
 @dataclass(frozen=True)
 class Structure:
-    """W = held + sum of theta[i] basis[i], for k unknowns theta. W is d x d, with the process noises first."""
+    """W = held + sum of theta[i] basis[i], for k unknowns theta. W is d x d, process noises first."""
 
     noises: int
     rows: Tensor  # (k,) where each unknown sits in the upper triangle
@@ -122,7 +122,7 @@ def _choices(option: StructureOption) -> dict[str, Any]:
 
 
 def _masks(name: str, choice: Any, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
-    """The entries of one block that are estimated, and those that keep the model's value. The rest are zero."""
+    """A block's entries that are estimated, and those that keep the model's value. The rest are zero."""
     nothing, everything = np.zeros(shape, dtype=bool), np.ones(shape, dtype=bool)
     diagonal = np.eye(shape[0], shape[1], dtype=bool)
     named = {"diagonal": (diagonal, nothing), "full": (everything, nothing), "fixed": (nothing, everything)}

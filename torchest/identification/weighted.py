@@ -28,8 +28,8 @@ def estimate_noise(
 ) -> NoiseEstimate:
     """Estimate the noise covariances of a constant model, with standard errors. This is the one to try first.
 
-    y is `(..., T, m)` with NaN for gaps and padding, and u is `(..., T, q)`. The estimate is positive definite.
-    It does not depend on units, on x0 and P0, or on the model's values of the entries that it estimates.
+    y is `(..., T, m)` with NaN for gaps and padding, and u is `(..., T, q)`. The estimate is positive
+    definite. It does not depend on units, on x0 and P0, or on the model's values of the estimated entries.
 
     `structure` is "diagonal", "full", or a mapping from "Q", "R" and "S" to "diagonal", "full", "fixed" or a
     boolean mask of the entries to estimate; "fixed" and masks hold the others at the model's values.
@@ -45,8 +45,8 @@ def estimate_noise(
     progress = screen_for_als(problem, lags, "estimate_noise")
     if lags is not None:
         _require_enough_lags(progress, lags)
-    information = iterate(progress, partial(weighted_fit, lags=lags), max_iterations, tolerance, climbs=False)
-    return conclude(model, progress, singular=None, **error_bars(progress, information))
+    information = iterate(progress, partial(weighted_fit, lags=lags), max_iterations, tolerance)
+    return conclude(model, progress, **error_bars(progress, information))
 
 
 def _require_enough_lags(progress: Progress, lags: int) -> None:
