@@ -159,6 +159,16 @@ def test_ials_does_not_stop_while_a_small_entry_still_moves():
     np.testing.assert_allclose(variances(result)[1::2] * 1e20, variances(alone), rtol=5e-3)
 
 
+@pytest.mark.parametrize("estimator", [te.als, te.als_sdp])
+def test_a_sensor_that_shares_no_state_may_have_any_units(estimator):
+    prior, scale = te.LinearModel(A=0.9, C=np.eye(2), Q=1, R=1), torch.tensor([1, 1e-10], dtype=torch.float64)
+    y = te.simulate(prior.replace(Q=0.01), 500, runs=10, seed=0).y
+    first, second = estimator(prior, y), estimator(prior.replace(C=scale.diag(), R=scale**2), y * scale)
+    assert 0 < first.definite.sum() < 10
+    assert torch.equal(first.definite, second.definite)
+    np.testing.assert_allclose(variances(second) * [1, 1, 1, 1e20], variances(first), rtol=0, atol=1e-8)
+
+
 def test_too_few_lags_are_refused():
     for estimator in (te.als, te.estimate_noise):
         with pytest.raises(te.IdentifiabilityError, match="lags=1"):

@@ -124,7 +124,10 @@ def fit_autocovariances(
         )
     identity = torch.eye(k, dtype=factor.dtype, device=factor.device)
     inverse = torch.linalg.solve_triangular(factor, identity, upper=True)
-    theta = torch.where(independent[:, None], (inverse @ triangle[:, :k, k:])[..., 0], math.nan)
+    theta = inverse @ triangle[:, :k, k:]
+    # QR spreads the rounding of a large sensor's rows over a small one's. One refinement takes it out.
+    theta = theta + inverse @ (inverse.mT @ (free @ (target[..., None] - free.mT @ theta)))
+    theta = torch.where(independent[:, None], theta[..., 0], math.nan)
     values = torch.linalg.svdvals(factor.nan_to_num(0.0, 0.0, 0.0))
     return LeastSquares(theta, factor, inverse, (values[:, 0] / values[:, -1]).square(), stepwise)
 
