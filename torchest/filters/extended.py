@@ -6,8 +6,9 @@ from torch.nn.functional import pad
 
 from torchest.errors import InputError
 from torchest.filters.linearized import Moment, Outputs, Plant, observe, propagate
-from torchest.filters.nonlinear_driver import NonlinearResult, collect, differentiation, prepare, run
+from torchest.filters.nonlinear_driver import NonlinearResult, collect, prepare, run
 from torchest.filters.updates import add_revealed_noise, correct_mean, measurement_update, time_update
+from torchest.linalg.jacobian import differentiation
 from torchest.linalg.small import identity
 from torchest.linalg.timeline import TIME
 from torchest.models.arrays import ArrayLike, as_tensor, require_finite
@@ -51,7 +52,7 @@ def state_step(prediction: Prediction, at: Moment, plant: Plant, _: None) -> tup
     following, (A,), noise = propagate(plant, at, x, None)
     following = add_revealed_noise(following, z, update, noise.cross)
     P = time_update(update, A, noise.cov, noise.cross)
-    return (following.contiguous(), P.contiguous()), (innovation, innovation_cov, x, update.cov)
+    return (following, P), (innovation, innovation_cov, x, update.cov)
 
 
 def appended_step(
@@ -71,7 +72,7 @@ def appended_step(
     following = add_revealed_noise(torch.cat([following, b]), z, update, GS)
     P = time_update(update, A, _upper_left(noise.cov, r, r) + walk, GS)
     outputs = innovation, innovation_cov, x, update.cov[:n, :n], b, update.cov[n:, n:]
-    return (following.contiguous(), P.contiguous()), outputs
+    return (following, P), outputs
 
 
 def _upper_left(block: Tensor, rows_below: int, cols_right: int) -> Tensor:
@@ -96,8 +97,8 @@ def _read_bias_variance(given: ArrayLike, biases: int) -> Tensor | None:
         return None
     if cov.shape[-2:] not in ((), (biases,), (biases, biases)):
         raise InputError(
-            f"bias_variance must be a number, a diagonal ({biases},) or a matrix (..., {biases}, {biases}) for "
-            f"a model with biases = {biases}, but has shape {tuple(cov.shape)}."
+            f"bias_variance must be a number, a diagonal ({biases},) or a matrix (..., {biases}, {biases}) "
+            f"for a model with biases = {biases}, but has shape {tuple(cov.shape)}."
         )
     full = torch.diag_embed(cov.expand(biases)) if cov.ndim < 2 else cov
     return over_time(valid_covariance("bias_variance", full))

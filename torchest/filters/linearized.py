@@ -42,13 +42,17 @@ class Noise(NamedTuple):
 
 
 class Moment(NamedTuple):
-    """One step's data. y is less the mean of v. `noise` is that of G w, or of w if G is a function."""
+    """One step's data. y is less the mean of v, and `variances` is the diagonal of R.
+
+    `noise` is that of G w, or of w if G is a function.
+    """
 
     y: Tensor
     observed: Tensor | None
     u: Tensor | None
     k: Tensor
     R: Tensor
+    variances: Tensor
     noise: Noise
 
 

@@ -1,9 +1,10 @@
 """Runs the one-step kernel of a nonlinear filter over a record, for a whole batch at once."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
+from contextlib import nullcontext
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
@@ -13,7 +14,7 @@ from torchest.errors import InputError
 from torchest.filters.failures import blank, flag_failures, name_series, warn
 from torchest.filters.linearized import Moment, Noise, Outputs, Plant
 from torchest.linalg.compilation import kernel
-from torchest.linalg.jacobian import recorded
+from torchest.linalg.jacobian import recorded, repays_recording
 from torchest.linalg.layout import Layout
 from torchest.linalg.small import diagonal
 from torchest.linalg.timeline import TIME, Tracks, held_from, map_tensors, needs_gradient, window
@@ -59,14 +60,6 @@ class NonlinearResult:
     failed: Tensor
 
 
-@contextmanager
-def differentiation() -> Iterator[None]:
-    """Leave `torch.inference_mode`, in which there are no Jacobians, and keep the caller's gradient mode."""
-    wanted = torch.is_grad_enabled()
-    with torch.inference_mode(False), torch.set_grad_enabled(wanted):
-        yield
-
-
 def prepare(
     model: NonlinearModel, y: ArrayLike, u: ArrayLike, option_batches: Mapping[str, Shape]
 ) -> NonlinearProblem:
@@ -78,7 +71,7 @@ def prepare(
         cov = matrix_like(name, _finite_prior(model, name), like)
         mean = like.new_zeros(size) if mean is None else follow(mean, like)
         packed = pack_columns(layout, mean.unsqueeze(-2)), layout.pack_matrices(cov.unsqueeze(-3))
-        return map_tensors(lambda part: part.squeeze(TIME).expand(-1, -1, layout.groups).contiguous(), packed)
+        return map_tensors(lambda part: _dense(part.squeeze(TIME).expand(-1, -1, layout.groups)), packed)
 
     x0, P0 = start(model.x0, "P0", model.states)
     b0, Pb0 = start(model.b0, "Pb0", model.biases) if model.biases else (None, None)
@@ -102,42 +95,56 @@ def _moments(model: NonlinearModel, matrices: Mapping[str, Tensor], record: Reco
         for mean in (model.w_mean, model.v_mean)
     )
     y = record.y if v_mean is None else record.y - v_mean
-    vectors = map_tensors(lambda values: pack_columns(layout, values), (y, record.observed, record.u, w_mean))
-    noise = Noise(vectors[3], at["Q"], at.get("S"))
+    y, observed, u, w_mean = map_tensors(
+        partial(pack_columns, layout), (y, record.observed, record.u, w_mean)
+    )
+    noise = Noise(w_mean, at["Q"], at.get("S"))
     if "G" in at:
         noise, G = window((noise, at["G"]), 0, held_from((noise, at["G"])) + 1)
         noise = noise.through(G)
-    return Moment(vectors[0], vectors[1], vectors[2], step_numbers(record.steps, y), at["R"], noise)
+    return Moment(y, observed, u, step_numbers(record.steps, y), at["R"], diagonal(at["R"]), noise)
 
 
 def run(problem: NonlinearProblem, step: Step, carry: Any, options: Any) -> Outputs:
     """The outputs `(rows, cols, T, lanes)` of `step(carry, moment, plant, options)`, which is pure."""
-    first = next(steps_of(problem.moments, 1))
+    first, steps = next(steps_of(problem.moments, 1)), problem.record.steps
     start = problem.x0, problem.b0, first.u, first.k
     functions = lane_functions(problem.model, *start)
+    _require_derivatives(functions, start)
     trainable = any(function.trainable for function in functions.values())
     differentiable = trainable or needs_gradient(carry, problem.moments, options)
-    advance = kernel(step)
-    if advance is not step and (readers := [name for name, f in functions.items() if f.reads_step]):
+    readers = [name for name, function in functions.items() if function.reads_step]
+    advance = kernel(_advance)
+    if advance is not _advance and readers:
         warn(
             f"{readers[0]} uses k as a Python number, so the steps run eagerly, with the same results. "
             "To compile them, write torch.where(k < ..., a, b) and torch functions of k."
         )
-        advance = step
+        advance = _advance
 
-    def fastest(function: LaneFunction) -> Any:
-        method = function.values if function.name == "G" else function.linearized
-        keep = advance is not step or differentiable or function.reads_step
-        return method if keep else recorded(method, *start)
-
-    _require_derivatives(functions, start)
-    ready = {name: fastest(function) for name, function in functions.items()}
-    plant = Plant(ready["f"], ready["h"], ready.get("G"), problem.x0, problem.b0, problem.exact)
-    tracks = Tracks(problem.record.steps, differentiable)
-    for k, at in enumerate(steps_of(problem.moments, problem.record.steps)):
-        carry, outputs = advance(carry, at, plant, options)
+    calls: dict[str, Any] = {name: f.values if name == "G" else f.linearized for name, f in functions.items()}
+    replay = advance is _advance and not differentiable and not readers and repays_recording(steps)
+    if replay:
+        calls = {name: recorded(call, *start) for name, call in calls.items()}
+    plant = Plant(calls["f"], calls["h"], calls.get("G"), problem.x0, problem.b0, problem.exact)
+    tracks = Tracks(steps, differentiable)
+    carry = map_tensors(_dense, carry)
+    for k, at in enumerate(steps_of(problem.moments, steps)):
+        # A replay needs no autograd, whose bookkeeping is much of the cost of an operation on small tensors.
+        with torch.inference_mode() if replay else nullcontext():
+            carry, outputs = advance(step, carry, at, plant, options)
         tracks.put(k, tuple(values.unsqueeze(TIME) for values in outputs))
     return tracks.results()
+
+
+def _advance(step: Step, carry: Any, at: Moment, plant: Plant, options: Any) -> tuple[Any, Outputs]:
+    carry, outputs = step(carry, at, plant, options)
+    return map_tensors(_dense, carry), outputs
+
+
+def _dense(values: Tensor) -> Tensor:
+    """With the same strides at every step, on axes of size 1 too: other strides mean another compilation."""
+    return values.clone(memory_format=torch.contiguous_format)
 
 
 def _require_derivatives(functions: Mapping[str, LaneFunction], start: Any) -> None:
@@ -165,14 +172,10 @@ def collect(problem: NonlinearProblem, outputs: Outputs) -> NonlinearResult:
     finite = torch.stack([values.detach().sum(TIME).isfinite().flatten(0, 1).all(0) for values in outputs])
     failed = flag_failures(~finite.all(0).reshape(layout.batch), record.corrupt)
     if not problem.exact and (rough := _lost_digits(problem, outputs).reshape(layout.batch) & ~failed).any():
-        wider = (
-            "Pass the data as float64, or give"
-            if record.y.dtype == torch.float32
-            else "Even in float64, give"
-        )
+        cure = "Pass the data as float64, or give" if record.y.dtype == torch.float32 else "Give"
         warn(
-            f"{name_series(rough)} lost most digits of a variance to rounding, as the start is far wider than "
-            f"the measurement noise. {wider} a smaller P0 and Pb0."
+            f"{name_series(rough)} lost most digits of a variance to rounding, as the start is far wider "
+            f"than the measurement noise. {cure} a smaller P0 and Pb0."
         )
     innovation, state, *bias = (
         Gaussian(
@@ -191,7 +194,7 @@ def _lost_digits(problem: NonlinearProblem, outputs: Outputs) -> Tensor:
     """Per lane: did a variance collapse in a step whose R was too small to count beside the prediction's?"""
     innovation, *estimates = (diagonal(cov) for cov in outputs[1::2])
     resolution = _FEW_ROUNDINGS * torch.finfo(innovation.dtype).eps
-    swamped = innovation[:, :, 1:] > window(diagonal(problem.moments.R), 1, problem.record.steps) / resolution
+    swamped = innovation[:, :, 1:] > window(problem.moments.variances, 1, problem.record.steps) / resolution
     if not swamped.any():
         return swamped.new_zeros(problem.layout.groups)
     variances = torch.cat(estimates)

@@ -18,8 +18,9 @@ from torchest.errors import InputError
 from torchest.filters.extended import state_step
 from torchest.filters.failures import blank
 from torchest.filters.linearized import Moment, Outputs, Plant, observe, propagate
-from torchest.filters.nonlinear_driver import NonlinearResult, collect, differentiation, prepare, run
+from torchest.filters.nonlinear_driver import NonlinearResult, collect, prepare, run
 from torchest.filters.updates import add_revealed_noise, correct_mean, measurement_update, time_update
+from torchest.linalg.jacobian import differentiation
 from torchest.linalg.small import (
     add_product,
     diagonal,
@@ -57,11 +58,12 @@ class History(NamedTuple):
 
 
 class Prediction(NamedTuple):
-    """U is the sensitivity of the predicted state to the bias."""
+    """U is the sensitivity of the predicted state to the bias, and B is the last step's share of it."""
 
     x: Tensor
     P: Tensor
     U: Tensor
+    B: Tensor
     b: Tensor
     Pb: Tensor
     history: History
@@ -100,10 +102,11 @@ def separate_bias_filter(
         else:
             lanes = problem.layout.groups
             history = History(x0.new_zeros(model.sensors, 1, lanes), x0.new_zeros(model.sensors, 1, lanes))
-            start = Prediction(x0, P0, x0.new_zeros(model.states, model.biases, lanes), b0, Pb0, history)
+            no_effect = x0.new_zeros(model.states, model.biases, lanes)
+            start = Prediction(x0, P0, no_effect, no_effect, b0, Pb0, history)
             tuning = Tuning(x0.new_full((), float(weakening)), x0.new_full((), float(forgetting)))
-            recorded = run(problem, separate_bias_step, start, tuning if fading else None)
-            outputs, factors = recorded[:-1], recorded[-1]
+            tracks = run(problem, separate_bias_step, start, tuning if fading else None)
+            outputs, factors = tracks[:-1], tracks[-1]
         result = collect(problem, outputs)
         factors = blank(unpack_columns(problem.layout, factors).squeeze(-1), result.failed)
         return SeparateBiasResult(result.state, result.bias, result.innovation, result.failed, factors)
@@ -112,7 +115,7 @@ def separate_bias_filter(
 def separate_bias_step(
     prediction: Prediction, at: Moment, plant: Plant, tuning: Tuning | None
 ) -> tuple[Prediction, Outputs]:
-    x, P, U, b, Pb, history = prediction
+    x, P, U, B, b, Pb, history = prediction
     innovation, H, D = observe(plant, at, x, b)
     first, unbiased_cov = measurement_update(P, H, at.R, at.observed, plant.exact)
 
@@ -122,10 +125,9 @@ def separate_bias_step(
         factor = torch.ones_like(x[:1])
     else:
         history = _remember(history, innovation, at.observed, tuning.forgetting)
-        effect = _effect_of_bias(D, C, at.observed)
-        noise_variance = diagonal(at.R)
-        unit = _sensor_units(noise_variance, unbiased_cov, effect, Pb) if plant.exact else noise_variance
-        excess = history.power - tuning.weakening * noise_variance
+        effect = _effect_of_bias(D, C, B, at.observed)
+        unit = _sensor_units(at.variances, unbiased_cov, effect, Pb) if plant.exact else at.variances
+        excess = history.power - tuning.weakening * at.variances
         factor = _fading_factor(excess, effect, Pb, unit, at.observed)
         Pb = _fade(Pb, factor, effect)
     second, innovation_cov = measurement_update(Pb, C, unbiased_cov, at.observed, plant.exact)
@@ -139,11 +141,12 @@ def separate_bias_step(
 
     following, (A, B), noise = propagate(plant, at, x, b)
     prediction = Prediction(
-        x=add_revealed_noise(following, z, first, noise.cross).contiguous(),
-        P=time_update(first, A, noise.cov, noise.cross).contiguous(),
-        U=add_revealed_noise(add_product(B, A, V), z_by_bias, first, noise.cross).contiguous(),
-        b=b.contiguous(),
-        Pb=second.cov.contiguous(),
+        x=add_revealed_noise(following, z, first, noise.cross),
+        P=time_update(first, A, noise.cov, noise.cross),
+        U=add_revealed_noise(add_product(B, A, V), z_by_bias, first, noise.cross),
+        B=B,
+        b=b,
+        Pb=second.cov,
         history=history,
     )
     return prediction, (innovation, innovation_cov, x, state_cov, b, second.cov, factor)
@@ -153,15 +156,20 @@ def _remember(history: History, innovation: Tensor, observed: Tensor | None, for
     """The diagonal of the paper's (14). A sensor's history stands still in its gaps."""
     power = torch.addcmul(innovation.square(), history.weight, history.power) / (1 + history.weight)
     if observed is None:
-        return History(power, forgetting.expand_as(power).contiguous())
+        return History(power, forgetting.expand_as(power))
     return History(
         torch.where(observed, power, history.power), torch.where(observed, forgetting, history.weight)
     )
 
 
-def _effect_of_bias(D: Tensor, C: Tensor, observed: Tensor | None) -> Tensor:
-    """How each bias shows in this step's sensors: directly as in the paper, or else through the state."""
-    effect = torch.where(D.any(0, keepdim=True), D, C)
+def _effect_of_bias(D: Tensor, C: Tensor, B: Tensor, observed: Tensor | None) -> Tensor:
+    """How each bias shows in this step's sensors: directly as in the paper, or else through the state.
+
+    One that has stopped acting, as the gain of an idle actuator has, counts as not showing. Its trace in C
+    dies away, and the factor would grow Pb without bound to make up for that.
+    """
+    through_state = B.any(0, keepdim=True) & ~D.any(0, keepdim=True)
+    effect = torch.where(through_state, C, D)
     return effect if observed is None else torch.where(observed, effect, 0.0)
 
 

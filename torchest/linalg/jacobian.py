@@ -1,10 +1,22 @@
 """Values and Jacobians, across lanes, of a function that is written for one series."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
 from torch import Tensor
+
+# Recording a function costs about as much as this many replays of it save.
+_BREAK_EVEN_CALLS = 200
+
+
+@contextmanager
+def differentiation() -> Iterator[None]:
+    """Leave `torch.inference_mode`, in which there are no Jacobians, and keep the caller's gradient mode."""
+    wanted = torch.is_grad_enabled()
+    with torch.inference_mode(False), torch.set_grad_enabled(wanted):
+        yield
 
 
 def over_lanes(function: Callable[..., Tensor], *arguments: Tensor | None) -> Tensor:
@@ -13,7 +25,8 @@ def over_lanes(function: Callable[..., Tensor], *arguments: Tensor | None) -> Te
     None and a 0-D tensor are passed to every lane as they are.
     """
     axes = tuple(None if argument is None or argument.ndim == 0 else -1 for argument in arguments)
-    return torch.vmap(function, axes, -1)(*arguments)
+    # vmap's own out_dims=-1 fails for a result that depends on no argument.
+    return torch.vmap(function, axes)(*arguments).movedim(0, -1)
 
 
 def with_jacobians(function: Callable[..., Tensor], *points: Tensor) -> tuple[Tensor, ...]:
@@ -27,6 +40,10 @@ def with_jacobians(function: Callable[..., Tensor], *points: Tensor) -> tuple[Te
         return value, *(row.unsqueeze(0) for row in pull_back(torch.ones_like(value)))
     seeds = torch.eye(rows, dtype=value.dtype, device=value.device).unsqueeze(-1).expand(-1, -1, lanes)
     return value, *torch.vmap(pull_back)(seeds)
+
+
+def repays_recording(calls: int) -> bool:
+    return calls >= _BREAK_EVEN_CALLS
 
 
 def recorded(function: Callable[..., Any], *examples: Tensor | None) -> Callable[..., Any]:

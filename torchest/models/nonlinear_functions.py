@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchest.errors import InputError
 from torchest.linalg.jacobian import over_lanes, with_jacobians
+from torchest.linalg.timeline import map_tensors
 from torchest.models.arrays import Shape
 from torchest.models.nonlinear import NonlinearModel
 
@@ -83,29 +84,29 @@ def lane_functions(
 ) -> dict[str, LaneFunction]:
     """f, h and, if it is a function, G, each tried at the first lane of these arguments."""
     shapes = {"f": (model.states,), "h": (model.sensors,), "G": (model.states, model.noises)}
-    first = [None if lanes is None else lanes.detach()[..., :1] for lanes in (x, b, u)]
+    x, b, u = map_tensors(lambda lanes: lanes.detach()[..., :1], (x, b, u))
     return {
-        name: _tried(LaneFunction(name, function, shape), *first, k)
+        name: _tried(LaneFunction(name, function, shape), x, b, u, k)
         for name, shape in shapes.items()
         if callable(function := getattr(model, name))
     }
 
 
-def _tried(function: LaneFunction, x: Any, b: Tensor | None, u: Tensor | None, k: Tensor) -> LaneFunction:
+def _tried(function: LaneFunction, x: Tensor, b: Tensor | None, u: Tensor | None, k: Tensor) -> LaneFunction:
     function = replace(function, trainable=_call_once(function, x, b, u, k).requires_grad)
-    pair = [None if lanes is None else lanes.repeat(1, 1, 2) for lanes in (x, b, u)]
+    x, b, u = map_tensors(lambda lanes: lanes.repeat(1, 1, 2), (x, b, u))
     for candidate in (function, replace(function, reads_step=True)):
         try:
-            candidate.values(pair[0], pair[1], pair[2], k)
+            candidate.values(x, b, u, k)
         except Exception as error:
             fault = error
         else:
             return candidate
     raise InputError(
         f"{function.name} works for one series, but cannot be vectorised over a batch. Write "
-        "torch.where(condition, a, b) for an `if` on x, b or u; torch.stack([...]) for torch.tensor([...]) or "
-        "for filling a new tensor; and torch functions for math, NumPy, float() and .item(). It must draw no "
-        f"random numbers. torch.vmap said: {_brief(fault)}"
+        "torch.where(condition, a, b) for an `if` on x, b or u; torch.stack([...]) for torch.tensor([...]) "
+        "or for filling a new tensor; and torch functions for math, NumPy, float() and .item(). It must draw "
+        f"no random numbers. torch.vmap said: {_brief(fault)}"
     ) from fault
 
 
@@ -114,6 +115,7 @@ def _call_once(function: LaneFunction, x: Tensor, b: Tensor | None, u: Tensor | 
     if function.name != "G":
         given |= {name: lanes[:, 0, 0] for name, lanes in (("b", b), ("u", u)) if lanes is not None}
     copies = {name: value.clone() for name, value in given.items()}
+    versions = {name: copy._version for name, copy in copies.items()}
     try:
         result = function.one_series(copies["x"], copies.get("b"), copies.get("u"), copies["k"])
     except InputError:
@@ -126,7 +128,7 @@ def _call_once(function: LaneFunction, x: Tensor, b: Tensor | None, u: Tensor | 
             f"{function.name} failed on {got}, in {x.dtype}, with {_brief(error)} {_cure(error, b, u)}"
         ) from error
     for name, copy in copies.items():
-        if copy._version:
+        if copy._version != versions[name]:
             raise InputError(
                 f"{function.name} writes to its argument {name}. Build a new tensor instead: "
                 f"{name} = {name} + ... for {name} += ..., and torch.stack([...]) for {name}[i] = ..."

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from torchest.errors import EstimationWarning, InputError
-from torchest.linalg.jacobian import recorded
+from torchest.linalg.jacobian import differentiation, recorded, repays_recording
 from torchest.linalg.layout import Layout
 from torchest.linalg.small import add_product
 from torchest.linalg.timeline import TIME, Tracks, needs_gradient
@@ -52,7 +52,8 @@ def simulate_nonlinear(
     b, u = (None if path is None else pack_columns(layout, follow(path, like)) for path in paths.values())
     G = layout.pack_matrices(at["G"]) if "G" in at else None
     drive = _Drive(b, u, step_numbers(steps, like), pack_columns(layout, w), pack_columns(layout, v), G)
-    states, measurements = _run(model, pack_columns(layout, start).squeeze(TIME), drive, steps)
+    with differentiation():
+        states, measurements = _run(model, pack_columns(layout, start).squeeze(TIME), drive, steps)
     x, y = unpack_columns(layout, states), unpack_columns(layout, measurements)
     _warn_if_not_finite(x, y)
     return Simulation(x, y, w, v)
@@ -85,7 +86,7 @@ def _run(model: NonlinearModel, x: Tensor, drive: _Drive, steps: int) -> tuple[T
     differentiable = needs_gradient(x, drive) or any(function.trainable for function in functions.values())
     x = x.contiguous()
     plain = differentiable or any(function.reads_step for function in functions.values())
-    advance = step if plain else recorded(step, x, *first)
+    advance = step if plain or not repays_recording(steps) else recorded(step, x, *first)
     tracks = Tracks(steps, differentiable)
     for k, at in enumerate(steps_of(drive, steps)):
         following, y = advance(x, *at)
