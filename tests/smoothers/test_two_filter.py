@@ -71,3 +71,11 @@ def test_a_spoilt_backward_filter_is_reported():
     model = te.LinearModel(A=[[1.5, 0.4], [0.3, 0.9]], C=[[1, 0]], Q=0, R=1, P0=1)
     with pytest.warns(te.EstimationWarning, match="use smooth"):
         te.smooth_two_filter(model, np.zeros(200))
+
+
+@pytest.mark.parametrize("A", [[[1, 0.2], [0, 0.5]], [[1, 1], [0, 0]]])
+def test_the_backward_filter_under_an_unknown_start_does_not_depend_on_the_step(A):
+    model = te.LinearModel(A=A, C=1, Q=1, R=1)
+    y = te.simulate(model, 400).y
+    late, early = te.smooth_two_filter(model, y).backward, te.smooth_two_filter(model, y[-20:]).backward
+    assert_gaussian(late, (early.mean[1:], early.cov[1:]), at=slice(-19, None))

@@ -17,7 +17,7 @@ from torch import Tensor
 
 from torchest.filters.descriptor_form import Combination, Reduced, aligned, block_diagonal, joined, times
 from torchest.filters.failures import warn
-from torchest.filters.problem import _distinct_gaps
+from torchest.filters.problem import distinct_gaps
 from torchest.linalg.pencil import (
     Split,
     Structure,
@@ -126,7 +126,7 @@ def _recent_sensors(record: Record, count: int, like: Tensor) -> list[Tensor]:
     if record.observed is None:
         observed = torch.ones(1, like.shape[-2], dtype=torch.bool, device=like.device)
     else:
-        observed = _distinct_gaps(record.observed).to(like.device)
+        observed = distinct_gaps(record.observed).to(like.device)
     return [_earlier(observed.unsqueeze(-1), lag, record.steps) for lag in range(count)]
 
 

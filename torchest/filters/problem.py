@@ -74,7 +74,7 @@ def lay_out(
     matrices: Mapping[str, Tensor], x0: Tensor | None, start: Tensor | Start, record: Record
 ) -> Problem:
     """Matrices are `(..., T or 1, rows, cols)` and are not checked. So is the start: P0, or a split one."""
-    observed = None if record.observed is None else _distinct_gaps(record.observed).unsqueeze(-1)
+    observed = None if record.observed is None else distinct_gaps(record.observed).unsqueeze(-1)
     starts = [start] if isinstance(start, Tensor) else [part for part in start if part is not None]
     shaping = [matrix for name, matrix in matrices.items() if name not in ("B", "D")] + starts
     shaping += [] if observed is None else [observed]
@@ -108,7 +108,7 @@ def stack_signal(matrices: Mapping[str, Tensor], y: Tensor, u: Tensor | None) ->
     return torch.cat([y.expand(*lead, -1), drive.expand(*lead, -1)], -1)
 
 
-def _distinct_gaps(observed: Tensor) -> Tensor:
+def distinct_gaps(observed: Tensor) -> Tensor:
     """The pattern of gaps, without the batch axes and the last steps along which it does not change."""
     for axis in range(observed.ndim - 2):
         first = observed.narrow(axis, 0, 1)

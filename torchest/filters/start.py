@@ -52,8 +52,8 @@ def resolution(A: Tensor, C: Tensor, GQG: Tensor, R: Tensor) -> Tensor:
 
 def split_start(P0: Tensor, scale: Tensor) -> Start:
     """P0 is `(n, n, 1, groups)`, with `inf` on the diagonal for unknown states; `scale` is `resolution`."""
-    unknown = diagonal(P0) == math.inf
-    known_cov = P0.masked_fill(math.inf == P0, 0)
+    unknown = diagonal(P0).isinf()
+    known_cov = P0.masked_fill(P0.isinf(), 0)
     excess = torch.where(scale > 0, diagonal(known_cov.detach()) / scale, 0.0).amax(0, keepdim=True)
     vague = excess > _VAGUE
     if not (vague | unknown).any():

@@ -18,8 +18,8 @@ from torchest.linalg.scan import AffineMap, scan
 from torchest.linalg.small import add_product, identity, product
 from torchest.linalg.timeline import (
     TIME,
+    Track,
     Tracks,
-    allocate,
     each_step,
     held_from,
     map_tensors,
@@ -38,8 +38,11 @@ _SCAN_WORK = 4096
 _SHORTEST_SCAN = 8
 _CHUNK_ENTRIES = 1 << 18
 _STEPPED_CHUNK = 64
+_BLOCK = 8
 # Below this many state entries in the whole record, setting up blocks costs more than one scan.
 _SMALL_RECORD = 1 << 14
+# From this many series in one group, BLAS is twice as quick with the series last in memory.
+_MANY_SERIES = 48
 
 
 def run_linear(
@@ -65,22 +68,24 @@ def _run(
     _, series, steps, groups = signal.shape
     state = start.expand(-1, series, 1, groups)
     constant_from = min(held_from(coefficients), steps)
-    by_series = series >= groups or constant_from == 0
+    suits_blocks = series >= groups or constant_from == 0
+    by_series = suits_blocks and (groups > 1 or series < _MANY_SERIES)
     differentiable = needs_gradient(start, signal, coefficients, add_to)
     tracks = Tracks(steps, differentiable, by_series=by_series, base=add_to)
-    block = 16 if len(signal) <= 2 and series * steps >= 1 << 14 else 8
-    run = _Run(step, signal, coefficients, reverse, tracks, len(start), block)
+    run = _Run(step, signal, coefficients, reverse, tracks, len(start), by_series)
 
-    if not by_series or state.numel() * steps <= _SMALL_RECORD:
+    if not suits_blocks or state.numel() * steps <= _SMALL_RECORD:
         parts = [(0, steps, run.unblocked)]
     else:
-        edge = min(-(-constant_from // block) * block, steps // block * block)
-        end = edge + (steps - edge) // block * block
         # A block's matrices cost as much as one series for each of their columns.
-        columns = len(start) + block * len(signal)
+        columns = len(start) + _BLOCK * len(signal)
+        end = steps // _BLOCK * _BLOCK
+        edge = min(-(-constant_from // _BLOCK) * _BLOCK, end)
+        if edge and series >= 32 * columns:
+            edge = end  # Constant blocks would save less than a second set-up costs.
         parts = [
             (0, edge, run.blocked if 2 * series >= columns else run.unblocked),
-            (edge, end, run.blocked if series * (end - edge) >= 2 * block * columns else run.unblocked),
+            (edge, end, run.blocked if series * (end - edge) >= 2 * _BLOCK * columns else run.unblocked),
             (end, steps, run.unblocked),
         ]
     for first, stop, advance in parts[:: -1 if reverse else 1]:
@@ -102,7 +107,7 @@ class _Run:
     reverse: bool
     tracks: Tracks
     size: int
-    block: int
+    by_series: bool
 
     def unblocked(self, state: Tensor, start: int, stop: int) -> Tensor:
         _, series, _, groups = self.signal.shape
@@ -139,57 +144,63 @@ class _Run:
 
     def blocked(self, state: Tensor, start: int, stop: int) -> Tensor:
         inputs, series, _, groups = self.signal.shape
-        blocks = (stop - start) // self.block
+        blocks = (stop - start) // _BLOCK
         to_end, to_outputs = self._block_matrices(window(self.coefficients, start, stop), blocks)
         signal = self.signal[:, :, start:stop].permute(3, 1, 2, 0).reshape(groups, series, blocks, -1)
-        from_signal = self.block * inputs
+        from_signal = _BLOCK * inputs
 
-        drive = allocate((groups, series, blocks, self.size), signal)
-        _multiply_into(drive, signal, to_end[:, :, :from_signal], add=False)
+        drive = Track(blocks, self.tracks.differentiable, by_series=self.by_series)
+        _put_products(drive, 0, blocks, [(signal, to_end[:, :, :from_signal])])
         F = to_end[:, :, from_signal:].permute(3, 2, 1, 0).contiguous()
-        state, (firsts,) = _run(accumulate, state, drive.permute(3, 1, 2, 0), F, self.reverse)
+        state, (firsts,) = _run(accumulate, state, drive.result(), F, self.reverse)
 
+        factors = signal, firsts.permute(3, 1, 2, 0)
         for track, matrix in zip(self.tracks.first(len(to_outputs)), to_outputs, strict=True):
-            rows = matrix.shape[-1] // self.block
-            room = track.reserve(start, (rows, series, stop - start, groups), signal)
-            room = room.permute(3, 1, 2, 0).view(groups, series, blocks, -1)
-            _multiply_into(room, signal, matrix[:, :, :from_signal], add=track.adds)
-            _multiply_into(room, firsts.permute(3, 1, 2, 0), matrix[:, :, from_signal:], add=True)
+            terms = zip(factors, matrix.split([from_signal, self.size], 2), strict=True)
+            _put_products(track, start, stop - start, list(terms))
         return state
 
     def _block_matrices(self, at: Any, blocks: int) -> tuple[Tensor, list[Tensor]]:
         """Matrices `(groups, blocks, cols, rows)` from a block's [signal, first state] to its last state,
         and to each output."""
         inputs, groups = self.signal.shape[0], self.signal.shape[-1]
-        units = identity(self.block * inputs + self.size, self.signal)
+        units = identity(_BLOCK * inputs + self.size, self.signal)
         state = units[-self.size :]
         responses = {}
-        for k in range(self.block)[:: -1 if self.reverse else 1]:
-            at_k = map_tensors(lambda x, k=k: x if x.shape[TIME] == 1 else x[:, :, k :: self.block], at)  # type: ignore[misc]
+        for k in range(_BLOCK)[:: -1 if self.reverse else 1]:
+            at_k = map_tensors(lambda x, k=k: x if x.shape[TIME] == 1 else x[:, :, k::_BLOCK], at)  # type: ignore[misc]
             state, responses[k] = self.step(state, units[k * inputs : (k + 1) * inputs], at_k)
 
         def joined(pieces: tuple[Tensor, ...]) -> Tensor:
             lanes = (state.shape[TIME] if held_from(at) == 0 else blocks, groups)
             return torch.cat([x.expand(-1, -1, *lanes).permute(3, 2, 1, 0) for x in pieces], -1)
 
-        by_output = zip(*(responses[k] for k in range(self.block)), strict=True)
+        by_output = zip(*(responses[k] for k in range(_BLOCK)), strict=True)
         return joined((state,)), [joined(pieces) for pieces in by_output]
 
 
-def _multiply_into(room: Tensor, values: Tensor, matrix: Tensor, *, add: bool) -> None:
-    """room (+)= values matrix, for `(groups, series, blocks, size)` values, with no temporary if it can."""
-    groups, series, blocks, _ = values.shape
-    constant, beta = matrix.shape[1] == 1, int(add)
-    if constant and series == 1:
-        room[:, 0].baddbmm_(values[:, 0], matrix[:, 0], beta=beta)
-    elif groups == 1 and constant and series < blocks:
-        room[0].baddbmm_(values[0], matrix[0].expand(series, -1, -1), beta=beta)
-    elif groups == 1:
-        by_block = values[0].transpose(0, 1)
-        room[0].transpose(0, 1).baddbmm_(by_block, matrix[0].expand(blocks, -1, -1), beta=beta)
-    else:
-        result = torch.einsum("gsbi,gbio->gsbo", values, matrix)
-        room.add_(result) if add else room.copy_(result)
+def _put_products(track: Track, start: int, steps: int, terms: list[tuple[Tensor, Tensor]]) -> None:
+    """Record the sum of values `(groups, series, blocks, i)` times matrices `(groups, blocks, i, o)`."""
+    groups, series, blocks, _ = terms[0][0].shape
+    _, distinct, _, outputs = terms[0][1].shape
+    rows = outputs * blocks // steps
+    if track.differentiable or (groups > 1 and (series > 1 or distinct > 1)):
+        all_values, matrices = zip(*terms, strict=True)
+        total = torch.einsum("gbio,gsbi->gbos", torch.cat(matrices, 2), torch.cat(all_values, 3))
+        track.put(start, total.reshape(groups, steps, rows, series).permute(2, 3, 1, 0))
+        return
+    # Straight into the track's own memory: fresh memory for a temporary would cost as much as the product.
+    room = track.reserve(start, (rows, series, steps, groups), terms[0][0])
+    room = room.permute(3, 1, 2, 0).view(groups, series, blocks, -1)
+    for index, (values, matrix) in enumerate(terms):
+        beta = int(track.adds or index > 0)
+        if distinct == 1 and series == 1:
+            room[:, 0].baddbmm_(values[:, 0], matrix[:, 0], beta=beta)
+        elif distinct == 1 and room.stride(1) > 1:
+            room[0].baddbmm_(values[0], matrix[0].expand(series, -1, -1), beta=beta)
+        else:
+            by_block = values[0].permute(1, 2, 0)
+            room[0].permute(1, 2, 0).baddbmm_(matrix[0].mT.expand(blocks, -1, -1), by_block, beta=beta)
 
 
 def _respond(state: Tensor, signal: Tensor, at: tuple[Tensor, ...]) -> tuple[Tensor, Outputs]:

@@ -36,6 +36,8 @@ def symmetrize(a: Tensor) -> Tensor:
 
 def diagonal(a: Tensor) -> Tensor:
     """The diagonal as a column, `(size, 1, *lanes)`."""
+    if torch.compiler.is_compiling():  # The compiler's own diagonal emits a FutureWarning.
+        return torch.stack([a[i, i : i + 1] for i in range(a.shape[0])])
     return a.diagonal(0, 0, 1).movedim(-1, 0).unsqueeze(1)
 
 
@@ -66,10 +68,12 @@ def sandwich(a: Tensor, middle: Tensor, base: Tensor | None = None) -> Tensor:
 
 def _accumulate(base: Tensor | None, a: Tensor, b: Tensor, sign: int) -> Tensor:
     rows, inner, *a_lanes = a.shape
+    if inner == 1:
+        return a * b if base is None else torch.addcmul(base, a, b, value=sign)
     _, cols, *b_lanes = b.shape
     a_count, b_count = math.prod(a_lanes), math.prod(b_lanes)
     small = rows * inner * cols <= _BLAS_VOLUME
-    if inner == 1 or (small and torch.compiler.is_compiling()):
+    if small and torch.compiler.is_compiling():
         return _accumulate_elementwise(base, a, b, sign)
     if a_count == 1 and (small or b_count == 1):
         result = torch.mm(a.reshape(rows, inner), b.reshape(inner, -1)).view(rows, cols, *b_lanes)

@@ -14,6 +14,8 @@ import torch
 from torch import Tensor
 
 TIME = 2
+# Matrices with more rows than this are multiplied by BLAS, which wants each in one piece.
+_LARGE_MATRIX = 9
 _HUGE_PAGE_BYTES = 4 << 20
 
 
@@ -133,6 +135,17 @@ def allocate(shape: tuple[int, ...], like: Tensor) -> Tensor:
     return like.new_empty(shape)
 
 
+def _memory_order(rows: int, by_series: bool) -> tuple[int, ...]:
+    """The axes from slowest to fastest: each series in one piece, or else each step."""
+    if by_series:
+        return 3, 1, 2, 0
+    return (2, 3, 0, 1) if rows > _LARGE_MATRIX else (2, 0, 1, 3)
+
+
+def _restore_axes(values: Tensor, order: tuple[int, ...]) -> Tensor:
+    return values.permute([order.index(axis) for axis in range(4)])
+
+
 class Track:
     """Collects one output of a recursion, in any order.
 
@@ -146,27 +159,21 @@ class Track:
         self._steps = steps
         self._by_series = by_series
         self._base = base
-        self._pieces: dict[int, Tensor] | None = {} if differentiable else None
+        self._pieces: dict[int, Tensor] = {}
         self._buffer = None if differentiable else base
+        self.differentiable = differentiable
         self.adds = self._buffer is not None
 
-    def _allocate(self, rows: int, cols: int, steps: int, groups: int, like: Tensor) -> Tensor:
-        if self._by_series:
-            return allocate((groups, cols, steps, rows), like).permute(3, 1, 2, 0)
-        return allocate((steps, rows, cols, groups), like).permute(1, 2, 0, 3)
-
     def reserve(self, start: int, shape: tuple[int, ...], like: Tensor) -> Tensor:
-        """Room for values of this shape, for the caller to fill, or to add to if `adds` is set."""
+        """Room in the buffer for values of this shape, to be filled, or added to if `adds` is set."""
         rows, cols, length, groups = shape
-        if self._pieces is not None:
-            self._pieces[start] = self._allocate(rows, cols, length, groups, like)
-            return self._pieces[start]
         if self._buffer is None:
-            self._buffer = self._allocate(rows, cols, self._steps, groups, like)
+            full, order = (rows, cols, self._steps, groups), _memory_order(rows, self._by_series)
+            self._buffer = _restore_axes(allocate(tuple(full[axis] for axis in order), like), order)
         return self._buffer.narrow(TIME, start, length)
 
     def put(self, start: int, values: Tensor) -> None:
-        if self._pieces is not None:
+        if self.differentiable:
             self._pieces[start] = values
         elif self.adds:
             self.reserve(start, values.shape, values).add_(values)
@@ -174,12 +181,13 @@ class Track:
             self.reserve(start, values.shape, values).copy_(values)
 
     def result(self, stop: int | None = None) -> Tensor:
-        if self._pieces is None:
-            assert self._buffer is not None
+        if self._buffer is not None:
             return self._buffer[:, :, :stop]
-        order = (3, 1, 2, 0) if self._by_series else (2, 0, 1, 3)
-        pieces = [self._pieces[start].permute(order) for start in sorted(self._pieces)]
-        joined = torch.cat(pieces, order.index(TIME)).permute([order.index(axis) for axis in range(4)])
+        joined, *rest = (self._pieces[start] for start in sorted(self._pieces))
+        if rest:
+            order = _memory_order(len(joined), self._by_series)
+            pieces = [piece.permute(order) for piece in (joined, *rest)]
+            joined = _restore_axes(torch.cat(pieces, order.index(TIME)), order)
         return joined if self._base is None else joined + self._base
 
 
@@ -191,6 +199,7 @@ class Tracks:
     ) -> None:
         self._new = lambda base: Track(steps, differentiable, by_series=by_series, base=base)
         self._tracks = [self._new(base)]
+        self.differentiable = differentiable
 
     def first(self, count: int) -> list[Track]:
         while len(self._tracks) < count:

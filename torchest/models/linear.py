@@ -91,5 +91,5 @@ def start_covariance(model: LinearModel) -> Tensor:
 
 def split_unknown(P0: Tensor) -> tuple[Tensor, Tensor]:
     """The finite part of a start covariance, and which states `(..., n)` are unknown."""
-    marks = math.inf == P0
+    marks = P0.isinf()
     return P0.masked_fill(marks, 0), marks.diagonal(dim1=-2, dim2=-1)

@@ -63,8 +63,8 @@ def add_channel(
     problem = _problem_on_error(smoothed._error, at["C"], at["R"], residual)
     forward = forward_pass(problem, predictions=True)
     failed = assess(forward)[1] | smoothed.failed
-    *correction, error = combine_filters(forward, backward_information(forward))
-    estimate = problem.estimate(*correction, failed)
+    mean, cov, error = combine_filters(forward, backward_information(forward))
+    estimate = problem.estimate(mean, cov, failed)
     return ChannelResult(Gaussian(blank(state + estimate.mean, failed), estimate.cov), failed, error)
 
 

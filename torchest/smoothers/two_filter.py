@@ -1,20 +1,20 @@
 """The two-filter smoother, after Pan, "A recursive update method of two-filter smoothed estimates"."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
-import torch
 from torch import Tensor
 
 from torchest.filters.failures import warn
 from torchest.filters.forward import ForwardPass, forward_pass
 from torchest.filters.likelihood import assess
-from torchest.filters.problem import Problem, prepare
-from torchest.filters.vague import add_vague_part, infer
-from torchest.linalg.small import diagonal, identity, precise, product, subtract_product, transpose
-from torchest.linalg.timeline import TIME, stretch, window
+from torchest.filters.problem import prepare
+from torchest.filters.vague import add_vague_part
+from torchest.linalg.small import diagonal, product
+from torchest.linalg.timeline import TIME, stretch
 from torchest.models.arrays import ArrayLike
 from torchest.models.gaussian import Gaussian
 from torchest.models.linear import LinearModel
+from torchest.smoothers.backward_filter import backward_filter
 from torchest.smoothers.error_model import ErrorModel, smoothing_error
 from torchest.smoothers.information import Information, backward_information, combine, is_spoilt
 
@@ -41,9 +41,15 @@ def smooth_two_filter(model: LinearModel, y: ArrayLike, u: ArrayLike = None) -> 
     forward = forward_pass(problem, predictions=True)
     log_likelihood, failed = assess(forward)
     later = backward_information(forward)
-    *state, error = combine_filters(forward, later)
-    estimates = state, forward.filtered(), _backward_filter(problem, later)
-    return TwoFilterResult(*(problem.estimate(*x, failed) for x in estimates), log_likelihood, failed, error)
+    mean, cov, error = combine_filters(forward, later)
+    return TwoFilterResult(
+        state=problem.estimate(mean, cov, failed),
+        forward=problem.estimate(*forward.filtered(), failed),
+        backward=problem.estimate(*backward_filter(problem, later), failed),
+        log_likelihood=log_likelihood,
+        failed=failed,
+        _error=error,
+    )
 
 
 def combine_filters(forward: ForwardPass, later: Information) -> tuple[Tensor, Tensor, ErrorModel]:
@@ -62,35 +68,3 @@ def combine_filters(forward: ForwardPass, later: Information) -> tuple[Tensor, T
     response = product(weights.keep[:, :, : predicted.shape[TIME]], predicted)
     error = smoothing_error(forward, later, cov, response)
     return *add_vague_part(mean, cov, response, forward.belief), error
-
-
-def _backward_filter(problem: Problem, later: Information) -> tuple[Tensor, Tensor]:
-    """Combine the later measurements with the prior, which is the forward filter run on no measurements."""
-    N, r, reference = later
-    unmeasured = problem.system._replace(
-        observed=torch.zeros_like(diagonal(problem.system.R[:, :, :1]), dtype=torch.bool)
-    )
-    prior = forward_pass(replace(problem, system=unmeasured), predictions=True)
-    x, P = prior.means.predictions[0], stretch(prior.prediction_covs[0], problem.steps)
-    weights = combine(P, N, reference)
-    # An unstable A blows the prior up until it has no digits left. From there on the filter does without it.
-    dropped = is_spoilt(weights.keep, P, diagonal(weights.cov + reference)).cummax(TIME).values
-    drops = bool(dropped.any())
-    if drops:
-        x, P = torch.where(dropped, 0.0, x), torch.where(dropped, reference, P)
-        weights = combine(P, N, reference)
-    mean = weights.mean(x, r)
-    if prior.response is None and not drops:
-        return mean, weights.cov
-
-    eye = identity(len(P), P)
-    basis, known = torch.zeros_like(eye), eye
-    if prior.response is not None and problem.start.information is not None:
-        basis, known = prior.response.predictions[0], problem.start.information
-        basis = window(torch.cat([basis, torch.zeros_like(basis[:, :, :1])], TIME), 0, problem.steps)
-    basis, known = torch.where(dropped, eye, basis), known * ~dropped
-    seen = precise(transpose(product(weights.spread, basis)))
-    information = precise(known) + product(seen, precise(product(N, basis)))
-    # N itself has the data's rounding, not that of a sum of squares.
-    belief = infer(information, product(seen, precise(subtract_product(r, N, x))), N.dtype, squared=False)
-    return add_vague_part(mean, weights.cov, product(weights.keep, basis), belief)

@@ -1,0 +1,73 @@
+"""torchest's entries. Each takes a problem and a device, and returns the call to time.
+
+That call returns the answers to compare, each with the series on its first axis. It includes building and
+validating the model.
+"""
+
+from collections.abc import Callable
+
+import torch
+
+import torchest as te
+from bench.problems import Problem, zhou_wang_model
+
+Call = Callable[[], dict]
+
+
+def _split(problem: Problem, device: str) -> tuple[dict, torch.Tensor]:
+    tensors = {name: torch.from_numpy(values).to(device) for name, values in problem.items()}
+    return tensors, tensors.pop("y")
+
+
+def smooth(problem: Problem, device: str) -> Call:
+    matrices, y = _split(problem, device)
+
+    def call() -> dict:
+        state = te.smooth(te.LinearModel(**matrices), y).state
+        return {"mean": state.mean, "cov": state.cov}
+
+    return call
+
+
+def kalman_filter(problem: Problem, device: str) -> Call:
+    matrices, y = _split(problem, device)
+
+    def call() -> dict:
+        state = te.kalman_filter(te.LinearModel(**matrices), y).filtered
+        return {"mean": state.mean, "cov": state.cov}
+
+    return call
+
+
+def gradient(problem: Problem, device: str) -> Call:
+    matrices, y = _split(problem, device)
+    wanted = {name: matrices[name].requires_grad_() for name in "QR"}
+
+    def call() -> dict:
+        total = te.kalman_filter(te.LinearModel(**matrices), y).log_likelihood.sum()
+        slopes = torch.autograd.grad(total, list(wanted.values()))
+        return {name: slope.diagonal()[None] for name, slope in zip(wanted, slopes, strict=True)}
+
+    return call
+
+
+def estimate_noise(problem: Problem, device: str) -> Call:
+    matrices, y = _split(problem, device)
+
+    def call() -> dict:
+        result = te.estimate_noise(te.LinearModel(**matrices), y)
+        return {"variances": torch.cat([M.diagonal(dim1=-2, dim2=-1) for M in (result.Q, result.R)], -1)}
+
+    return call
+
+
+def separate_bias(problem: Problem, device: str) -> Call:
+    given, y = _split(problem, device)
+    # No peer has this filter, so the answers compared are those of the peer's EKF, outside the timing.
+    same = te.extended_kalman_filter(zhou_wang_model(S=None), y[:2], given["u"], bias_variance=1e-4)
+
+    def call() -> dict:
+        te.separate_bias_filter(zhou_wang_model(), y, given["u"], weakening=5)
+        return {"mean": torch.cat([same.state.mean, same.bias.mean], -1)}
+
+    return call

@@ -1,0 +1,152 @@
+"""The peers' entries, each in its quickest form. They are called as those in `ours.py` are."""
+
+import warnings
+from types import ModuleType
+
+import numpy as np
+import torch
+
+from bench.ours import Call
+from bench.problems import Problem
+
+
+def _jax() -> ModuleType:
+    import jax
+
+    jax.config.update("jax_enable_x64", True)
+    return jax
+
+
+def _jitted(function: object, *arguments: object) -> Call:
+    jax = _jax()
+    fast, placed = jax.jit(function), jax.device_put(arguments)
+    return lambda: jax.block_until_ready(fast(*placed))
+
+
+def _dynamax_parameters(given: Problem) -> object:
+    from dynamax.linear_gaussian_ssm.inference import make_lgssm_params
+
+    return make_lgssm_params(_jax().numpy.zeros(len(given["A"])), *(given[name] for name in ("P0", *"AQCR")))
+
+
+def _dynamax(problem: Problem, method: str, kind: str) -> Call:
+    jax = _jax()
+    from dynamax import linear_gaussian_ssm
+
+    def everything(given: Problem) -> dict:
+        def one(y: np.ndarray) -> tuple:
+            result = getattr(linear_gaussian_ssm, method)(_dynamax_parameters(given), y)
+            return getattr(result, f"{kind}_means"), getattr(result, f"{kind}_covariances")
+
+        mean, cov = jax.vmap(one, out_axes=(0, None))(given["y"])  # The covariances are not batched.
+        return {"mean": mean, "cov": cov[None]}
+
+    return _jitted(everything, problem)
+
+
+def dynamax_smooth(problem: Problem, device: str) -> Call:
+    return _dynamax(problem, "lgssm_smoother", "smoothed")
+
+
+def dynamax_filter(problem: Problem, device: str) -> Call:
+    return _dynamax(problem, "lgssm_filter", "filtered")
+
+
+def dynamax_gradient(problem: Problem, device: str) -> Call:
+    jax = _jax()
+    from dynamax.linear_gaussian_ssm import lgssm_filter
+
+    def total(noise: Problem, given: Problem) -> float:
+        parameters = _dynamax_parameters(given | noise)
+        return jax.vmap(lambda y: lgssm_filter(parameters, y).marginal_loglik)(given["y"]).sum()
+
+    def slopes(given: Problem) -> dict:
+        gradients = jax.grad(total)({name: given[name] for name in "QR"}, given)
+        return {name: slope.diagonal()[None] for name, slope in gradients.items()}
+
+    return _jitted(slopes, problem)
+
+
+def dynamax_ekf(problem: Problem, device: str) -> Call:
+    """On the separate-bias example, with the bias appended as a random walk. dynamax has no S."""
+    jax = _jax()
+    from dynamax.nonlinear_gaussian_ssm import ParamsNLGSSM, extended_kalman_filter
+
+    array = jax.numpy.array
+    parameters = ParamsNLGSSM(
+        initial_mean=array([-0.05, 0.01]),
+        initial_covariance=array(np.diag([1, 0.1])),
+        dynamics_function=lambda s: array([s[0] - 0.058 * s[0] ** 2 + 0.02 + 0.4 * s[1] + 0.1 * 0.02, s[1]]),
+        dynamics_covariance=array(np.diag([0.1**2 * 0.0005, 1e-4])),
+        emission_function=lambda s: array([0.5 * s[0] ** 2 + 0.3 * s[1] - 0.06]),
+        emission_covariance=array([[0.001]]),
+    )
+
+    def one(y: np.ndarray) -> dict:
+        result = extended_kalman_filter(
+            parameters, y, output_fields=["filtered_means", "filtered_covariances"]
+        )
+        return {"mean": result.filtered_means, "cov": result.filtered_covariances}
+
+    return _jitted(jax.vmap(one), problem["y"])
+
+
+def torch_kf(problem: Problem, device: str) -> Call:
+    from torch_kf import GaussianState, KalmanFilter
+
+    given = {name: torch.from_numpy(values).to(device) for name, values in problem.items()}
+    y = given["y"].transpose(0, 1).unsqueeze(-1).contiguous()
+    series, states = y.shape[1], len(given["A"])
+
+    def call() -> dict:
+        peer = KalmanFilter(*(given[name] for name in "ACQR"), inv_t=True)
+        start = GaussianState(y.new_zeros(series, states, 1), given["P0"].repeat(series, 1, 1))
+        result = peer.rts_smooth(peer.filter(start, y, update_first=True, return_all=True), inplace=True)
+        return {"mean": result.mean[..., 0].transpose(0, 1), "cov": result.covariance.transpose(0, 1)}
+
+    return call
+
+
+def statsmodels_smooth(problem: Problem, device: str) -> Call:
+    from statsmodels.tsa.statespace import kalman_smoother
+
+    sensors, states = problem["C"].shape
+    matrices = {"transition": "A", "design": "C", "state_cov": "Q", "obs_cov": "R"}
+
+    def one(y: np.ndarray) -> tuple:
+        peer = kalman_smoother.KalmanSmoother(
+            sensors,
+            states,
+            selection=np.eye(states),
+            **{key: problem[name] for key, name in matrices.items()},
+        )
+        peer.bind(y)
+        peer.initialize_known(np.zeros(states), problem["P0"])
+        result = peer.smooth(kalman_smoother.SMOOTHER_STATE | kalman_smoother.SMOOTHER_STATE_COV)
+        return result.smoothed_state.T, result.smoothed_state_cov.transpose(2, 0, 1)
+
+    return lambda: dict(zip(("mean", "cov"), zip(*map(one, problem["y"]), strict=True), strict=True))
+
+
+def statsmodels_likelihood(problem: Problem, device: str) -> Call:
+    """It starts from all ones, which is far nearer the truth than the prior that torchest is given."""
+    from statsmodels.tsa.statespace.mlemodel import MLEModel
+
+    class Variances(MLEModel):
+        def transform_params(self, unconstrained: np.ndarray) -> np.ndarray:
+            return unconstrained**2
+
+        def untransform_params(self, constrained: np.ndarray) -> np.ndarray:
+            return constrained**0.5
+
+        def update(self, params: np.ndarray, **options: bool) -> None:
+            params = super().update(params, **options)
+            self["state_cov"], self["obs_cov"] = np.diag(params[:2]), np.diag(params[2:])
+
+    def one(y: np.ndarray) -> np.ndarray:
+        peer = Variances(y, k_states=2, initialization="stationary")
+        peer["transition"], peer["selection"], peer["design"] = (problem[name] for name in "AGC")
+        with warnings.catch_warnings(action="ignore"):
+            return peer.fit(np.ones(4), disp=False, return_params=True)
+
+    return lambda: {"variances": [one(y) for y in problem["y"]]}
