@@ -21,7 +21,7 @@ from bench.worker import Entry, Worker
 
 @dataclass(frozen=True)
 class Workload:
-    """A peer that loops over series is timed on the first `subset`. `tolerance` is relative to the answers."""
+    """A peer that loops over series is timed on the first `subset`. `tolerance` is relative."""
 
     problem: Callable[[int, int], problems.Problem]
     series: int

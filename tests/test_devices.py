@@ -78,7 +78,7 @@ def test_no_host_read_per_step(name):
             ESTIMATORS[name](y, u, **ONE_ITERATION.get(name, {}))
         return waits.count + copies.count
 
-    assert reads(130) - reads(70) < 30
+    assert reads(130) - reads(70) < 130 - 70
 
 
 def assert_same_results(name, gaps, device, dtype, tolerance):

@@ -104,7 +104,7 @@ class NoiseProblem:
 
 def select(values: Tensor, index: Tensor) -> Tensor:
     """Entries of the first axis by ascending index, unless it is a shared one."""
-    return values if len(values) in (1, len(index)) else values[index]
+    return values if len(values) in (1, len(index)) else values.index_select(0, index)
 
 
 def read_problem(

@@ -12,7 +12,7 @@ from torchest.runner.config.plan import Plan
 from torchest.runner.data import DataConfig, read_record
 from torchest.runner.hardware import Hardware, to_numpy
 from torchest.runner.montecarlo.scoring import score, standard_deviation
-from torchest.runner.report.result import Result
+from torchest.runner.report.result import OF_MEASUREMENTS, Result
 from torchest.runner.report.terminal import Terminal
 from torchest.runner.scenario.system import System, build_system, is_continuous
 
@@ -43,8 +43,8 @@ class Recording:
         # A nonlinear model's functions take whatever inputs there are.
         if hasattr(model, "B") and inputs != model.inputs:
             raise InputError(
-                f"data.u: the model's B and D take {model.inputs} input(s), but {inputs} column(s) were read. "
-                "Name them with data.u=[...], and give model.B or model.D a column for each."
+                f"data.u: the model's B and D take {model.inputs} input(s), but {inputs} were read. "
+                "Name the columns with data.u=[...], and give model.B or model.D a column for each."
             )
         series, steps, _ = self.record.y.shape
         needed, available = series * self.hardware.bytes_needed(model, steps), self.hardware.memory()
@@ -76,7 +76,7 @@ def _columns(outcome: Outcome) -> dict[str, np.ndarray]:
     for quantity, trajectory in outcome.trajectories.items():
         std = standard_deviation(trajectory)
         for index, name in enumerate(trajectory.names):
-            name = f"{name}_fit" if quantity == "fit" else name
+            name = f"{name}_{quantity}" if quantity in OF_MEASUREMENTS else name
             while name in columns or f"{name}_std" in columns:
                 name = f"{name}_{quantity}"
             columns[name] = trajectory.mean[..., index].cpu().numpy()

@@ -10,6 +10,8 @@ from torchest.runner.algorithms.extras import diagnosed, fit, for_data_file
 from torchest.runner.algorithms.interface import Outcome, Problem, adapter
 from torchest.runner.config.keys import whole_number
 
+_FORECAST_STEPS = 10_000
+
 
 @adapter(te.LinearModel)
 def kalman_filter(problem: Problem) -> Outcome:
@@ -27,6 +29,8 @@ def kalman_filter(problem: Problem) -> Outcome:
 def forecast(problem: Problem, *, steps: int = 10) -> Outcome:
     """Filter the data and go on for `steps` without any. A simulation holds its last steps back."""
     steps, y = whole_number(steps, "steps", 1), problem.y
+    if steps > max(y.shape[-2], _FORECAST_STEPS):
+        raise InputError(f"steps must be at most {_FORECAST_STEPS:,} or the record's length, got {steps:,}.")
     if problem.simulated:
         if steps >= y.shape[-2]:
             raise InputError(f"steps must be below the {y.shape[-2]} simulated steps, as they are held back.")

@@ -81,7 +81,7 @@ def noise_gains(continuous: Continuous) -> list[Tensor]:
             return list(gains[:terms, position])
     raise InputError(
         "the continuous model changes too much between two samples to estimate its noise intensity. "
-        "Give the discrete A from torchest.discretize, with model.continuous=false, and estimate the discrete Q."
+        "Give the discrete A from torchest.discretize with model.continuous=false, and estimate that Q."
     )
 
 

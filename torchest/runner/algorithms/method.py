@@ -1,5 +1,6 @@
 """A scheme made ready to run: its adapter, its options, and the system that it is told."""
 
+import re
 import warnings
 from dataclasses import dataclass
 from typing import Any
@@ -37,8 +38,8 @@ class Method:
                 with self.scheme.algorithm.over(self.told).blamed(f"algorithm {self.scheme.name}"):
                     outcome = self.adapter(problem, **self.options)
             except InputError as error:
-                raise InputError(with_entry_names(str(error))) from None
-        return outcome, list(dict.fromkeys(with_entry_names(str(warning.message)) for warning in caught))
+                raise InputError(_reworded(str(error))) from None
+        return outcome, list(dict.fromkeys(_reworded(str(warning.message)) for warning in caught))
 
     def describe(self) -> dict[str, Any]:
         """The settings that decide the result."""
@@ -51,6 +52,11 @@ class Method:
             },
             "algorithm": {"_target_": self.scheme.algorithm.get("_target_"), **self.options},
         }
+
+
+def _reworded(message: str) -> str:
+    """The library speaks of its results' fields, which the command writes as columns."""
+    return re.sub(r"`\.(failed|converged)`", r"the column \1 of runs.csv", with_entry_names(message))
 
 
 def make_method(

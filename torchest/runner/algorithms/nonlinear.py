@@ -28,7 +28,6 @@ def _outcome(problem: Problem, result: Any) -> Outcome:
         last_quarter = result.bias.mean[:, problem.y.shape[-2] * 3 // 4 :]
         scores["bias_roughness"] = last_quarter.diff(dim=-2).abs().mean((-2, -1))
     if not problem.simulated:
-        trajectories["fit"] = Trajectory(
-            problem.system.names["measurement"], problem.y - result.innovation.mean
-        )
+        predicted, sensors = problem.y - result.innovation.mean, problem.system.names["measurement"]
+        trajectories["prediction"] = Trajectory(sensors, predicted, result.innovation.cov)
     return Outcome(result.failed, trajectories, innovation=result.innovation, scores=scores)

@@ -99,6 +99,12 @@ def make_plan(config: dict[str, Any], typed: list[str], choices: dict[str, Any],
     )
     if plan.simulated and any(burn_in >= scenario.steps for scenario in scenarios):
         raise InputError(f"burn_in is {burn_in}, which leaves no steps to score. Lower it, or raise steps.")
+    # The default model suits no one's file, and its G would quietly stay beneath the user's own matrices.
+    if not (plan.simulated or "model" in typed or choices["experiment"]):
+        raise InputError(
+            "model: choose one for this file, such as model=local_level, or model=custom with your own "
+            "matrices. torchest --help lists them."
+        )
     return plan
 
 

@@ -12,12 +12,12 @@ def plain(value: float, digits: int = 4) -> str:
 
 
 def with_error(statistic: Statistic | None) -> str:
-    """Such as 0.0591 ± 0.0030, or (1.02 ± 0.11)e-22."""
+    """Such as 0.0591 ± 0.0030, or (1.02 ± 0.11)e-22. An error below the digits shown is left out."""
     if statistic is None:
         return ABSENT
     value, error = statistic
-    if not (math.isfinite(value) and 0 < error < math.inf) or error < 1e-7 * abs(value):
-        return plain(value)
+    if not (math.isfinite(value) and 0 < error < math.inf) or error < 1e-4 * abs(value):
+        return plain(value, 6 if abs(value) >= 1000 else 4)
     power = math.floor(math.log10(max(abs(value), error)))
     power = 0 if -4 <= power < 6 else power
     value, error = value / 10.0**power, error / 10.0**power
@@ -30,11 +30,15 @@ def percent(statistic: Statistic | None) -> str:
     if statistic is None or math.isnan(statistic.value):
         return ABSENT
     value, error = statistic
-    return f"{100 * value:.1f} ± {100 * error:.1f}%" if error > 0 else f"{100 * value:.0f}%"
+    if not error > 0:
+        return f"{100 * value:.3g}%"
+    decimals = max(1, -math.floor(math.log10(100 * error)))
+    return f"{100 * value:.{decimals}f} ± {100 * error:.{decimals}f}%"
 
 
 def like(value: float, scale: float) -> str:
     """With the decimals that suit numbers of about `scale`, so that a column lines up."""
-    if not (math.isfinite(value) and 0.01 <= abs(scale) < 1e6 and abs(value) < 1e6):
+    if not (0.001 <= abs(scale) < 1e6 and abs(value) < 1e6):
         return plain(value, 3)
-    return f"{value:.{max(0, 3 - max(math.floor(math.log10(abs(scale))), 0))}f}"
+    power = math.floor(math.log10(abs(scale)))
+    return f"{value:.{max(0, 3 - power) if power >= 0 else 2 - power + (power < -1)}f}"

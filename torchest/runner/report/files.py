@@ -39,6 +39,7 @@ def _entry(result: Result, record: Record | None) -> dict[str, Any]:
     entry: dict[str, Any] = {
         "label": result.label,
         "settings": _strict(result.method.describe(), spell=True),
+        "system": result.method.system.facts,
         "runs": len(result.failed),
         "failed": int(result.failed.sum()),
         "warnings": result.tally.warnings,

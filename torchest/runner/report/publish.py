@@ -48,11 +48,18 @@ def publish(report: Report, folder: RunFolder, terminal: Terminal) -> None:
     for name in priors:
         terminal.say(f"To use these covariances, add: {shlex.quote(f'prior={folder}/{name}')}")
     terminal.say(f"To see the plots, run: tensorboard --logdir {shlex.quote(f'{folder}/tensorboard')}")
+    terminal.say("and open http://localhost:6006/?smoothing=0")
 
 
 def _tables(report: Report, results: list[Result]) -> list[Table]:
     tables = record_tables(results, report.record) if report.record else study_tables(results)
-    label = results[0].method.scenario.label
+    label, facts = results[0].method.scenario.label, results[0].method.system.facts
+    if "index" in facts:
+        answers = ["yes" if facts[name] else "no" for name in ("is_causal", "is_y_observable")]
+        tables = [
+            Table("Structure", ["Index", "Causal", "Y-observable"], [[str(facts["index"]), *answers]]),
+            *tables,
+        ]
     return [replace(table, title=f"{label}. {table.title}") if label else table for table in tables]
 
 
@@ -62,6 +69,6 @@ def _warn(report: Report, result: Result, terminal: Terminal) -> None:
         terminal.warn(owner + warning)
     if result.failed.any() and report.record is None:
         terminal.warn(
-            f"{owner}{result.failed.sum():,} of {len(result.failed):,} runs failed, and are left out of every "
-            "other statistic. runs.csv marks them."
+            f"{owner}{result.failed.sum():,} of {len(result.failed):,} runs failed, and are left out of "
+            "every other statistic. runs.csv marks them."
         )

@@ -16,6 +16,11 @@ _SERIES = 8
 _FLAGS = ("failed", "converged", "not_definite")
 _WHITE_ABOVE = 0.01
 _SIZE_WITHIN = 0.2
+_CONSISTENT = "consistent"
+_ADVICE = {
+    STAGES["given"]: "Do not trust the bands yet. algorithm=estimate_noise finds Q and R from the data.",
+    STAGES["after"]: "The model may lack something: a trend, a season, an input or a sensor's offset.",
+}
 
 
 def record_tables(results: list[Result], record: Record) -> Iterator[Table]:
@@ -24,7 +29,9 @@ def record_tables(results: list[Result], record: Record) -> Iterator[Table]:
     note = f"The first {_SERIES} of {count:,} series. runs.csv has them all." if count > _SERIES else ""
     cases = [(result, series) for result in results for series in range(min(count, _SERIES))]
 
-    def table(title: str, header: list[str], rows: list[list[list[str]]]) -> Iterator[Table]:
+    def table(
+        title: str, header: list[str], rows: list[list[list[str]]], advice: str = ""
+    ) -> Iterator[Table]:
         """`rows` has each case's. Columns that say nothing are left out."""
         cells = [
             [
@@ -38,7 +45,8 @@ def record_tables(results: list[Result], record: Record) -> Iterator[Table]:
         header = ["Scheme", "Series", *header]
         kept = [i for i in range(len(header)) if any(row[i] not in (ABSENT, "") for row in cells)]
         if cells:
-            yield Table(title, [header[i] for i in kept], [[row[i] for i in kept] for row in cells], note)
+            shown = [[row[i] for i in kept] for row in cells]
+            yield Table(title, [header[i] for i in kept], shown, f"{note} {advice}".strip())
 
     yield from table(
         "Estimated covariances",
@@ -51,10 +59,13 @@ def record_tables(results: list[Result], record: Record) -> Iterator[Table]:
         [score_title(name) for name in scores],
         [[[_score(*case, name) for name in scores]] for case in cases],
     )
+    diagnostics = [_diagnostics(*case, record) for case in cases]
+    doubted = [rows[-1][0] for rows in diagnostics if rows and rows[-1][-1] not in (_CONSISTENT, ABSENT)]
     yield from table(
         "Innovations: a right model gives a NIS near 1, and a p-value that is not small",
         ["Covariances", "NIS", "Whiteness p-value", "Verdict"],
-        [_diagnostics(*case, record) for case in cases],
+        diagnostics,
+        _ADVICE.get(doubted[0], "") if doubted else "",
     )
 
 
@@ -95,7 +106,14 @@ def _diagnostics(result: Result, series: int, record: Record) -> list[list[str]]
     rows = []
     for stage in result.tally.names("diagnostics"):
         nis, p_value = (_value(result, series, "diagnostics", stage, name) for name in ("nis", "p_value"))
-        rows.append([STAGES[stage], plain(nis), plain(p_value, 2), verdict(nis, p_value, measured)])
+        rows.append(
+            [
+                STAGES[stage],
+                plain(nis),
+                "< 1e-9" if p_value < 1e-9 else plain(p_value, 2),
+                verdict(nis, p_value, measured),
+            ]
+        )
     return rows
 
 
@@ -106,4 +124,4 @@ def verdict(nis: float, p_value: float, measured: int) -> str:
     faults = ["not white"] if p_value < _WHITE_ABOVE else []
     if abs(nis - 1) > max(_SIZE_WITHIN, 3 * math.sqrt(2 / measured)):
         faults.append("bands too narrow" if nis > 1 else "bands too wide")
-    return ", ".join(faults) or "consistent"
+    return ", ".join(faults) or _CONSISTENT

@@ -15,6 +15,7 @@ from torchest.runner.montecarlo.tally import FAILED, Key, Tally
 # The estimates over time, and what to call them.
 QUANTITIES = {
     "fit": "Measurements and fit",
+    "prediction": "Measurements and their one-step prediction",
     "state": "State",
     "bias": "Bias",
     "fading": "Fading factor",
@@ -23,6 +24,7 @@ QUANTITIES = {
     "forward": "Forward filter",
     "backward": "Backward filter",
 }
+OF_MEASUREMENTS = ("fit", "prediction")
 STAGES = {"given": "as given", "before": "before tuning", "after": "after tuning"}
 _SCORES = {
     "failed": "Failed",

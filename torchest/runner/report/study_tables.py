@@ -10,6 +10,7 @@ from torchest.runner.report.terminal import Table
 
 _COLUMNS = 5
 _COMPONENTS = 12
+_SKEWED = 3
 _SHARES = ("converged", "not_definite")
 
 
@@ -89,7 +90,11 @@ def _trajectory_errors(results: list[Result], quantity: str) -> Table:
                 cells = [with_error(find(statistic)) for statistic in ("rmse", "median_rmse", "reported_std")]
                 rows.append([name, result.label, *cells, percent(find("coverage"))])
     header = ["Component", "Scheme", "RMSE", "Median run's", "Reported std", "In 95% band"]
-    note = f"summary.json has the other {len(names) - _COMPONENTS}." if len(names) > _COMPONENTS else ""
+    notes = [f"summary.json has the other {len(names) - _COMPONENTS}."] if len(names) > _COMPONENTS else []
+    errors = [own for result in results for own in result.statistics.get(quantity, {}).values()]
+    if any(own["rmse"].value > _SKEWED * own["median_rmse"].value for own in errors):
+        notes.append("Where the RMSE is far above the median run's, some runs lost track: see runs.csv.")
+    note = " ".join(notes)
     return Table(f"{QUANTITIES[quantity]}: errors ± their Monte Carlo standard errors", header, rows, note)
 
 

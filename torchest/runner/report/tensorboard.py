@@ -1,10 +1,8 @@
 """TensorBoard events. Each scheme is a run, and equal tags make the schemes overlay.
 
-A tag says what its chart's horizontal axis is, since TensorBoard labels none. The numbers in front keep
-the sections in reading order.
+A tag says what its chart's horizontal axis is, since TensorBoard labels none.
 """
 
-import json
 import re
 import shutil
 from collections.abc import Iterator
@@ -14,12 +12,12 @@ from typing import Any
 import numpy as np
 from tensorboard.compat.proto.summary_pb2 import Summary
 from torch.utils.tensorboard import SummaryWriter
-from torch.utils.tensorboard.summary import hparams
 
 from torchest.runner.montecarlo.statistics import binned_curve, summarize
 from torchest.runner.montecarlo.tally import Key
 from torchest.runner.report.folder import as_yaml
-from torchest.runner.report.result import QUANTITIES, STAGES, Report, Result, names_in, score_title
+from torchest.runner.report.hparams import hparams_summaries
+from torchest.runner.report.result import OF_MEASUREMENTS, QUANTITIES, STAGES, Report, Result, score_title
 from torchest.runner.report.terminal import Table, printable
 
 _MOST_COMPONENTS = 4
@@ -39,19 +37,20 @@ def write_events(folder: Path, report: Report, figures: list[Path], tables: list
     with SummaryWriter(str(draft)) as writer:
         for number, path in enumerate(figures, start=1):
             image = Summary.Image(encoded_image_string=path.read_bytes())
-            summary = Summary(value=[Summary.Value(tag=f"1 Figures/{number:02} {path.stem}", image=image)])
+            summary = Summary(value=[Summary.Value(tag=f"Figures/{number} {path.stem}", image=image)])
             writer._get_file_writer().add_summary(summary, 0)
-        writer.add_text("1 Tables", _verbatim("\n\n".join(table.as_text() for table in tables)), 0)
-        writer.add_text("2 Config", _verbatim(as_yaml(report.plan.config)), 0)
+        writer.add_text("Results", _verbatim("\n\n".join(table.as_text() for table in tables)), 0)
+        writer.add_text("Settings", _verbatim(as_yaml(report.plan.config)), 0)
 
-    settings = _hyperparameters(report)
     metrics = [_metrics(result, report) for result in report.results]
-    columns = {tag: 0.0 for own in metrics for tag in own}
-    for result, own_settings, own_metrics in zip(report.results, settings, metrics, strict=True):
+    hparams = hparams_summaries(report, list(dict.fromkeys(tag for own in metrics for tag in own)))
+    for result, own_metrics, own_hparams in zip(report.results, metrics, hparams, strict=True):
         with SummaryWriter(str(draft / result.method.name), max_queue=10_000) as writer:
             _add_curves(writer, dict(_paths(result, "mean", report)) | dict(_curves(result)) | own_metrics)
-            _add_histograms(writer, result)
-            for summary in hparams(own_settings, columns):
+            # Histograms do not overlay, so several scenarios would make a wall of them. The figures have them.
+            if len(report.plan.scenarios) == 1:
+                _add_histograms(writer, result)
+            for summary in own_hparams:
                 writer._get_file_writer().add_summary(summary)
     for results in report.by_scenario():
         if curves := {tag: path for result in results for tag, path in _references(result, report)}:
@@ -86,7 +85,7 @@ def _components(result: Result) -> Iterator[tuple[str, str, str]]:
     """Quantity, name and chart title of the components that get charts."""
     for quantity in QUANTITIES:
         for name in result.tally.names(quantity)[:_MOST_COMPONENTS]:
-            yield quantity, name, f"{quantity.replace('_', ' ')}: {name}"
+            yield quantity, name, name if quantity == "state" else f"{quantity.replace('_', ' ')}: {name}"
 
 
 def _thinned(values: np.ndarray, report: Report) -> tuple[np.ndarray, np.ndarray]:
@@ -99,7 +98,7 @@ def _thinned(values: np.ndarray, report: Report) -> tuple[np.ndarray, np.ndarray
 def _paths(result: Result, measure: str, report: Report) -> Iterator[tuple[str, Any]]:
     for quantity, name, title in _components(result):
         values = result.example(quantity, name, measure)
-        if measure == "truth" and quantity == "fit":
+        if measure == "truth" and quantity in OF_MEASUREMENTS:
             values = result.example("measurement", name, "value")
         elif (
             measure == "mean"
@@ -108,7 +107,7 @@ def _paths(result: Result, measure: str, report: Report) -> Iterator[tuple[str, 
         ):
             values = np.where(np.isfinite(std), values, np.nan)
         if values is not None:
-            yield _tag(result, "2 First run, by step", title), _thinned(values, report)
+            yield _tag(result, "Estimates by step", title), _thinned(values, report)
 
 
 def _references(result: Result, report: Report) -> Iterator[tuple[str, Any]]:
@@ -117,24 +116,24 @@ def _references(result: Result, report: Report) -> Iterator[tuple[str, Any]]:
     for name in result.tally.names("parameter")[:_MOST_ENTRIES] if result.iterates else ():
         if (truth := result.example("parameter", name, "truth")) is not None:
             last = result.tally.curves[Key("parameter", name, "estimate")].shape[1] - 1
-            yield _tag(result, "5 Convergence, by iteration", name), ([1, last], [float(truth)] * 2)
+            yield _tag(result, "Convergence by iteration", name), ([1, last], [float(truth)] * 2)
 
 
 def _curves(result: Result) -> Iterator[tuple[str, Any]]:
     tally = result.tally
     for quantity, name, title in _components(result):
         if (key := Key(quantity, name, "rmse")) in tally.curves:
-            yield _tag(result, "3 RMSE, by step", title), binned_curve(tally, key)
+            yield _tag(result, "RMSE by step", title), binned_curve(tally, key)
     entries = tally.names("parameter")[:_MOST_ENTRIES]
     for key in tally.curves:
         if key.group == "score":
-            section = "4 Consistency (1 is right), by step"
+            section = "Consistency by step, 1 is right"
             yield _tag(result, section, score_title(key.name)), binned_curve(tally, key)
         elif key.group == "convergence" and result.iterates:
-            yield _tag(result, "5 Convergence, by iteration", score_title(key.name)), binned_curve(tally, key)
+            yield _tag(result, "Convergence by iteration", score_title(key.name)), binned_curve(tally, key)
         elif key.group == "parameter" and key.name in entries and result.iterates:
             steps, values = binned_curve(tally, key)
-            yield _tag(result, "5 Convergence, by iteration", key.name), (steps[1:], values[1:])
+            yield _tag(result, "Convergence by iteration", key.name), (steps[1:], values[1:])
 
 
 def _metrics(result: Result, report: Report) -> Curves:
@@ -146,55 +145,36 @@ def _metrics(result: Result, report: Report) -> Curves:
             if group != "parameter" or (name in entries and measure == "estimate"):
                 title = {"score": score_title(name), "parameter": name}.get(group)
                 title = title or f"{'NIS' if measure == 'nis' else 'Whiteness p-value'}, {STAGES[name]}"
-                curves[_tag(result, "6 Results, by series", title)] = _thinned_series(values)
+                curves[_tag(result, "Results by series", title)] = (
+                    range(min(count, _MOST_POINTS)),
+                    values[:_MOST_POINTS],
+                )
         return curves
 
-    wanted = [("score", name, "mean", score_title(name)) for name in names_in([result], "score")]
-    wanted += [(quantity, name, "rmse", f"RMSE of {name}") for quantity, name, _ in _components(result)]
-    for statistic, title in (("rmse", "RMSE"), ("bias", "Bias"), ("std", "Standard deviation")):
+    wanted = [(quantity, name, "rmse", f"RMSE of {name}") for quantity, name, _ in _components(result)]
+    wanted += [("parameter", entry, "rmse", f"RMSE of {entry}") for entry in entries]
+    wanted += [("score", name, "mean", score_title(name)) for name in reversed(result.tally.names("score"))]
+    for statistic, title in (("bias", "Bias"), ("std", "Std")):
         wanted += [("parameter", entry, statistic, f"{title} of {entry}") for entry in entries]
-    sizes = np.unique(np.linspace(0, count, _SIZES_OF_STUDY + 1)[1:].round().clip(1).astype(int))
+    sizes = _sizes(count)
     so_far = [summarize(result.tally, size) for size in sizes]
     for group, name, statistic, title in wanted:
         if group in so_far[0]:
             values = [each[group][name][statistic].value for each in so_far]
-            curves[_tag(result, "6 Statistics, by number of runs", title)] = (sizes, values)
+            curves[_tag(result, "Statistics by number of runs", title)] = (sizes, values)
     return curves
 
 
-def _thinned_series(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    return np.arange(len(values))[:_MOST_POINTS], values[:_MOST_POINTS]
+def _sizes(count: int) -> np.ndarray:
+    """Numbers of runs at which to show the statistics, so that their settling can be seen."""
+    return np.unique(np.linspace(0, count, _SIZES_OF_STUDY + 1)[1:].round().clip(1).astype(int))
 
 
 def _add_histograms(writer: SummaryWriter, result: Result) -> None:
-    keys = [Key("parameter", name, "estimate") for name in result.tally.names("parameter")[:_MOST_ENTRIES]]
-    for key in keys:
-        values = result.tally.per_run[key]
-        values = values[np.isfinite(values)]
-        if len(values) > 1 and np.ptp(values) > 1e-9 * np.abs(values).max():
-            writer.add_histogram(_tag(result, "7 Histograms", key.name), values, 0, bins=30)  # type: ignore[arg-type]
-
-
-def _hyperparameters(report: Report) -> list[dict[str, Any]]:
-    """The same columns for every result: those that the command line set or that tell schemes apart."""
-    plan, rows = report.plan, []
-    for result in report.results:
-        described, scheme = result.method.describe(), result.method.scheme
-        row: dict[str, Any] = {"scheme": result.method.name, "algorithm": scheme.algorithm_name}
-        row |= {f"algorithm.{name}": value for name, value in result.method.options.items()}
-        row |= {f"prior.{name}": value for name, value in described["prior"].items()}
-        row |= (
-            {}
-            if report.record
-            else {"runs": plan.runs, "steps": result.method.scenario.steps, "seed": plan.seed}
-        )
-        rows.append({key: plan.value_of(key) for key in plan.typed} | row)
-    keys = list(dict.fromkeys(key for row in rows for key in row))
-    numeric = {key for key in keys if all(type(row.get(key)) in (int, float) for row in rows)}
-    return [{key: row[key] if key in numeric else _as_text(row.get(key)) for key in keys} for row in rows]
-
-
-def _as_text(value: Any) -> str:
-    return (
-        "-" if value is None else value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
-    )
+    for name in result.tally.names("parameter")[:_MOST_ENTRIES]:
+        for size in _sizes(len(result.failed)):
+            values = result.tally.per_run[Key("parameter", name, "estimate")][:size]
+            values = values[np.isfinite(values)]
+            if len(values) > 1 and np.ptp(values) > 1e-9 * np.abs(values).max():
+                bins: Any = 30
+                writer.add_histogram(_tag(result, "Histograms by number of runs", name), values, size, bins)

@@ -33,7 +33,8 @@ class Table:
     def print(self, console: Console) -> None:
         table = RichTable(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
         for index, name in enumerate(self.header):
-            table.add_column(_plain(name), justify="right" if index else "left", overflow="fold")
+            is_text = any(row[index].lstrip("+ ")[:1].isalpha() for row in self.rows)
+            table.add_column(_plain(name), justify="left" if is_text else "right", overflow="fold")
         for row in self.rows:
             table.add_row(*map(_plain, row), style="dim" if row[0].startswith(" ") else None)
         console.print(_plain(self.title), style="bold")

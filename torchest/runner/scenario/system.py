@@ -14,6 +14,8 @@ from torchest.runner.config.settings import Settings
 from torchest.runner.data import Record
 from torchest.runner.scenario import axes, values
 
+MAX_SIZE = 256  # states, or sensors: the work of one step grows with its cube
+
 _SHARED = ("G", "Q", "R", "x0", "P0")
 _ARGUMENTS = {
     "LinearModel": ("A", "C", "B", "D", "S", *_SHARED),
@@ -52,6 +54,12 @@ class System:
         S = getattr(self.model, "S", None)
         return {"Q": Q, "R": R, "S": R.new_zeros(Q.shape[-1], R.shape[-1]) if S is None else S}
 
+    @property
+    def facts(self) -> dict[str, Any]:
+        """The sizes, and for a descriptor model its structure."""
+        names = ("states", "sensors", "noises", "index", "is_causal", "is_y_observable")
+        return {name: getattr(self.model, name) for name in names if hasattr(self.model, name)}
+
     def noises_of(self, matrix: str, row: int, column: int) -> list[str]:
         """The one or two noises that an entry of Q, R or S is about."""
         process, sensors = self.names["process_noise"], self.names["measurement"]
@@ -75,6 +83,10 @@ def build_system(settings: Settings, record: Record | None = None, *, channels: 
     """`channels` says that the record's columns are sensors of one state, not separate axes."""
     kind, arguments = _arguments(settings)
     sensors = record.y_names if record else None
+    sizes = {settings.key(name): max(np.shape(value), default=1) for name, value in arguments.items()}
+    for key, size in (sizes | {"data.y": len(sensors or ())}).items():
+        if size > MAX_SIZE:
+            raise InputError(f"{key} has size {size:,}, past the limit of {MAX_SIZE} states or sensors.")
     copies, continuous = 1, None
     if kind == "LinearModel":
         arguments, copies = _fit_to_sensors(settings, arguments, sensors, channels)
@@ -123,6 +135,11 @@ def _fit_to_sensors(
     if copies == "auto":
         copies = max(len(sensors) // rows, 1) if sensors and not channels else 1
     copies = keys.whole_number(copies, settings.key("axes"), 1)
+    if copies * len(spelled["A"]) > MAX_SIZE and copies > 1:
+        raise InputError(
+            f"{settings.key('axes')}: {copies:,} axes make more than the limit of {MAX_SIZE} states. "
+            "Use fewer, or make independent series a batch with data.id or a glob."
+        )
     if copies > 1:
         return axes.along_axes(spelled, copies), copies
     if channels and sensors and rows == 1:

@@ -86,6 +86,9 @@ def finish(figure: Figure, title: str, results: list[Result], left_out: int = 0)
     }
     if entries:
         figure.legend(
-            entries.values(), entries.keys(), loc="outside lower center", ncols=min(len(entries), 5)
+            entries.values(),
+            entries.keys(),
+            loc="outside lower center",
+            ncols=len(entries) if len(entries) <= 6 else 4,
         )
     return figure

@@ -18,7 +18,7 @@ from torchest.runner.report.figures.canvas import (
     logarithmic,
 )
 from torchest.runner.report.horizon import extended
-from torchest.runner.report.result import QUANTITIES, Result, names_in
+from torchest.runner.report.result import OF_MEASUREMENTS, QUANTITIES, Result, names_in
 
 _MOST_OVERLAID = 3
 _MOST_ROWS = 8
@@ -29,7 +29,9 @@ def estimates(results: list[Result], quantity: str, record: Record | None) -> Fi
     """One row for each component. A simulation has the errors in a second column."""
     names = names_in(results, quantity)
     drawn = [(i, r) for i, r in enumerate(results) if r.tally.names(quantity) and not r.failed[0]]
-    if not drawn:
+    means = (result.example(quantity, name, "mean") for _, result in drawn for name in names)
+    # A state that is switched off stays at zero, and would make an empty panel.
+    if not drawn or (record and not any(mean is not None and mean.any() for mean in means)):
         return None
     apart = len(drawn) > _MOST_OVERLAID and len(drawn) * len(names) <= _MOST_ROWS
     groups = [[one] for one in drawn] if apart else [drawn]
@@ -39,7 +41,7 @@ def estimates(results: list[Result], quantity: str, record: Record | None) -> Fi
     for row, (name, group) in zip(axes, rows, strict=True):
         for position, (index, result) in enumerate(group):
             if result.example(quantity, name, "mean") is not None:
-                _draw(row, result, quantity, name, record, color(index), with_reference=position == 0)
+                _draw(row, result, quantity, name, record, color(index), position, len(group))
         row[0].set_ylabel(literal(name))
         if has_truth:
             row[1].set_ylabel("error")
@@ -73,34 +75,48 @@ def _draw(
     name: str,
     record: Record | None,
     shade: str,
-    with_reference: bool,
+    position: int,
+    overlaid: int,
 ) -> None:
+    # Earlier schemes are drawn wider, so that two which coincide both show.
+    width, with_reference = (
+        1.0 + 0.5 * (overlaid - 1 - position) * (overlaid <= _MOST_OVERLAID),
+        position == 0,
+    )
     mean, std, truth = (result.example(quantity, name, measure) for measure in ("mean", "std", "truth"))
     assert mean is not None
     time = extended(record, len(mean) - record.y.shape[1]).plot_time(0) if record else np.arange(len(mean))
     if std is not None:
-        mean = np.where(np.isfinite(std), mean, np.nan)
+        mean = np.where(_informed(std), mean, np.nan)
+    _line(row[0], time, mean, color=shade, linewidth=width, label=literal(result.label), zorder=3)
+    if std is not None:
         _band(row[0], time, mean, std, shade)
-    _line(row[0], time, mean, color=shade, label=literal(result.label), zorder=3)
     if truth is not None:
-        _line(row[1], time, mean - truth, color=shade, linewidth=0.9)
+        _line(row[1], time, mean - truth, color=shade, linewidth=0.8 * width)
         if std is not None:
             _band(row[1], time, 0 * mean, std, shade)
         if with_reference:
             _line(row[0], time, truth, **TRUTH, zorder=2)
     measured = result.example("measurement", name, "value")
-    if quantity == "fit" and with_reference and measured is not None:
+    if quantity in OF_MEASUREMENTS and with_reference and measured is not None:
         size = 4 if len(time) < 500 else 1.5
         _line(
             row[0],
             time,
             measured,
-            color="#555555",
+            color="#777777",
             linestyle="",
             marker=".",
             markersize=size,
             label="measured",
         )
+
+
+def _informed(std: np.ndarray) -> np.ndarray:
+    """False where there is no estimate, and at a first step that only repeats a vague prior."""
+    informed = np.isfinite(std)
+    informed[0] &= not std[0] > 100 * std[1:][informed[1:]].max(initial=0) > 0
+    return informed
 
 
 def _line(axes: Axes, time: np.ndarray, values: np.ndarray, **style: Any) -> None:
@@ -113,10 +129,17 @@ def _line(axes: Axes, time: np.ndarray, values: np.ndarray, **style: Any) -> Non
 
 def _band(axes: Axes, time: np.ndarray, mean: np.ndarray, std: np.ndarray, shade: str) -> None:
     reach = Z95 * np.where(np.isfinite(std), std, np.nan)
+    if np.isnan(reach[: len(time)]).all():
+        return
     low, high = (mean - reach)[: len(time)], (mean + reach)[: len(time)]
+    # A vague start makes a few steps' bands huge. They run off the panel, and do not set its range.
+    usual = reach[: len(time)] <= 2 * np.quantile(reach[np.isfinite(reach)], 0.98)
+    limits = axes.dataLim.frozen()
+    extremes = [low[usual].min(initial=np.inf), high[usual].max(initial=-np.inf)]
     if len(time) > _MOST_POINTS:
         time, low, high = _envelope(time, low, high)
     axes.fill_between(time, low, high, color=shade, alpha=0.2, linewidth=0)
+    axes.dataLim.intervaly = (min(limits.y0, extremes[0]), max(limits.y1, extremes[1]))
 
 
 def _envelope(
