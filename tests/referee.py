@@ -117,6 +117,10 @@ class Dense:
         system = np.block([[V, X], [X.T, np.zeros((X.shape[1],) * 2)]])
         right = np.hstack([cross, target[:, self.unknown]])
         weights = np.linalg.solve(system, right.T).T
+        # One refinement, since a wide start beside an exact sensor makes the system ill-conditioned.
+        error = target - weights[:, : len(Y)] @ Y
+        shortfall = np.hstack([error @ self.cov @ Y.T - weights[:, len(Y) :] @ X.T, error[:, self.unknown]])
+        weights = weights + np.linalg.solve(system, shortfall.T).T
         error = target - weights[:, : len(Y)] @ Y
         return target[:, 0] + weights[:, : len(Y)] @ residual, error @ self.cov @ error.T
 

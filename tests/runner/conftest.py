@@ -35,7 +35,7 @@ class Run:
         return found["value"], found["stderr"]
 
     def csv(self, name="estimates"):
-        return pd.read_csv(self.folder / f"{name}.csv", float_precision="round_trip")
+        return pd.read_csv(self.folder / f"{name}.csv")
 
 
 @pytest.fixture

@@ -119,7 +119,7 @@ def test_every_experiment_has_its_test():
     "model", ["local_level", "local_linear_trend", "constant_velocity", "constant_acceleration", "clock"]
 )
 def test_ready_models_are_smoothed_honestly_from_an_unknown_start(command, model):
-    assert_honest(command(f"model={model}", "algorithm=smooth", "runs=100", "steps=50"), "smooth", "state")
+    assert_honest(command(f"model={model}", "algorithm=smooth", "runs=300", "steps=50"), "smooth", "state")
 
 
 def test_the_intensity_of_a_continuous_model_is_recovered(command):

@@ -102,7 +102,7 @@ def test_cancellation_after_a_long_gap_is_reported():
 def test_a_long_gap_at_an_unknown_start_is_an_extrapolation_backwards(smoother, gap):
     model = constant_velocity(P0=None, dt=1.0)
     y = te.simulate(model, 40).y.numpy()
-    after, back = smoother(model, y).state, np.linalg.inv(model.A)
+    after, back = smoother(model, y).state, np.linalg.inv(model.A.numpy())
     x, P = after.mean[0].numpy(), after.cov[0].numpy()
     for _ in range(gap):
         x, P = back @ x, back @ (P + model.Q.numpy()) @ back.T

@@ -16,6 +16,7 @@ from torch import Tensor
 
 import torchest as te
 from torchest.errors import InputError
+from torchest.models.matrices import over_time
 from torchest.runner.algorithms import entries
 from torchest.runner.algorithms.interface import Outcome, Problem
 from torchest.runner.scenario.system import Continuous
@@ -74,7 +75,7 @@ def noise_gains(continuous: Continuous) -> list[Tensor]:
     response = torch.linalg.matrix_exp(A * times[..., None, None]) @ G
     gains = torch.einsum("kj,tkng,t->jtng", A.new_tensor(basis), response, dt.sqrt())
 
-    exact = te.discretize(A, 1.0, dt, G=G).Q.matrices.diagonal(dim1=-2, dim2=-1)
+    exact = over_time(te.discretize(A, 1.0, dt, G=G).Q).diagonal(dim1=-2, dim2=-1)
     errors = (gains.square().sum(-1).cumsum(0) - exact).abs()
     for terms, error in enumerate(errors, start=1):
         if (error <= _EXPANSION_TOLERANCE * exact).all():

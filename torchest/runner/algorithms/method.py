@@ -2,6 +2,8 @@
 
 import re
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -32,14 +34,13 @@ class Method:
 
     def run(self, problem: Problem) -> tuple[Outcome, list[str]]:
         """The outcome, and what the library warned of."""
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", te.EstimationWarning)
+        with collected_warnings() as warned:
             try:
                 with self.scheme.algorithm.over(self.told).blamed(f"algorithm {self.scheme.name}"):
                     outcome = self.adapter(problem, **self.options)
             except InputError as error:
                 raise InputError(_reworded(str(error))) from None
-        return outcome, list(dict.fromkeys(_reworded(str(warning.message)) for warning in caught))
+        return outcome, warned
 
     def describe(self) -> dict[str, Any]:
         """The settings that decide the result."""
@@ -52,6 +53,16 @@ class Method:
             },
             "algorithm": {"_target_": self.scheme.algorithm.get("_target_"), **self.options},
         }
+
+
+@contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    """A list that, after the block, holds each of its warnings once, in the command's words."""
+    messages: list[str] = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", te.EstimationWarning)
+        yield messages
+    messages += dict.fromkeys(_reworded(str(warning.message)) for warning in caught)
 
 
 def _reworded(message: str) -> str:

@@ -72,18 +72,25 @@ class Catalog:
         try:
             if not isinstance(yaml.safe_load(text) or {}, dict):
                 raise InputError(f"{path} must hold 'key: value' lines, with a space after each colon.")
+            _refuse_other_bases(path, yaml.scan(text))
             content: Any = OmegaConf.to_container(OmegaConf.create(text))
         except (yaml.YAMLError, OmegaConfBaseException) as error:
             raise InputError(f"{path} is not valid YAML: {' '.join(str(error).split())}") from None
         return content
 
-    def load(self, group: str, name: str) -> dict[str, Any]:
+    def load(self, group: str, name: str, heirs: tuple[str, ...] = ()) -> dict[str, Any]:
         """The file's keys, on top of those of the files that its `defaults` list names."""
+        if name in heirs:
+            raise InputError(f"{self._paths[group, name]}: its defaults lead back to itself.")
         content = self.content(group, name)
         inherited: dict[str, Any] = {}
-        for parent in content.pop("defaults", []):
-            if isinstance(parent, str) and parent not in ("_self_", name):
-                inherited |= self.load(group, self.choose(group, parent, f"defaults of {group} {name}"))
+        parents = content.pop("defaults", [])
+        if not isinstance(parents, list):
+            raise InputError(f"{self._paths[group, name]}: defaults must be a list, as in [other, _self_].")
+        for parent in parents:
+            if isinstance(parent, str) and parent != "_self_" and "/" not in parent:
+                chosen = self.choose(group, parent, f"defaults of {group} {name}")
+                inherited |= self.load(group, chosen, (*heirs, name))
         return inherited | content
 
     def _add_by_path(self, group: str, path: Path) -> str:
@@ -112,6 +119,16 @@ def _files(folder: Path) -> list[tuple[str, Path]]:
         for path in sorted((folder / group).glob("*"))
         if path.suffix.lower() in _SUFFIXES and not path.name.startswith(".")
     ]
+
+
+def _refuse_other_bases(path: Path, tokens: Iterable[Any]) -> None:
+    """YAML reads 010 as the octal 8, and 1:30 as 90."""
+    for token in tokens:
+        if getattr(token, "plain", False) and re.fullmatch(r"[-+]?(0[0-7]+|\d+(:[0-5]?\d)+(\.\d*)?)", token.value):
+            raise InputError(
+                f"{path}, line {token.start_mark.line + 1}: YAML does not read {token.value} as a decimal "
+                "number. Leave out leading zeros and colons, or put text in quotes."
+            )
 
 
 def _read_text(path: Path) -> str:

@@ -45,6 +45,8 @@ def _user_configs(catalog: Catalog) -> Iterator[None]:
     # fault, and travels with the jobs of a sweep.
     store = ConfigStore.instance()
     contents = {option: catalog.content(*option) for option in catalog.user_options}
+    for option in contents:
+        catalog.load(*option)  # Hydra would follow a circle of defaults for ever.
     for (group, name), content in contents.items():
         store.store(name, content, group, catalog.package(group, name), provider="user")
     try:

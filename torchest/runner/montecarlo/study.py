@@ -11,7 +11,7 @@ from typing import Any
 from torchest import __version__
 from torchest.errors import InputError
 from torchest.runner.algorithms.interface import Problem
-from torchest.runner.algorithms.method import Method, make_method
+from torchest.runner.algorithms.method import Method, collected_warnings, make_method
 from torchest.runner.config.catalog import Catalog
 from torchest.runner.config.plan import Plan, Scenario
 from torchest.runner.hardware import Hardware
@@ -63,7 +63,8 @@ class Study:
         """One tally per method."""
         if not runs:
             return []
-        sample, tallies = self.simulator.draw(runs), []
+        with collected_warnings() as of_simulation:
+            sample, tallies = self.simulator.draw(runs), []
         for method in self.methods:
             problem = Problem(
                 method.system,
@@ -75,6 +76,7 @@ class Study:
                 ideal=self.simulator.is_gaussian_and_complete,
             )
             outcome, warnings = method.run(problem)
+            warnings = of_simulation + warnings
             if len(runs) < self.plan.runs:
                 warnings = [f"In the chunk that starts at run {runs.start}: {text}" for text in warnings]
             tallies.append(score(problem, outcome, warnings, self.plan.burn_in))
@@ -110,7 +112,8 @@ def run_study(
     study: Study, index: int, checkpoints: Checkpoints, ranks: Ranks, advance: Callable[[float], None]
 ) -> list[Result]:
     """In each round every rank takes one chunk. Rank 0 saves and merges them, and has the results."""
-    total, merged = study.plan.runs, []
+    total = study.plan.runs
+    merged: list[Tally] = []
     finished, size = ranks.leader(lambda: (checkpoints.finished(index), study.chunk_size(ranks.count)))
     for runs in finished if ranks.leads else ():
         merged = _merge(merged, checkpoints.load(index, runs))

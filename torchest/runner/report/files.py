@@ -135,7 +135,7 @@ def write_prior(path: Path, result: Result) -> bool:
     if not usable.any():
         return False
     told = result.method.told.values()
-    prior = {name: told[name] for name in ("x0", "P0") if name in told}
+    prior: dict[str, Any] = {name: told[name] for name in ("x0", "P0") if name in told}
     for name, matrices in result.covariances.items():
         if name != "S" or matrices[usable].any() or "S" in told:
             prior[name] = matrices[usable].mean(0).tolist()

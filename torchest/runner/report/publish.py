@@ -52,14 +52,12 @@ def publish(report: Report, folder: RunFolder, terminal: Terminal) -> None:
 
 
 def _tables(report: Report, results: list[Result]) -> list[Table]:
-    tables = record_tables(results, report.record) if report.record else study_tables(results)
+    tables = list(record_tables(results, report.record) if report.record else study_tables(results))
     label, facts = results[0].method.scenario.label, results[0].method.system.facts
     if "index" in facts:
         answers = ["yes" if facts[name] else "no" for name in ("is_causal", "is_y_observable")]
-        tables = [
-            Table("Structure", ["Index", "Causal", "Y-observable"], [[str(facts["index"]), *answers]]),
-            *tables,
-        ]
+        row = [str(facts["index"]), *answers]
+        tables.insert(0, Table("Structure", ["Index", "Causal", "Y-observable"], [row]))
     return [replace(table, title=f"{label}. {table.title}") if label else table for table in tables]
 
 

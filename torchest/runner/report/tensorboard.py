@@ -47,7 +47,7 @@ def write_events(folder: Path, report: Report, figures: list[Path], tables: list
     for result, own_metrics, own_hparams in zip(report.results, metrics, hparams, strict=True):
         with SummaryWriter(str(draft / result.method.name), max_queue=10_000) as writer:
             _add_curves(writer, dict(_paths(result, "mean", report)) | dict(_curves(result)) | own_metrics)
-            # Histograms do not overlay, so several scenarios would make a wall of them. The figures have them.
+            # Histograms do not overlay, so several scenarios would make a wall. The figures have them.
             if len(report.plan.scenarios) == 1:
                 _add_histograms(writer, result)
             for summary in own_hparams:
@@ -138,7 +138,8 @@ def _curves(result: Result) -> Iterator[tuple[str, Any]]:
 
 def _metrics(result: Result, report: Report) -> Curves:
     """The numbers that the HParams tab compares. It shows the last value of each."""
-    count, curves = len(result.failed), {}
+    count = len(result.failed)
+    curves: Curves = {}
     entries = result.tally.names("parameter")[:_MOST_ENTRIES]
     if report.record:
         for (group, name, measure), values in result.tally.per_run.items():
@@ -160,8 +161,8 @@ def _metrics(result: Result, report: Report) -> Curves:
     so_far = [summarize(result.tally, size) for size in sizes]
     for group, name, statistic, title in wanted:
         if group in so_far[0]:
-            values = [each[group][name][statistic].value for each in so_far]
-            curves[_tag(result, "Statistics by number of runs", title)] = (sizes, values)
+            settling = [each[group][name][statistic].value for each in so_far]
+            curves[_tag(result, "Statistics by number of runs", title)] = (sizes, settling)
     return curves
 
 
