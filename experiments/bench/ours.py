@@ -12,6 +12,8 @@ import torchest as te
 from bench.problems import Problem, zhou_wang_model
 
 Call = Callable[[], dict]
+# The package loads on first use. The peers' imports are not timed either.
+dir(te)
 
 
 def _split(problem: Problem, device: str) -> tuple[dict, torch.Tensor]:
