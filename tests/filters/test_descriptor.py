@@ -144,10 +144,11 @@ def test_only_the_finite_part_of_the_prior_counts(method):
 
 
 @both_methods
-def test_marking_an_algebraic_state_unknown_changes_nothing(method):
-    system = random_system(7, (1,))
+@pytest.mark.parametrize("seed", [0, 4, 5, 7])  # Their E has rounding in place of a zero column.
+def test_marking_an_algebraic_state_unknown_changes_nothing(seed, method):
+    system = random_system(seed, (1,))
     system = system.but(right=np.hstack([system.right[:, :2], [[0], [0], [1]]]), P0=np.eye(3))
-    y, u = random_record(7, system, 4)
+    y, u = random_record(seed, system, 4)
     result = te.descriptor_filter(system.model(P0=[1, 1, np.inf]), y, u, method=method)
     assert distance(result, conditional_means(system, y, u)) < 1e-9
 

@@ -181,7 +181,7 @@ def split(E: Tensor, A: Tensor, structure: Structure) -> Split:
         transition=units * clean_product(pick @ finite, A @ basis) / units.mT,
         load=units * (pick @ finite) * rows.mT,
         basis=cols.mT * basis / units.mT,
-        coordinates=units * (pick @ projector) / cols,
+        coordinates=units * without_rounding(pick @ projector) / cols,
         ahead=tuple(cols.mT * term * rows.mT for term in ahead),
         nilpotent=cols.mT * nilpotent / cols,
     )

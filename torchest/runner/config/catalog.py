@@ -124,7 +124,9 @@ def _files(folder: Path) -> list[tuple[str, Path]]:
 def _refuse_other_bases(path: Path, tokens: Iterable[Any]) -> None:
     """YAML reads 010 as the octal 8, and 1:30 as 90."""
     for token in tokens:
-        if getattr(token, "plain", False) and re.fullmatch(r"[-+]?(0[0-7]+|\d+(:[0-5]?\d)+(\.\d*)?)", token.value):
+        if getattr(token, "plain", False) and re.fullmatch(
+            r"[-+]?(0[0-7]+|\d+(:[0-5]?\d)+(\.\d*)?)", token.value
+        ):
             raise InputError(
                 f"{path}, line {token.start_mark.line + 1}: YAML does not read {token.value} as a decimal "
                 "number. Leave out leading zeros and colons, or put text in quotes."
