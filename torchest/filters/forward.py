@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 from functools import cached_property, partial
 
-import torch
 from torch import Tensor
 
 from torchest.filters.problem import Problem, System
+from torchest.filters.response import follow_response
 from torchest.filters.updates import (
     Update,
     add_revealed_noise,
@@ -15,14 +15,12 @@ from torchest.filters.updates import (
     measurement_update,
     time_update,
 )
-from torchest.filters.vague import Belief, add_vague_part, final_belief, running_belief
+from torchest.filters.vague import Belief, add_vague_part, running_belief
 from torchest.linalg.covariance import CovarianceRecursion, run_covariances
 from torchest.linalg.recurrence import Outputs, run_linear
 from torchest.linalg.scan import RiccatiMap
-from torchest.linalg.small import add_product, diagonal, precise, product, subtract_product, transpose
+from torchest.linalg.small import add_product, diagonal, product, subtract_product, transpose
 from torchest.linalg.timeline import TIME, window
-
-_FIRST_RESPONSE_STEPS = 128
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,10 +31,14 @@ class Means:
     z: Tensor
     predictions: Outputs
 
+    @classmethod
+    def of(cls, outputs: Outputs) -> "Means":
+        return cls(outputs[0], outputs[1], outputs[2:])
+
 
 @dataclass(frozen=True, eq=False)
 class ForwardPass:
-    """Results before the start's vague part is added; `response` and `belief` are None if it has none.
+    """Results before the start's vague part is added; the last four fields are a `Response`, if it has one.
 
     `prediction_covs` and `Means.predictions` belong to the predicted state and the innovation.
     """
@@ -45,13 +47,15 @@ class ForwardPass:
     update: Update
     prediction_covs: Outputs
     means: Means
-    response: Means | None
-    belief: Belief | None
+    response: Means | None = None
+    belief: Belief | None = None
+    prior: Tensor | None = None
+    log_volume: Tensor | float = 0.0
 
     @cached_property
     def running_belief(self) -> Belief:
-        assert self.response is not None and self.problem.start.information is not None
-        return running_belief(self.problem.start.information, self.means.z, self.response.z)
+        assert self.response is not None and self.prior is not None
+        return running_belief(self.prior, self.means.z, self.response.z)
 
     def filtered(self) -> tuple[Tensor, Tensor]:
         """The filtered mean and covariance, with the vague part. It uses up those of the pass."""
@@ -104,29 +108,11 @@ def forward_pass(problem: Problem, *, predictions: bool = False) -> ForwardPass:
     covs = run_covariances(recursion, start.cov, system, problem.steps)
     update = Update(*covs[:3])
 
-    def run_means(x0: Tensor, signal: Tensor) -> Means:
-        step = mean_step if predictions else _lean_mean_step
-        filtered, z, *rest = run_linear(step, x0, signal, (system, update))
-        return Means(filtered, z, tuple(rest))
+    def run_means(x0: Tensor, signal: Tensor, system: System) -> Outputs:
+        return run_linear(mean_step if predictions else _lean_mean_step, x0, signal, (system, update))
 
-    means = run_means(problem.x0, problem.signal)
-    response = belief = None
-    if start.basis is not None and start.information is not None:
-        # Most filters forget their start, so the response is followed only until it is below rounding.
-        steps = min(_FIRST_RESPONSE_STEPS, problem.steps)
-        while True:
-            shape = (len(system.C), start.basis.shape[1], steps, problem.layout.groups)
-            response = run_means(start.basis, start.basis.new_zeros(()).expand(shape))
-            belief = final_belief(start.information, means.z, response.z)
-            if steps == problem.steps or _has_faded(response.filtered, belief, update.cov):
-                break
-            steps = min(4 * steps, problem.steps)
-    return ForwardPass(problem, update, covs[3:], means, response, belief)
-
-
-@torch.no_grad()
-def _has_faded(response: Tensor, belief: Belief, cov: Tensor) -> bool:
-    steps = response.shape[TIME]
-    extra, unknown = belief.variance_of(precise(response[:, :, -1:]))
-    negligible = torch.finfo(cov.dtype).eps ** 2 * diagonal(precise(window(cov, steps - 1, steps))).abs()
-    return not (unknown | (diagonal(extra) > negligible)).any()
+    means = Means.of(run_means(problem.x0, problem.signal, system))
+    if start.basis is None:
+        return ForwardPass(problem, update, covs[3:], means)
+    outputs, belief, prior, log_volume = follow_response(run_means, problem, means.z, update.cov)
+    return ForwardPass(problem, update, covs[3:], means, Means.of(outputs), belief, prior, log_volume)

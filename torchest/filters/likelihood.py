@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchest.filters.failures import blank, flag_failures, name_series, warn
 from torchest.filters.forward import ForwardPass
+from torchest.filters.rounding import warn_of_rounding
 from torchest.linalg.small import diagonal, precise, product, subtract_product, transpose
 from torchest.linalg.timeline import TIME, sum_over_time, window
 from torchest.models.arrays import follow
@@ -20,6 +21,7 @@ def assess(forward: ForwardPass) -> tuple[Tensor, Tensor]:
     last = last + forward.update.cov[:, :, -1:].detach().sum((0, 1), keepdim=True)
     diverged = ~(log_likelihood.isfinite() & problem.layout.unpack_numbers(last.isfinite()))
     failed = flag_failures(diverged, problem.record.corrupt)
+    warn_of_rounding(problem.system, forward.update, problem.signal)
     if problem.system.exact:
         impossible = problem.layout.unpack_numbers(_contradicts_model(forward)) & ~failed
         if impossible.any():
@@ -37,14 +39,14 @@ def _log_likelihood(forward: ForwardPass) -> Tensor:
     unused = weights == 0
     terms = (weights.masked_fill(unused, 1).log() - math.log(2 * math.pi) / 2).masked_fill(unused, 0)
     normaliser = sum_over_time(terms, forward.problem.steps).sum(0, keepdim=True)
-    z, belief, prior = forward.means.z, forward.belief, forward.problem.start.information
+    z, belief, prior = forward.means.z, forward.belief, forward.prior
     if forward.response is None or belief is None or prior is None:
         return normaliser - _sum_of_squares(z) / 2
     # Residuals first and squares second: a start far from x0 would otherwise cancel every digit.
     steps = forward.response.z.shape[TIME]
     residuals = precise(z[:, :, :steps]) + product(precise(forward.response.z), belief.mean)
-    surprise = (belief.mean * product(precise(prior), belief.mean)).sum(0, keepdim=True)
-    head = _sum_of_squares(residuals) + surprise + belief.log_determinant()
+    surprise = (belief.mean * product(prior, belief.mean)).sum(0, keepdim=True)
+    head = _sum_of_squares(residuals) + surprise + belief.log_determinant() - 2 * forward.log_volume
     return normaliser - (follow(head, z) + _sum_of_squares(z[:, :, steps:])) / 2
 
 

@@ -7,11 +7,13 @@ from torchest.errors import InputError
 from torchest.filters.failures import blank, flag_failures
 from torchest.filters.forward import covariance_step, mean_step
 from torchest.filters.problem import pack_system, stack_signal
-from torchest.filters.start import resolution, split_start
+from torchest.filters.response import warn_if_forgotten
+from torchest.filters.rounding import warn_of_rounding
+from torchest.filters.start import resolution, split_start, stays_unknown
 from torchest.filters.updates import Update
-from torchest.filters.vague import add_vague_part, evidence, infer
+from torchest.filters.vague import add_vague_part, better_coordinates, evidence, infer
 from torchest.linalg.layout import Layout
-from torchest.linalg.small import diagonal, precise
+from torchest.linalg.small import diagonal, identity, precise, product, sandwich, transpose
 from torchest.linalg.timeline import held_from, window
 from torchest.models.arrays import ArrayLike, Shape, as_tensor, common_batch, follow
 from torchest.models.gaussian import Gaussian
@@ -79,11 +81,13 @@ class _State:
         self.matrices = matrices_like(model, like)
         self.system = system = pack_system(self.matrices, None, layout)
         P0 = layout.pack_matrices(matrix_like("P0", start_covariance(model), like).unsqueeze(-3))
-        self.P, self.response, prior = split_start(P0, resolution(system.A, system.C, system.GQG, system.R))
+        self.scale = resolution(system.A, system.C, system.GQG, system.R)
+        self.P, self.response, prior = start = split_start(P0, self.scale)
+        self.wholly_unknown = stays_unknown(system.A, start)
         x0 = like.new_zeros(model.states) if model.x0 is None else follow(model.x0, like)
         self.x = layout.pack_vectors(x0.unsqueeze(-2))
-        self.information = precise(self.x.new_zeros(()) if prior is None else prior)
-        self.score = self.information.new_zeros(())
+        self.information = precise(torch.zeros_like(P0) if prior is None else prior)
+        self.score = torch.zeros_like(self.information[:, :1])
         self.failed = torch.zeros(batch, dtype=torch.bool, device=like.device)
 
     def advance(self, k: int, y: Tensor, u: Tensor | None) -> Gaussian:
@@ -96,8 +100,10 @@ class _State:
         gains = {name: x[..., min(k, x.shape[-3] - 1), None, :, :] for name, x in gains.items()}
         self.P, outputs = covariance_step(self.P, system)
         at = system, Update(*outputs[:3])
-        self.x, (mean, z, *_) = mean_step(self.x, layout.pack_vectors(stack_signal(gains, y, u)), at)
+        signal = layout.pack_vectors(stack_signal(gains, y, u))
+        self.x, (mean, z, *_) = mean_step(self.x, signal, at)
         cov = outputs[0]
+        warn_of_rounding(*at, signal)
         if self.response is not None:
             mean, cov = self._with_vague_part(self.response, mean, cov, z, at)
 
@@ -113,13 +119,23 @@ class _State:
         following, (filtered, z_response, *_) = mean_step(
             response, z.new_zeros(len(z), response.shape[1], 1, 1), at
         )
+        if (change := better_coordinates(self.information, z_response)) is not None:
+            following, filtered, z_response = (
+                follow(product(precise(x), change), x) for x in (following, filtered, z_response)
+            )
+            self.information = sandwich(transpose(change), self.information)
+            self.score = product(transpose(change), self.score)
         information, score = evidence(z, z_response)
         self.information, self.score = self.information + information, self.score + score
         belief = infer(self.information, self.score, z.dtype)
-        self.response = following
+        # Until the first measurement d may as well be the latest state, so that no mode of it decays.
+        restart = self.wholly_unknown & belief.unseen.all(0, keepdim=True).to(z.device)
+        self.response = following = torch.where(restart, identity(len(following), following), following)
         # Once the vague part is known as well as the rest, it merges with it at no loss of digits.
         extra, unknown = belief.variance_of(precise(following))
         if not (unknown | (diagonal(extra) > diagonal(precise(self.P)))).any():
+            if belief.blind.any():
+                warn_if_forgotten(belief, following, at[0], self.scale)
             self.x, self.P = add_vague_part(self.x, self.P.expand_as(extra).clone(), following, belief)
             self.response = None
-        return add_vague_part(mean, cov.expand_as(extra).clone(), filtered, belief)
+        return add_vague_part(mean.clone(), cov.expand_as(extra).clone(), filtered, belief)

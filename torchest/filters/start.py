@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchest.linalg.small import diagonal, identity, product, square_root, transpose
+from torchest.linalg.small import diagonal, from_lanes, identity, product, square_root, transpose
 from torchest.linalg.timeline import TIME
 
 # In multiples of `resolution`. A start wider than the first is split. The second is what the recursions
@@ -60,8 +60,27 @@ def split_start(P0: Tensor, scale: Tensor) -> Start:
         return Start(known_cov)
     kept = torch.where(vague, MODEST / excess, 1.0)
     eye = identity(len(P0), P0)
+    root = square_root(known_cov)
+    # A variance of zero has no column in the root, so its gradient goes through the modest part.
+    dropped = diagonal(root) == 0
+    rest = (known_cov - product(root, transpose(root))) * (dropped & transpose(dropped)) * (1 - kept)
     return Start(
-        cov=known_cov * kept + eye * (MODEST * scale * unknown),
-        basis=square_root(known_cov) * (1 - kept).sqrt() + eye * unknown,
+        cov=known_cov * kept + eye * (MODEST * scale * unknown) + (rest - rest.detach()),
+        basis=root * (1 - kept).sqrt() + eye * unknown,
         information=eye * ~unknown,
     )
+
+
+@torch.no_grad()
+def is_invertible(A: Tensor) -> Tensor:
+    """Per group, at every step, by a condition number that does not depend on the states' units."""
+    A = from_lanes(A)
+    condition = (torch.linalg.inv_ex(A).inverse * A.mT).abs().sum((-2, -1))
+    return (condition < torch.finfo(A.dtype).eps ** -0.5).all(0)
+
+
+def stays_unknown(A: Tensor, start: Start) -> Tensor:
+    """Per group: an invertible A keeps a wholly unknown start wholly unknown, however it shrinks a state."""
+    if start.information is None or len(start.information) != len(A):
+        return A.new_zeros(1, dtype=torch.bool)
+    return is_invertible(A) & (start.information == 0).flatten(0, 2).all(0).to(A.device)

@@ -16,12 +16,15 @@ from torchest.linalg.small import (
     identity,
     precise,
     product,
+    square_root,
     to_lanes,
     transpose,
     whitener,
 )
 from torchest.linalg.timeline import TIME, add_to_head, stretch, totals_so_far
 from torchest.models.arrays import follow
+
+_DELICATE = 1e6
 
 
 class Belief(NamedTuple):
@@ -38,6 +41,15 @@ class Belief(NamedTuple):
     unseen: Tensor
     blind: Tensor
     tolerance: float
+
+    def is_partial(self) -> Tensor:
+        """Per lane: is some direction unknown?"""
+        return self.unseen.any(0, keepdim=True) | self.blind.any((0, 1), keepdim=True)
+
+    def is_delicate(self) -> Tensor:
+        """Per lane: is the information so ill-conditioned that solving with it costs digits?"""
+        condition = (self.root.detach() / transpose(self.unit)).square().sum((0, 1), keepdim=True)
+        return (condition > _DELICATE) | self.blind.any((0, 1), keepdim=True)
 
     def log_determinant(self) -> Tensor:
         """Of the information, over the directions that are known."""
@@ -81,6 +93,34 @@ def infer(information: Tensor, score: Tensor, dtype: torch.dtype, *, squared: bo
     return Belief(mean, root, information, unit, unseen, blind, tolerance)
 
 
+@torch.no_grad()
+def better_coordinates(prior: Tensor, z_response: Tensor) -> Tensor | None:
+    """A triangular T that makes the information about `T^-1 d` the identity, found without squaring.
+
+    T is the identity for a group that has no need of it, or of which a direction is unknown: rounding
+    would pass for information there. None if that is so for every group.
+    """
+    response = precise(z_response)
+    information = torch.einsum("mitg,mjtg->ijg", response, response).unsqueeze(TIME)
+    flat = diagonal(prior) == 0
+    whole, least = (
+        infer(prior + part, information[:, :1], z_response.dtype)
+        for part in (information, information * (flat & transpose(flat)))
+    )
+    needed = whole.is_delicate() & ~least.blind.any((0, 1), keepdim=True)
+    needed = needed & information.isfinite().all((0, 1), keepdim=True)
+    if not needed.any():
+        return None
+    eye = identity(len(prior), prior)
+    rows = [
+        response.movedim(TIME, 0).flatten(0, 1).unsqueeze(TIME),
+        transpose(square_root(prior)) + eye * whole.unseen,
+    ]
+    factor = torch.linalg.qr(from_lanes(torch.cat(rows)), mode="r").R
+    inverse = torch.linalg.solve_triangular(factor, from_lanes(eye), upper=True)
+    return torch.where(needed, to_lanes(inverse), eye)
+
+
 def evidence(z: Tensor, z_response: Tensor) -> tuple[Tensor, Tensor]:
     """The information and the score that each step's whitened innovation gives about d."""
     response = precise(z_response)
@@ -114,6 +154,7 @@ def add_vague_part(
     response = precise(response)
     length, steps = response.shape[TIME], mean.shape[TIME]
     extra, unknown = belief.variance_of(response)
+    unknown = unknown | (diagonal(extra.detach()) > torch.finfo(cov.dtype).max)
     mean = add_to_head(mean, follow(product(response, belief.mean), mean))
     cov = add_to_head(stretch(cov, max(cov.shape[TIME], min(length + 1, steps))), follow(extra, cov))
     if is_noise or not unknown.any():

@@ -7,10 +7,10 @@ from torch import Tensor
 
 from torchest.filters.forward import forward_pass
 from torchest.filters.problem import Problem
+from torchest.filters.start import stays_unknown
 from torchest.filters.vague import add_vague_part, infer
 from torchest.linalg.small import (
     diagonal,
-    from_lanes,
     identity,
     precise,
     product,
@@ -30,7 +30,7 @@ def backward_filter(problem: Problem, later: Information) -> tuple[Tensor, Tenso
     weights = combine(P, N, reference)
     # An unstable A blows the prior up until it has no digits left. From there on the filter does without it.
     spoilt = is_spoilt(weights.keep, P, diagonal(weights.cov + reference)).cummax(TIME).values
-    flat = spoilt | _stays_unknown(problem)
+    flat = spoilt | stays_unknown(problem.system.A, problem.start)
     if any_flat := bool(flat.any()):
         x, P = torch.where(flat, 0.0, x), torch.where(flat, reference, P)
         weights = combine(P, N, reference)
@@ -48,15 +48,3 @@ def backward_filter(problem: Problem, later: Information) -> tuple[Tensor, Tenso
     information = precise(known) + product(seen, precise(product(N, basis)))
     belief = infer(information, product(seen, precise(subtract_product(r, N, x))), N.dtype, squared=False)
     return add_vague_part(mean, weights.cov, product(weights.keep, basis), belief)
-
-
-@torch.no_grad()
-def _stays_unknown(problem: Problem) -> Tensor:
-    """Per group: an invertible A keeps a wholly unknown start wholly unknown, however it shrinks a state."""
-    A, information = from_lanes(problem.system.A), problem.start.information
-    if information is None:
-        return A.new_zeros(1, dtype=torch.bool)
-    # A condition number that does not depend on the states' units.
-    condition = (torch.linalg.inv_ex(A).inverse * A.mT).abs().sum((-2, -1))
-    invertible = (condition < torch.finfo(A.dtype).eps ** -0.5).all(0)
-    return invertible & (information == 0).flatten(0, 2).all(0)

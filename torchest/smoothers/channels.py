@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchest.errors import InputError
-from torchest.filters.failures import blank
+from torchest.filters.failures import blank, warn
 from torchest.filters.forward import forward_pass
 from torchest.filters.likelihood import assess
 from torchest.filters.problem import Problem, lay_out
@@ -47,6 +47,11 @@ def add_channel(
         raise InputError(
             "add_channel takes a result of smooth_two_filter or add_channel as its first argument, "
             f"but got a {type(smoothed).__name__}."
+        )
+    if smoothed._error.spoilt:
+        warn(
+            "The earlier record starts with a gap so long that rounding spoils the new channel. "
+            "Start from the sensor that begins first, or give a finite P0."
         )
     state = smoothed.state.mean.masked_fill(smoothed.failed[..., None, None], 0)
     *batch, steps, states = state.shape

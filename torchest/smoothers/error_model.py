@@ -12,19 +12,37 @@ import torch
 from torch import Tensor
 
 from torchest.filters.forward import ForwardPass, as_riccati_map
+from torchest.filters.problem import Problem
 from torchest.filters.start import Start
-from torchest.linalg.small import product
+from torchest.linalg.small import diagonal, product
 from torchest.linalg.timeline import TIME, map_tensors, window
 from torchest.smoothers.information import Information, combine
 
 
 @dataclass(frozen=True, eq=False)
 class ErrorModel:
-    """Matrices and start are `(..., T or 1, rows, cols)`. C, R, S and `observed` are for exact sensors."""
+    """Matrices and start are `(..., T or 1, rows, cols)`. C, R, S and `observed` are for exact sensors.
+
+    `spoilt`: the chain starts so wide that following it forwards leaves few digits.
+    """
 
     matrices: Mapping[str, Tensor]
     start: Tensor | Start
     observed: Tensor | None = None
+    spoilt: bool = False
+
+
+@torch.no_grad()
+def starts_too_wide(problem: Problem, cov: Tensor) -> bool:
+    """Has a leading gap made the smoothed covariance `cov` far wider than at the gap's end?"""
+    if (observed := problem.system.observed) is None or problem.system.exact:
+        return False
+    first = observed.any(0, keepdim=True).int().argmax(TIME, keepdim=True)
+    variance = diagonal(cov)
+    at_first = variance.gather(TIME, first.expand(len(cov), 1, 1, cov.shape[-1]))
+    in_gap = torch.arange(cov.shape[TIME], device=cov.device).view(1, 1, -1, 1) < first
+    widest = variance.masked_fill(~in_gap | variance.isinf(), 0)
+    return bool((widest * torch.finfo(cov.dtype).eps ** 1.5 > at_first).any())
 
 
 def smoothing_error(

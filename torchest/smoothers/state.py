@@ -9,6 +9,7 @@ from torchest.filters.failures import warn
 from torchest.filters.forward import forward_pass
 from torchest.filters.likelihood import assess
 from torchest.filters.problem import System, prepare
+from torchest.filters.rounding import least_ratio
 from torchest.filters.updates import Update
 from torchest.filters.vague import add_vague_part
 from torchest.linalg.recurrence import Outputs
@@ -77,7 +78,7 @@ def _warn_of_cancellation(filtered: Tensor, smoothed: Tensor) -> None:
     """The smoothed variance is a difference, which has no digits left if it is far below the filtered one."""
     before = diagonal(filtered)
     after = diagonal(smoothed[:, :, : filtered.shape[TIME]])
-    if (after < torch.finfo(after.dtype).eps ** 0.75 * before).any():
+    if (after < least_ratio(after.dtype) * before).any():
         cure = (
             "Pass the data as float64, or use"
             if after.dtype == torch.float32

@@ -1,6 +1,6 @@
 """The two-filter smoother, after Pan, "A recursive update method of two-filter smoothed estimates"."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from torch import Tensor
 
@@ -15,7 +15,7 @@ from torchest.models.arrays import ArrayLike
 from torchest.models.gaussian import Gaussian
 from torchest.models.linear import LinearModel
 from torchest.smoothers.backward_filter import backward_filter
-from torchest.smoothers.error_model import ErrorModel, smoothing_error
+from torchest.smoothers.error_model import ErrorModel, smoothing_error, starts_too_wide
 from torchest.smoothers.information import Information, backward_information, combine, is_spoilt
 
 
@@ -48,7 +48,7 @@ def smooth_two_filter(model: LinearModel, y: ArrayLike, u: ArrayLike = None) -> 
         backward=problem.estimate(*backward_filter(problem, later), failed),
         log_likelihood=log_likelihood,
         failed=failed,
-        _error=error,
+        _error=replace(error, spoilt=starts_too_wide(problem, cov)),
     )
 
 
