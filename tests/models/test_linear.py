@@ -81,7 +81,7 @@ def test_fully_correlated_noise_is_possible():
         ([[1, inf]], None, r"y\[0, 1\] is inf"),
         (np.zeros((9, 2)), np.zeros(9), "neither B nor D"),
         (torch.zeros(9, 2).half(), None, "float32 or float64"),
-        (pd.DataFrame({"a": [1], "b": ["x"]}), None, "text and date columns"),
+        (pd.DataFrame({"a": [1], "b": ["x"]}), None, "Leave out text, turn dates"),
     ],
 )
 def test_bad_data_are_named(y, u, message):

@@ -59,7 +59,7 @@ def test_column_names_stay_text(command):
     )
     assert name in run.out
     assert f"'{name}_fit" in run.csv()
-    assert figures(run) == {"fit", "state", "convergence", "innovations"}
+    assert figures(run) == {"fit", "residuals", "state", "convergence", "innovations"}
     (event,) = events(run.folder / "tensorboard").Tensors("Results/text_summary")
     html = markdown_to_safe_html(event.tensor_proto.string_val[0].decode())
     assert "&lt;b&gt;[red] ![x](y)" in html

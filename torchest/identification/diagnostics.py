@@ -26,13 +26,16 @@ class Diagnostics:
 
     `autocorrelation` is `(..., lags, m)`, for lags from 1, of each sensor's whitened innovation, and `band`
     is its 95% half-width. `p_value` tests all auto- and cross-correlations at those lags for zero. `nis` is
-    the mean normalised innovation squared, per measured entry. What the data cannot give is NaN.
+    the mean normalised innovation squared, per measured entry. `largest` is the size of the largest whitened
+    innovation, in standard deviations, and `largest_step` its step. What the data cannot give is NaN.
     """
 
     autocorrelation: Tensor
     band: Tensor
     p_value: Tensor
     nis: Tensor
+    largest: Tensor
+    largest_step: Tensor
     failed: Tensor
 
 
@@ -62,11 +65,11 @@ def diagnose(
         strict=True,
     )
     parts = [_test(*_whiten(precise(means), precise(covs)), lags) for means, covs in chunks]
-    autocorrelation, band, p_value, nis = (
-        blank(follow(torch.cat(values), mean).reshape((*batch, *values[0].shape[1:])), result.failed)
-        for values in zip(*parts, strict=True)
+    *measures, step = (
+        torch.cat(values).reshape((*batch, *values[0].shape[1:])) for values in zip(*parts, strict=True)
     )
-    return Diagnostics(autocorrelation, band, p_value, nis, result.failed)
+    autocorrelation, band, p_value, nis, largest = (blank(follow(x, mean), result.failed) for x in measures)
+    return Diagnostics(autocorrelation, band, p_value, nis, largest, step.to(mean.device), result.failed)
 
 
 def _whiten(mean: Tensor, cov: Tensor) -> tuple[Tensor, Tensor]:
@@ -78,7 +81,7 @@ def _whiten(mean: Tensor, cov: Tensor) -> tuple[Tensor, Tensor]:
     return from_lanes(z)[..., 0], from_lanes(diagonal(W) != 0)[..., 0]
 
 
-def _test(z: Tensor, used: Tensor, lags: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+def _test(z: Tensor, used: Tensor, lags: int) -> tuple[Tensor, ...]:
     """The portmanteau test of Ljung and Box, over all pairs of sensors, with each lag's own count."""
     sums, pairs = lag_sums(z, lags + 1), lag_sums(used.to(z.dtype), lags + 1).round()
     squares, counts = z.square().sum(1), used.sum(1)
@@ -95,4 +98,6 @@ def _test(z: Tensor, used: Tensor, lags: int) -> tuple[Tensor, Tensor, Tensor, T
     freedom = tested.sum((1, 2, 3)).to(z.dtype)
     p_value = torch.special.gammaincc(freedom / 2, statistic / 2).masked_fill(freedom == 0, torch.nan)
     band = _NORMAL_95 * variance.diagonal(dim1=-2, dim2=-1).sqrt()
-    return correlation.diagonal(dim1=-2, dim2=-1), band, p_value, squares.sum(-1) / counts.sum(-1)
+    nis, (largest, step) = squares.sum(-1) / counts.sum(-1), z.abs().amax(-1).max(-1)
+    largest = largest.masked_fill(nis.isnan(), torch.nan)
+    return correlation.diagonal(dim1=-2, dim2=-1), band, p_value, nis, largest, step

@@ -55,7 +55,7 @@ def _as_array(name: str, value: ArrayLike) -> np.ndarray:
     except (TypeError, ValueError) as error:
         raise InputError(
             f"{name} must be a rectangular array of numbers, but is not ({error}). "
-            "Leave out text and date columns, and pad shorter records with NaN."
+            "Leave out text, turn dates into numbers such as seconds, and pad shorter records with NaN."
         ) from None
     if array.dtype.kind in "iub" or array.dtype == np.longdouble:
         array = array.astype(np.float64)

@@ -63,9 +63,12 @@ def _parse(arguments: list[str]) -> argparse.Namespace:
 def _launch(options: argparse.Namespace, catalog: Catalog) -> int:
     # Imported late, so that --help and --version answer at once.
     from torchest.runner.config.composer import composer
-    from torchest.runner.config.overrides import to_hydra
+    from torchest.runner.config.overrides import key_of, to_hydra
     from torchest.runner.task import hydra_task
 
+    idle, meant = ("run", "sweep") if options.multirun else ("sweep", "run")
+    if f"hydra.{idle}.dir" in map(key_of, options.overrides):
+        raise InputError(f"hydra.{idle}.dir would have no effect: a {meant}'s folder is hydra.{meant}.dir.")
     overrides, task = to_hydra(options.overrides, catalog), partial(hydra_task, catalog)
     with composer(catalog) as hydra:
         if options.cfg:

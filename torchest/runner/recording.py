@@ -1,5 +1,6 @@
 """Run every scheme on the user's data file."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -9,6 +10,7 @@ from torchest.runner.algorithms.interface import Outcome, Problem
 from torchest.runner.algorithms.method import Method, make_method
 from torchest.runner.config.catalog import Catalog
 from torchest.runner.config.plan import Plan
+from torchest.runner.config.settings import Settings
 from torchest.runner.data import DataConfig, read_record
 from torchest.runner.hardware import Hardware, to_numpy
 from torchest.runner.montecarlo.scoring import score, standard_deviation
@@ -36,7 +38,31 @@ class Recording:
                 told = scheme.prior.over(scenario.model)
                 system = build_system(told, self.record, channels="channel" in given)
                 self._check_fit(system)
+                self._check_order(told)
                 self.methods.append(make_method(scenario, scheme, told, system, catalog))
+
+        for line in dict.fromkeys(line for method in self.methods for line in self._assumed(method.system)):
+            terminal.say(line)
+
+    def _assumed(self, system: System) -> Iterator[str]:
+        if system.axes > 1:
+            yield f"The measured columns are taken as {system.axes} independent axes of the model."
+        if system.continuous and self.record.intervals is None:
+            yield (
+                f"Without a time column, samples are taken as {float(system.continuous.dt):g} apart, "
+                "and Q is in that unit of time. Set model.dt or data.time."
+            )
+
+    def _check_order(self, told: Settings) -> None:
+        """Covariances made for the same columns in another order would go to the wrong sensors."""
+        names = told.get("sensor_names")
+        expected = [str(name).casefold() for name in names] if isinstance(names, list) else []
+        found = [name.casefold() for name in self.record.y_names]
+        if expected != found and sorted(expected) == sorted(found):
+            raise InputError(
+                f"data.y: the columns are {', '.join(self.record.y_names)}, but {told.key('sensor_names')} "
+                f"has the order {', '.join(map(str, names))}. Name them in that order with data.y=[...]."
+            )
 
     def _check_fit(self, system: System) -> None:
         model, inputs = system.model, len(self.record.u_names)

@@ -66,7 +66,12 @@ def collected_warnings() -> Iterator[list[str]]:
 
 
 def _reworded(message: str) -> str:
-    """The library speaks of its results' fields, which the command writes as columns."""
+    """The library speaks of Python arguments and of its results' fields; the command, of keys and columns."""
+    message = re.sub(
+        r"Use structure=(\{.*?\})",
+        lambda found: "Use 'algorithm.structure=" + re.sub("[' ]", "", found[1]) + "'",
+        message,
+    )
     return re.sub(r"`\.(failed|converged)`", r"the column \1 of runs.csv", with_entry_names(message))
 
 

@@ -21,6 +21,12 @@ def _adapt(estimator: Callable[..., Any]) -> Adapter:
     def run(problem: Problem, **options: Any) -> Outcome:
         if options.get("pool") and problem.simulated:
             raise InputError("pool joins the series of a data file. Simulated runs are scored one by one.")
+        continuous = problem.system.continuous
+        if continuous and continuous.dt.ndim and estimator is not te.maximum_likelihood:
+            raise InputError(
+                "the times are uneven, and this estimator needs equal steps. Use "
+                "algorithm=maximum_likelihood. If they are only rounded, give their interval as data.step."
+            )
         structure = options.get("structure", "diagonal")
         entries = free_entries(structure, problem.system.noise)
 
@@ -28,7 +34,7 @@ def _adapt(estimator: Callable[..., Any]) -> Adapter:
             result = estimator(model, problem.y, problem.u, **options | {"structure": structure})
             return _outcome(result, entries, problem)
 
-        if problem.system.continuous:
+        if continuous:
             outcome = estimate_intensity(estimate, problem, structure)
         else:
             outcome = estimate(problem.model, structure)

@@ -23,7 +23,7 @@ SECTIONS = {
         *(*_DRIVERS, "continuous", "dt", "axes", "file", *_NAMES),
     ),
     "noise": (*_BELIEFS, *_DRIVERS, "missing", "outages", "spike_rate"),
-    "prior": (*_BELIEFS, "b0", "Pb0"),
+    "prior": (*_BELIEFS, "b0", "Pb0", "sensor_names"),
 }
 
 

@@ -42,7 +42,7 @@ def _rewrite(argument: str, catalog: Catalog) -> str:
         return f"{key}={','.join(catalog.choose(key, choice, key) for choice in value.split(','))}"
     if key.startswith(("hydra.", "hydra/")):
         return f"{prefix}={_parsable(key, value)}"
-    check_keys([key.split(".")[0]], (*TOP_LEVEL, "experiment"))
+    check_keys([key.split(".")[0]], (*TOP_LEVEL, "experiment", "hydra.run.dir"))
     return f"++{key}={_parsable(key, value)}"
 
 

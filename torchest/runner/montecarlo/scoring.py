@@ -34,8 +34,8 @@ def score(problem: Problem, outcome: Outcome, warnings: list[str], burn_in: int 
         scorer.curve(Key("convergence", name, "value"), values)
     if not problem.simulated:
         for stage, diagnosis in outcome.diagnostics.items():
-            scorer.per_run(Key("diagnostics", stage, "nis"), diagnosis.nis)
-            scorer.per_run(Key("diagnostics", stage, "p_value"), diagnosis.p_value)
+            for measure in ("nis", "p_value", "largest", "largest_step"):
+                scorer.per_run(Key("diagnostics", stage, measure), getattr(diagnosis, measure))
     return replace(
         scorer.tally, example=_example(problem, outcome) if problem.first else {}, warnings=warnings
     )

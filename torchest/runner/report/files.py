@@ -139,6 +139,9 @@ def write_prior(path: Path, result: Result) -> bool:
     for name, matrices in result.covariances.items():
         if name != "S" or matrices[usable].any() or "S" in told:
             prior[name] = matrices[usable].mean(0).tolist()
+    if len(sensors := result.method.system.names["measurement"]) > 1:
+        # A config would read ${...} as a reference.
+        prior["sensor_names"] = [name.replace("${", "\\${") for name in sensors]
     pooled = len(usable) == 1 or result.method.options.get("pool")
     source = "" if pooled else f", averaged over {usable.sum()} of {len(usable)} series"
     write_text(path, f"# Estimated covariances{source}. Use them with prior=THIS_FILE.\n{as_yaml(prior)}")

@@ -16,11 +16,22 @@ _SERIES = 8
 _FLAGS = ("failed", "converged", "not_definite")
 _WHITE_ABOVE = 0.01
 _SIZE_WITHIN = 0.2
-_CONSISTENT = "consistent"
+_OUTLIER_BELOW = 1e-3
+_LOST_ABOVE = 2
+_CONSISTENT, _OUTLIERS = "consistent", "outliers"
 _ADVICE = {
-    STAGES["given"]: "Do not trust the bands yet. algorithm=estimate_noise finds Q and R from the data.",
+    STAGES["given"]: "Do not trust the bands yet. algorithm=estimate_noise finds Q and R from the data "
+    "(for uneven times, maximum_likelihood).",
     STAGES["after"]: "The model may lack something: a trend, a season, an input or a sensor's offset.",
 }
+_ABOUT_OUTLIERS = (
+    "Outliers inflate Q and R: look at the data where the innovation is largest. "
+    "If a code such as -999 marks gaps, give it as data.missing."
+)
+_ABOUT_A_LOST_FILTER = (
+    "The NIS is far above 1, so do not trust the estimates. Check Q, R and the start, "
+    "and that no measured angle wraps round."
+)
 
 
 def record_tables(results: list[Result], record: Record) -> Iterator[Table]:
@@ -58,15 +69,25 @@ def record_tables(results: list[Result], record: Record) -> Iterator[Table]:
         "Outcome",
         [score_title(name) for name in scores],
         [[[_score(*case, name) for name in scores]] for case in cases],
+        _ABOUT_A_LOST_FILTER
+        if any(_value(*case, "score", "nis", "value") > _LOST_ABOVE for case in cases)
+        else "",
     )
     diagnostics = [_diagnostics(*case, record) for case in cases]
-    doubted = [rows[-1][0] for rows in diagnostics if rows and rows[-1][-1] not in (_CONSISTENT, ABSENT)]
     yield from table(
         "Innovations: a right model gives a NIS near 1, and a p-value that is not small",
-        ["Covariances", "NIS", "Whiteness p-value", "Verdict"],
+        ["Covariances", "NIS", "Whiteness p-value", "Largest", "Verdict"],
         diagnostics,
-        _ADVICE.get(doubted[0], "") if doubted else "",
+        _advice([rows[-1] for rows in diagnostics if rows]),
     )
+
+
+def _advice(last_rows: list[list[str]]) -> str:
+    for stage, *_, faults in last_rows:
+        if faults not in (_CONSISTENT, ABSENT):
+            general = "" if faults == _OUTLIERS else _ADVICE.get(stage, "")
+            return f"{general} {_ABOUT_OUTLIERS if _OUTLIERS in faults else ''}".strip()
+    return ""
 
 
 def _value(result: Result, series: int, *key: str) -> float:
@@ -105,23 +126,39 @@ def _diagnostics(result: Result, series: int, record: Record) -> list[list[str]]
     measured = int(np.isfinite(record.y[series]).sum())
     rows = []
     for stage in result.tally.names("diagnostics"):
-        nis, p_value = (_value(result, series, "diagnostics", stage, name) for name in ("nis", "p_value"))
+        measures = ("nis", "p_value", "largest", "largest_step")
+        nis, p_value, largest, step = (
+            _value(result, series, "diagnostics", stage, name) for name in measures
+        )
         rows.append(
             [
                 STAGES[stage],
                 plain(nis),
                 "< 1e-9" if p_value < 1e-9 else plain(p_value, 2),
-                verdict(nis, p_value, measured),
+                ABSENT
+                if math.isnan(largest)
+                else f"{plain(largest, 3)} std at {_when(record, series, int(step))}",
+                verdict(nis, p_value, largest, measured),
             ]
         )
     return rows
 
 
-def verdict(nis: float, p_value: float, measured: int) -> str:
+def _when(record: Record, series: int, step: int) -> str:
+    time = record.plot_time(series)[step]
+    if isinstance(time, np.datetime64):
+        return str(np.datetime_as_string(time, unit="auto"))
+    return f"{record.time_name} {time:.12g}"
+
+
+def verdict(nis: float, p_value: float, largest: float, measured: int) -> str:
     """In words. The NIS of n measurements has a standard deviation of sqrt(2 / n)."""
     if math.isnan(nis) or math.isnan(p_value):
         return ABSENT
     faults = ["not white"] if p_value < _WHITE_ABOVE else []
     if abs(nis - 1) > max(_SIZE_WITHIN, 3 * math.sqrt(2 / measured)):
         faults.append("bands too narrow" if nis > 1 else "bands too wide")
+    # Against the record's own scatter, since tuning hides an outlier by raising the covariances.
+    if nis > 0 and measured * math.erfc(largest / math.sqrt(2 * nis)) < _OUTLIER_BELOW:
+        faults.append(_OUTLIERS)
     return ", ".join(faults) or _CONSISTENT

@@ -56,7 +56,7 @@ def _estimates(results: list[Result], entries: list[str]) -> Table:
         own = [result.statistics["parameter"].get(entry) for entry in entries]
         rows.append(row(result.label, [[s["mean"].value, s["std"].value] if s else None for s in own]))
         errors = [[s["mean"].stderr, s["std"].stderr] if s else None for s in own]
-        rows.append(row("  standard error", errors, "±"))
+        rows.append(row("  sampling error", errors, "±"))
         if published := result.method.scheme.published:
             rows.append(row("  paper", [published.get(entry) for entry in entries]))
     header = ["Scheme", *(f"{entry} = {plain(truth)}" for entry, truth in zip(entries, truths, strict=True))]

@@ -21,6 +21,7 @@ from torchest.runner.report.result import OF_MEASUREMENTS, QUANTITIES, STAGES, R
 from torchest.runner.report.terminal import Table, printable
 
 _MOST_COMPONENTS = 4
+_DIAGNOSTICS = {"nis": "NIS", "p_value": "Whiteness p-value", "largest": "Largest innovation"}
 _MOST_ENTRIES = 6
 _MOST_POINTS = 500
 _SIZES_OF_STUDY = 10
@@ -143,9 +144,9 @@ def _metrics(result: Result, report: Report) -> Curves:
     entries = result.tally.names("parameter")[:_MOST_ENTRIES]
     if report.record:
         for (group, name, measure), values in result.tally.per_run.items():
-            if group != "parameter" or (name in entries and measure == "estimate"):
+            if group == "score" or measure in _DIAGNOSTICS or (name in entries and measure == "estimate"):
                 title = {"score": score_title(name), "parameter": name}.get(group)
-                title = title or f"{'NIS' if measure == 'nis' else 'Whiteness p-value'}, {STAGES[name]}"
+                title = title or f"{_DIAGNOSTICS[measure]}, {STAGES[name]}"
                 curves[_tag(result, "Results by series", title)] = (
                     range(min(count, _MOST_POINTS)),
                     values[:_MOST_POINTS],

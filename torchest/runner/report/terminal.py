@@ -1,5 +1,6 @@
 """What the command prints. Text is never read as markup, since users wrote some of it."""
 
+import os
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -70,11 +71,18 @@ class Bar:
             self._display.console.print(Text(f"{self._label}: {done / max(total, 1):.0%}"))
 
 
+class _Console(Console):
+    def on_broken_pipe(self) -> None:
+        """Go on in silence where Rich would exit: `| head` must not cost the results."""
+        self.quiet = True
+        os.dup2(os.open(os.devnull, os.O_WRONLY), self.file.fileno())
+
+
 class Terminal:
     """Results go to standard output, and progress to standard error."""
 
     def __init__(self, quiet: bool = False) -> None:
-        self._out, self._errors = Console(quiet=quiet), Console(quiet=quiet, stderr=True)
+        self._out, self._errors = _Console(quiet=quiet), _Console(quiet=quiet, stderr=True)
         if not self._out.is_terminal:
             self._out.width = _LOG_WIDTH
 

@@ -46,6 +46,7 @@ class System:
     model: Any
     names: dict[str, list[str]]
     continuous: Continuous | None = None
+    axes: int = 1
 
     @property
     def noise(self) -> dict[str, Tensor]:
@@ -72,7 +73,7 @@ class System:
         if self.continuous is None:
             return replace(self, model=self.model.replace(Q=Q, R=R, S=S))
         continuous = replace(self.continuous, Q=Q.to(self.continuous.Q))
-        return System(self.model.replace(R=R, **continuous.discretized()), self.names, continuous)
+        return replace(self, model=self.model.replace(R=R, **continuous.discretized()), continuous=continuous)
 
 
 def is_continuous(settings: Settings) -> bool:
@@ -100,7 +101,7 @@ def build_system(settings: Settings, record: Record | None = None, *, channels: 
             f"data.y: the model has {model.sensors} sensor(s), but {len(sensors)} column(s) were read: "
             f"{', '.join(sensors)}. Name the columns with data.y=[...], or choose a model that fits."
         )
-    return System(model, _names(settings, model, copies, sensors, continuous is not None), continuous)
+    return System(model, _names(settings, model, copies, sensors, continuous is not None), continuous, copies)
 
 
 def _arguments(settings: Settings) -> tuple[str, dict[str, Any]]:

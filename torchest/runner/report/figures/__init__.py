@@ -32,6 +32,7 @@ def _figures(report: Report, results: list[Result]) -> Iterator[tuple[str, Figur
     for quantity in QUANTITIES:
         yield quantity, trajectories.estimates(results, quantity, report.record)
         yield f"{quantity}_rmse", accuracy.errors(results, quantity)
+    yield "residuals", trajectories.residuals(results, report.record)
     if report.record is None:
         yield "consistency", accuracy.consistency(results)
     yield "covariances", covariances.histograms(results)

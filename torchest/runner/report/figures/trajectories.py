@@ -23,6 +23,7 @@ from torchest.runner.report.result import OF_MEASUREMENTS, QUANTITIES, Result, n
 _MOST_OVERLAID = 3
 _MOST_ROWS = 8
 _MOST_POINTS = 5000
+_PAUSE = 10  # usual intervals
 
 
 def estimates(results: list[Result], quantity: str, record: Record | None) -> Figure | None:
@@ -62,6 +63,34 @@ def estimates(results: list[Result], quantity: str, record: Record | None) -> Fi
     return finish(figure, title, results, len(names) - MOST_COMPONENTS)
 
 
+def residuals(results: list[Result], record: Record | None) -> Figure | None:
+    """What the fit leaves of each measurement: noise and outliers that a wide-ranging signal would hide."""
+    names = names_in(results, "fit")
+    drawn = [(i, r) for i, r in enumerate(results) if r.tally.names("fit") and not r.failed[0]]
+    if record is None or not drawn:
+        return None
+    figure, axes = grid(min(len(names), MOST_COMPONENTS), 1, 2.0, sharex=True)
+    time = record.plot_time(0)
+    for (panel,), name in zip(axes, names, strict=False):
+        for index, result in drawn:
+            measured, fitted = (
+                result.example("measurement", name, "value"),
+                result.example("fit", name, "mean"),
+            )
+            if measured is not None and fitted is not None:
+                left = measured[: len(time)] - fitted[: len(time)]
+                _line(panel, time, left, color=color(index), label=literal(result.label), **_dots(time))
+        panel.set_ylabel(literal(name))
+    axes[-1, 0].set_xlabel(literal(record.time_name))
+    return finish(
+        figure, f"Measurements less the fit{which_series(record)}", results, len(names) - MOST_COMPONENTS
+    )
+
+
+def _dots(time: np.ndarray) -> dict[str, Any]:
+    return {"linestyle": "", "marker": ".", "markersize": 4 if len(time) < 500 else 1.5}
+
+
 def which_series(record: Record | None) -> str:
     if record is None:
         return " in run 0"
@@ -88,9 +117,12 @@ def _draw(
     time = extended(record, len(mean) - record.y.shape[1]).plot_time(0) if record else np.arange(len(mean))
     if std is not None:
         mean = np.where(_informed(std), mean, np.nan)
-    _line(row[0], time, mean, color=shade, linewidth=width, label=literal(result.label), zorder=3)
+    # There is no estimate within a pause in uneven times, and a band drawn across it would be too narrow.
+    pauses = _pauses(time)
+    broken_time, broken = np.insert(time, pauses, time[pauses]), np.insert(mean, pauses, np.nan)
+    _line(row[0], broken_time, broken, color=shade, linewidth=width, label=literal(result.label), zorder=3)
     if std is not None:
-        _band(row[0], time, mean, std, shade)
+        _band(row[0], broken_time, broken, np.insert(std, pauses, np.nan), shade)
     if truth is not None:
         _line(row[1], time, mean - truth, color=shade, linewidth=0.8 * width)
         if std is not None:
@@ -99,17 +131,14 @@ def _draw(
             _line(row[0], time, truth, **TRUTH, zorder=2)
     measured = result.example("measurement", name, "value")
     if quantity in OF_MEASUREMENTS and with_reference and measured is not None:
-        size = 4 if len(time) < 500 else 1.5
-        _line(
-            row[0],
-            time,
-            measured,
-            color="#777777",
-            linestyle="",
-            marker=".",
-            markersize=size,
-            label="measured",
-        )
+        _line(row[0], time, measured, color="#777777", label="measured", **_dots(time))
+
+
+def _pauses(time: np.ndarray) -> np.ndarray:
+    """The steps that follow an unusually long interval."""
+    intervals = np.diff(time).astype(float)
+    usual = np.median(intervals) if len(intervals) else 0
+    return np.flatnonzero(intervals > _PAUSE * usual) + 1 if usual else np.zeros(0, dtype=int)
 
 
 def _informed(std: np.ndarray) -> np.ndarray:
