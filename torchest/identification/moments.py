@@ -8,7 +8,7 @@ from torch import Tensor
 from torchest.identification.structure import Structure
 
 # On a CPU, touching fresh memory costs more than the transforms, so they work on this much at a time.
-_CACHED_ENTRIES = 1 << 17
+_CACHED_ENTRIES = 1 << 18
 
 
 class Autocovariances(NamedTuple):

@@ -27,7 +27,7 @@ from torchest.linalg.timeline import map_tensors
 SETTLING_ITERATIONS = 6
 # Numbers held for one record (8 bytes each), above which it is refused.
 MAX_ENTRIES = 400_000_000
-_STEADY_CHUNK = 1 << 22
+_STEADY_CHUNK = 1 << 24
 _STEPWISE_CHUNK = 1 << 26
 
 OnSteady = Callable[[NoiseProblem, SteadyFilter, Tensor], Sequence[Tensor]]
