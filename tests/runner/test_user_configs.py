@@ -30,6 +30,8 @@ def test_every_saved_form_gives_the_typed_models_result(command):
     for name in ("plain", "marked", "wide", "short", "derived"):
         assert command("--config-dir", "mine", f"model={name}", *SMALL).result["statistics"] == expected
     assert command("model=mine/model/wide.yaml", *SMALL).result["statistics"] == expected
+    path = save("Bob's plant, v2.yaml", PLANT)
+    assert command(f'model="{path}"', "algorithm='kalman_filter'", *SMALL).result["statistics"] == expected
 
 
 @pytest.mark.parametrize("header", ["# @package _global_\n", ""])

@@ -11,6 +11,7 @@ from torchest.runner.config.catalog import Catalog
 from torchest.runner.config.keys import GROUPS, TOP_LEVEL, check_keys
 
 _TEXT_KEYS = ("data.", "model.file", "hydra.run.dir", "hydra.sweep.dir")
+_ITEM = re.compile(r"""\s*('[^']*'|"[^"]*"|[^,]+)""")
 
 
 def to_hydra(arguments: list[str], catalog: Catalog) -> list[str]:
@@ -39,11 +40,17 @@ def _rewrite(argument: str, catalog: Catalog) -> str:
     if key in GROUPS:
         if value == "null" or value.startswith("glob("):
             return f"{key}={value}"
-        return f"{key}={','.join(catalog.choose(key, choice, key) for choice in value.split(','))}"
+        return f"{key}={','.join(catalog.choose(key, choice, key) for choice in _choices(value))}"
     if key.startswith(("hydra.", "hydra/")):
         return f"{prefix}={_parsable(key, value)}"
     check_keys([key.split(".")[0]], (*TOP_LEVEL, "experiment", "hydra.run.dir"))
     return f"++{key}={_parsable(key, value)}"
+
+
+def _choices(value: str) -> list[str]:
+    """A group's comma-separated options, without the quotes that Hydra's users put around a path."""
+    items = _ITEM.findall(value) or [value]
+    return [re.sub(r"""^(['"])(.*)\1$""", r"\2", item) for item in items]
 
 
 def _parsable(key: str, value: str) -> str:
@@ -57,7 +64,7 @@ def _parsable(key: str, value: str) -> str:
                 "and quote the whole argument."
             ) from None
         if value.startswith("[") and value.endswith("]"):
-            items = re.findall(r"""\s*('[^']*'|"[^"]*"|[^,]+)""", value[1:-1])
+            items = _ITEM.findall(value[1:-1])
             quoted = [item if item.startswith(("'", '"')) else _quoted(item.strip()) for item in items]
             return f"[{','.join(quoted)}]"
         return _quoted(value)
