@@ -48,6 +48,15 @@ def test_schemes_overlay_with_the_truth(command):
     assert one.Scalars("Statistics by number of runs/RMSE of position")[-1].value == pytest.approx(rmse)
 
 
+def test_the_truth_spans_the_longest_iteration(command):
+    schemes = [f"schemes.s{n}.algorithm.max_iterations={n}" for n in (4, 2)]
+    schemes += ["schemes.s4.label=four", "schemes.s2.label=two"]
+    run = command("algorithm=ials", "prior=bad", "runs=3", "steps=300", *schemes, draw=True)
+    board, tag = run.folder / "tensorboard", "Convergence by iteration/Q11"
+    ends = [events(board / name).Scalars(tag)[-1].step for name in ("s4", "s2", "(truth)")]
+    assert ends == [4, 2, 4]
+
+
 def test_column_names_stay_text(command):
     name = "=1+1 $\\frac$ <b>[red] ![x](y) \u6e29\u5ea6"
     values = np.random.default_rng(0).normal(size=6000).cumsum() + np.random.default_rng(1).normal(size=6000)

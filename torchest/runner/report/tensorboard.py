@@ -54,7 +54,9 @@ def write_events(folder: Path, report: Report, figures: list[Path], tables: list
             for summary in own_hparams:
                 writer._get_file_writer().add_summary(summary)
     for results in report.by_scenario():
-        if curves := {tag: path for result in results for tag, path in _references(result, report)}:
+        references = [reference for result in results for reference in _references(result, report)]
+        # Of the lines that share a tag the longest stays, so the truth spans every scheme's iterations.
+        if curves := dict(sorted(references, key=lambda reference: len(reference[1][0]))):
             name = "(measured)" if report.record else "(truth)"
             with SummaryWriter(
                 str(draft / results[0].method.scenario.name / name), max_queue=10_000
@@ -117,7 +119,7 @@ def _references(result: Result, report: Report) -> Iterator[tuple[str, Any]]:
     for name in result.tally.names("parameter")[:_MOST_ENTRIES] if result.iterates else ():
         if (truth := result.example("parameter", name, "truth")) is not None:
             last = result.tally.curves[Key("parameter", name, "estimate")].shape[1] - 1
-            yield _tag(result, "Convergence by iteration", name), ([1, last], [float(truth)] * 2)
+            yield _tag(result, "Convergence by iteration", name), (range(1, last + 1), [float(truth)] * last)
 
 
 def _curves(result: Result) -> Iterator[tuple[str, Any]]:
