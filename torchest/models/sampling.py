@@ -13,6 +13,12 @@ from torchest.models.covariances import joint_covariance
 from torchest.models.matrices import multiply
 
 
+def uniform_draws(seed: int | list[int] | None, runs: range, shape: Shape) -> np.ndarray:
+    """`(runs, *shape)` in [0, 1). The stream jumps straight to the first run's numbers."""
+    stream = np.random.PCG64(seed).advance(runs.start * math.prod(shape))
+    return np.random.Generator(stream).random((len(runs), *shape))
+
+
 @dataclass(frozen=True, eq=False)
 class Sampler:
     """Draws for `runs`, or for one run with no run axis if that is None, on the device of `like`."""
@@ -24,10 +30,8 @@ class Sampler:
     def standard_normal(self, shape: Shape) -> Tensor:
         """`(runs, *shape)`. Call it once: a second call repeats the same numbers."""
         runs = self.runs or range(1)
-        count = math.prod(shape)
-        # One uniform number makes one normal one, so the stream can jump straight to any run.
-        stream = np.random.PCG64(self.seed).advance(runs.start * count)
-        uniform = torch.from_numpy(np.random.Generator(stream).random((len(runs), *shape)))
+        # One uniform number makes one normal one, so that every run takes equally many from the stream.
+        uniform = torch.from_numpy(uniform_draws(self.seed, runs, shape))
         normal = uniform.mul_(2).sub_(1 - 2.0**-53).erfinv_().mul_(math.sqrt(2))
         return follow(normal[0] if self.runs is None else normal, self.like)
 

@@ -9,6 +9,7 @@ from torch import Tensor
 
 import torchest as te
 from torchest.errors import InputError
+from torchest.models.sampling import uniform_draws
 from torchest.runner.config.keys import number
 from torchest.runner.config.settings import Settings
 from torchest.runner.hardware import Hardware
@@ -85,8 +86,7 @@ class Simulator:
         return gaps
 
     def _uniform(self, stream: int, runs: range, width: int) -> Tensor:
-        draws = [np.random.default_rng([self.seed, stream, run]).random((self.steps, width)) for run in runs]
-        return self.hardware.tensor(np.stack(draws))
+        return self.hardware.tensor(uniform_draws([self.seed, stream], runs, (self.steps, width)))
 
     def _share(self, name: str, default: float) -> float:
         key = self.settings.key(name)
