@@ -17,7 +17,7 @@ from torchest.linalg.compilation import kernel
 from torchest.linalg.jacobian import recorded, repays_recording
 from torchest.linalg.layout import Layout
 from torchest.linalg.small import diagonal
-from torchest.linalg.timeline import TIME, Tracks, held_from, map_tensors, needs_gradient, window
+from torchest.linalg.timeline import TIME, Tracks, aligned, map_tensors, needs_gradient, window
 from torchest.models.arrays import ArrayLike, Shape, common_batch, follow, require_finite
 from torchest.models.covariances import is_singular
 from torchest.models.gaussian import Gaussian
@@ -100,7 +100,7 @@ def _moments(model: NonlinearModel, matrices: Mapping[str, Tensor], record: Reco
     )
     noise = Noise(w_mean, at["Q"], at.get("S"))
     if "G" in at:
-        noise, G = window((noise, at["G"]), 0, held_from((noise, at["G"])) + 1)
+        noise, G = aligned((noise, at["G"]))
         noise = noise.through(G)
     return Moment(y, observed, u, step_numbers(record.steps, y), at["R"], diagonal(at["R"]), noise)
 
