@@ -6,7 +6,7 @@ import yaml
 from hypothesis import given
 from hypothesis import strategies as st
 
-from torchest.runner.scenario.values import numbers
+from torchest.runner.scenario.values import function, numbers
 
 SMALL = ("runs=3", "steps=40")
 PLANT = "# Temp\u00e9rature\nA: [[1, -.5], [0, .5]]\nC: [[1, 0]]\nQ: [.5e1, 1e-2]\nR: 2\nP0: [inf, 1]\n"
@@ -116,3 +116,20 @@ def test_a_users_adapter_is_an_algorithm(command):
 def test_any_spelling_of_a_number_reads_back(value, spelling):
     text = spelling.format(value).replace("-0.", "-.").replace("e+", "e").replace("-.e", "-0.e")
     assert numbers(yaml.safe_load(f"[{text}]"), "key") == [value]
+
+
+STORED_PATHS = {
+    "runner.algorithms.descriptor": "descriptor_filter",
+    "runner.algorithms.filters": "kalman_filter forecast",
+    "runner.algorithms.noise": "als als_sdp ials estimate_noise maximum_likelihood",
+    "runner.algorithms.nonlinear": "extended_kalman_filter separate_bias_filter",
+    "runner.algorithms.smoothers": "smooth smooth_noise smooth_noise_at smooth_two_filter add_channel",
+    "models.examples": "zhou_wang_f zhou_wang_h zhou_wang_bias motor_arm_f motor_arm_h "
+    "jumping_level_f jumping_level_h",
+}
+
+
+@pytest.mark.parametrize("module", STORED_PATHS)
+def test_the_import_paths_in_saved_configs_still_resolve(module):
+    for name in STORED_PATHS[module].split():
+        assert callable(function(f"torchest.{module}.{name}", "_target_"))
