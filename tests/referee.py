@@ -63,7 +63,7 @@ def random_case(seed, *, n=3, m=2, p=2, steps=12, varying=(), gaps=0.2, start="k
     joint = factor @ factor.swapaxes(1, 2)
     matrices = {"A": A, "Q": joint[:, :p, :p], "R": joint[:, p:, p:], "S": joint[:, :p, p:]}
     matrices |= {"C": draw("C", m, n), "G": draw("G", n, p), "B": draw("B", n, 2), "D": draw("D", m, 2)}
-    P0 = random_covariance(rng, n) * (1e5 if start == "vague" else 1)
+    P0 = random_covariance(rng, n) * (1e5 if start == "wide" else 1)
     for state in {"unknown": range(n), "partly": range(1)}.get(start, ()):
         P0[state], P0[:, state], P0[state, state] = 0, 0, np.inf
     y = 3 * rng.normal(size=(steps, m))

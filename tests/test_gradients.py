@@ -58,7 +58,7 @@ def test_means_and_covariances(name, start, exact):
     assert_gradient(outputs, random_case(3, steps=10, start=start, exact=exact and name != "channel"))
 
 
-@pytest.mark.parametrize("start", ["known", "vague", "unknown"])
+@pytest.mark.parametrize("start", ["known", "wide", "unknown"])
 @pytest.mark.parametrize(("series", "steps", "gaps"), [((), 5, 0.3), ((), 600, 0.2), ((40,), 601, 0)])
 def test_log_likelihood_and_smoothed_means(start, series, steps, gaps):
     def outputs(*arguments):

@@ -2,7 +2,11 @@
 
 from typing import TYPE_CHECKING, Any
 
+from torchest import _moved
+
 __version__ = "0.1.0"
+
+_moved.install()
 
 if TYPE_CHECKING:
     from torchest._api import *  # noqa: F403

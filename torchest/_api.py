@@ -1,41 +1,61 @@
 """Every public name. `import torchest` exposes exactly these."""
 
 from torchest.errors import EstimationWarning, IdentifiabilityError, InputError
-from torchest.filters.descriptor import descriptor_filter
-from torchest.filters.extended import extended_kalman_filter
-from torchest.filters.kalman import forecast, kalman_filter
+from torchest.filters.descriptor.descriptor_filter import DescriptorResult, descriptor_filter
+from torchest.filters.forecast import Forecast, forecast
+from torchest.filters.linear.kalman_filter import FilterResult, kalman_filter
+from torchest.filters.nonlinear.driver import NonlinearResult
+from torchest.filters.nonlinear.extended_kalman_filter import extended_kalman_filter
+from torchest.filters.nonlinear.separate_bias_filter import SeparateBiasResult, separate_bias_filter
 from torchest.filters.online import OnlineFilter
-from torchest.filters.separate_bias import separate_bias_filter
-from torchest.identification.als import als, als_sdp
-from torchest.identification.bound import cramer_rao_bound
-from torchest.identification.diagnostics import diagnose
-from torchest.identification.ials import ials
-from torchest.identification.likelihood import maximum_likelihood
-from torchest.identification.weighted import estimate_noise
-from torchest.linalg.compilation import compiled
-from torchest.models import nonlinear_simulation  # noqa: F401 (registers itself with simulate)
-from torchest.models.continuous import discretize
+from torchest.identification.analysis.cramer_rao_bound import NoiseBound, cramer_rao_bound
+from torchest.identification.analysis.diagnose import Diagnostics, diagnose
+from torchest.identification.estimators.als import als
+from torchest.identification.estimators.als_sdp import als_sdp
+from torchest.identification.estimators.estimate_noise import estimate_noise
+from torchest.identification.estimators.ials import ials
+from torchest.identification.estimators.maximum_likelihood import maximum_likelihood
+from torchest.identification.result import NoiseEstimate, NoiseHistory
+from torchest.linalg.compiled import compiled
 from torchest.models.descriptor import DescriptorModel
+from torchest.models.discretize import Discretized, discretize
 from torchest.models.gaussian import Gaussian
 from torchest.models.linear import LinearModel
-from torchest.models.matrices import PerStep
 from torchest.models.nonlinear import NonlinearModel
-from torchest.models.simulation import simulate
-from torchest.smoothers.channels import add_channel
-from torchest.smoothers.noise import smooth_noise, smooth_noise_at
-from torchest.smoothers.state import smooth
-from torchest.smoothers.two_filter import smooth_two_filter
+from torchest.models.simulation.sampling import Simulation
+from torchest.models.simulation.simulate import simulate
+from torchest.models.validation.matrices import PerStep
+from torchest.smoothers.smooth import SmootherResult, smooth
+from torchest.smoothers.smooth_noise import NoiseResult, smooth_noise
+from torchest.smoothers.smooth_noise_at import smooth_noise_at
+from torchest.smoothers.two_filter.add_channel import ChannelResult, add_channel
+from torchest.smoothers.two_filter.smooth_two_filter import TwoFilterResult, smooth_two_filter
 
 __all__ = [
+    "ChannelResult",
     "DescriptorModel",
+    "DescriptorResult",
+    "Diagnostics",
+    "Discretized",
     "EstimationWarning",
+    "FilterResult",
+    "Forecast",
     "Gaussian",
     "IdentifiabilityError",
     "InputError",
     "LinearModel",
+    "NoiseBound",
+    "NoiseEstimate",
+    "NoiseHistory",
+    "NoiseResult",
     "NonlinearModel",
+    "NonlinearResult",
     "OnlineFilter",
     "PerStep",
+    "SeparateBiasResult",
+    "Simulation",
+    "SmootherResult",
+    "TwoFilterResult",
     "add_channel",
     "als",
     "als_sdp",

@@ -1,4 +1,5 @@
-# Five states, three process noises and two sensors.
+# Five states, three process noises and two sensors, from Mehra (1970), On the identification of variances
+# and adaptive Kalman filtering.
 A:
   - [0.75, -1.74, -0.3, 0, -0.15]
   - [0.09, 0.91, -0.0015, 0, -0.008]

@@ -21,7 +21,7 @@ def test_equals_the_filter(case):
     assert_equals_the_filter(*case.arguments)
 
 
-@pytest.mark.parametrize("start", ["vague", "partly", "unknown"])
+@pytest.mark.parametrize("start", ["wide", "partly", "unknown"])
 def test_a_batch_with_a_wide_start(start):
     assert_equals_the_filter(*stacked([random_case(seed, steps=30, start=start) for seed in range(3)]))
 

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.linalg import block_diag
 
-from tests.descriptor_referee import random_system, scrambler
+from tests.filters.descriptor.referee import random_system, scrambler
 from torchest.linalg.pencil import analyse, balance, independent_rows, split
 
 EPS = torch.finfo(torch.float64).eps

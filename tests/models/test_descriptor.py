@@ -3,7 +3,7 @@ import pytest
 import torch
 
 import torchest as te
-from tests.descriptor_referee import at, random_record, random_system, true_solution
+from tests.filters.descriptor.referee import at, random_record, random_system, true_solution
 
 
 @pytest.mark.parametrize("sensors", [1, 2])

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import torchest as te
-from tests.filters.nonlinear_reference import (
+from tests.filters.nonlinear.reference import (
     VECTOR_NUMBERS,
     assert_same,
     paper_model,

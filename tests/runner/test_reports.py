@@ -15,9 +15,9 @@ from matplotlib.image import imread
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from tensorboard.plugin_util import markdown_to_safe_html
 
+from torchest.runner.folder import atomically
 from torchest.runner.montecarlo.statistics import Statistic
-from torchest.runner.report.digits import percent, with_error
-from torchest.runner.report.folder import atomically
+from torchest.runner.report.tables.digits import percent, with_error
 
 BROWSER = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
 

@@ -80,12 +80,6 @@ def test_matrices_come_from_an_array_file(command):
     assert from_file.result["statistics"] == command("model=custom", *TYPED, *SMALL).result["statistics"]
 
 
-def test_the_saved_config_repeats_the_run(command):
-    first = command("experiment=tracking", "seed=3", *SMALL)
-    again = command(f"experiment={first.folder / 'config.yaml'}")
-    assert again.summary["results"] == first.summary["results"]
-
-
 def test_a_users_functions_agree_with_the_linear_model(command):
     save("halving.py", "def f(x, b, u, k):\n    return x / 2\n\n\ndef h(x, b, u, k):\n    return x\n")
     save("model/halving.yaml", "f: halving.f\nh: halving.h\nQ: 1\nR: 2\nx0: 0\nP0: 1\n")

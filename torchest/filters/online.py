@@ -5,20 +5,26 @@ from torch import Tensor
 
 from torchest.errors import InputError
 from torchest.filters.failures import blank, flag_failures
-from torchest.filters.forward import covariance_step, mean_step
-from torchest.filters.problem import pack_system, stack_signal
-from torchest.filters.response import warn_if_forgotten
-from torchest.filters.rounding import warn_of_rounding
-from torchest.filters.start import resolution, split_start, stays_unknown
+from torchest.filters.linear.diffuse import add_diffuse_part, better_coordinates, evidence, infer
+from torchest.filters.linear.forward import covariance_step, mean_step
+from torchest.filters.linear.problem import pack_system, stack_signal
+from torchest.filters.linear.rounding import warn_of_rounding
+from torchest.filters.linear.sensitivity import warn_if_forgotten
+from torchest.filters.linear.start import resolution, split_start, stays_unknown
 from torchest.filters.updates import Update
-from torchest.filters.vague import add_vague_part, better_coordinates, evidence, infer
-from torchest.linalg.layout import Layout
+from torchest.linalg.layout import Layout, Shape
 from torchest.linalg.small import diagonal, identity, precise, product, sandwich, transpose
-from torchest.linalg.timeline import held_from, window
-from torchest.models.arrays import ArrayLike, Shape, as_tensor, common_batch, follow
+from torchest.linalg.timeline import constant_from, window
 from torchest.models.gaussian import Gaussian
 from torchest.models.linear import LinearModel, start_covariance
-from torchest.models.records import matrices_like, matrix_like, read_inputs, require_model, split_gaps
+from torchest.models.validation.arrays import ArrayLike, as_tensor, common_batch, follow
+from torchest.models.validation.measurements import (
+    matrices_like,
+    matrix_like,
+    read_inputs,
+    require_model,
+    split_gaps,
+)
 
 
 class OnlineFilter:
@@ -82,7 +88,7 @@ class _State:
         self.system = system = pack_system(self.matrices, None, layout)
         P0 = layout.pack_matrices(matrix_like("P0", start_covariance(model), like).unsqueeze(-3))
         self.scale = resolution(system.A, system.C, system.GQG, system.R)
-        self.P, self.response, prior = start = split_start(P0, self.scale)
+        self.P, self.sensitivity, prior = start = split_start(P0, self.scale)
         self.wholly_unknown = stays_unknown(system.A, start)
         x0 = like.new_zeros(model.states) if model.x0 is None else follow(model.x0, like)
         self.x = layout.pack_vectors(x0.unsqueeze(-2))
@@ -90,10 +96,13 @@ class _State:
         self.score = torch.zeros_like(self.information[:, :1])
         self.failed = torch.zeros(batch, dtype=torch.bool, device=like.device)
 
+    def __setstate__(self, state: dict) -> None:
+        vars(self).update({"sensitivity": state.pop("response", None)} | state)
+
     def advance(self, k: int, y: Tensor, u: Tensor | None) -> Gaussian:
         layout = self.layout
         y, observed, corrupt = split_gaps(y)
-        system = window(self.system, k, k + 1) if held_from(self.system) else self.system
+        system = window(self.system, k, k + 1) if constant_from(self.system) else self.system
         if observed is not None:
             system = system._replace(observed=layout.pack_matrices(observed.unsqueeze(-1)))
         gains = {name: self.matrices[name] for name in "BD" if name in self.matrices}
@@ -104,8 +113,8 @@ class _State:
         self.x, (mean, z, *_) = mean_step(self.x, signal, at)
         cov = outputs[0]
         warn_of_rounding(*at, signal)
-        if self.response is not None:
-            mean, cov = self._with_vague_part(self.response, mean, cov, z, at)
+        if self.sensitivity is not None:
+            mean, cov = self._with_diffuse_part(self.sensitivity, mean, cov, z, at)
 
         diverged = ~layout.unpack_numbers(mean.detach().sum(0, keepdim=True).isfinite()) & ~self.failed
         if corrupt is not None or diverged.any():
@@ -113,29 +122,29 @@ class _State:
         state = blank(layout.unpack_vectors(mean)[..., 0, :], self.failed)
         return Gaussian(state, layout.unpack_covariances(cov, 1)[..., 0, :, :])
 
-    def _with_vague_part(
-        self, response: Tensor, mean: Tensor, cov: Tensor, z: Tensor, at: tuple
+    def _with_diffuse_part(
+        self, sensitivity: Tensor, mean: Tensor, cov: Tensor, z: Tensor, at: tuple
     ) -> tuple[Tensor, Tensor]:
-        following, (filtered, z_response, *_) = mean_step(
-            response, z.new_zeros(len(z), response.shape[1], 1, 1), at
+        following, (filtered, z_sensitivity, *_) = mean_step(
+            sensitivity, z.new_zeros(len(z), sensitivity.shape[1], 1, 1), at
         )
-        if (change := better_coordinates(self.information, z_response)) is not None:
-            following, filtered, z_response = (
-                follow(product(precise(x), change), x) for x in (following, filtered, z_response)
+        if (change := better_coordinates(self.information, z_sensitivity)) is not None:
+            following, filtered, z_sensitivity = (
+                follow(product(precise(x), change), x) for x in (following, filtered, z_sensitivity)
             )
             self.information = sandwich(transpose(change), self.information)
             self.score = product(transpose(change), self.score)
-        information, score = evidence(z, z_response)
+        information, score = evidence(z, z_sensitivity)
         self.information, self.score = self.information + information, self.score + score
-        belief = infer(self.information, self.score, z.dtype)
+        posterior = infer(self.information, self.score, z.dtype)
         # Until the first measurement d may as well be the latest state, so that no mode of it decays.
-        restart = self.wholly_unknown & belief.unseen.all(0, keepdim=True).to(z.device)
-        self.response = following = torch.where(restart, identity(len(following), following), following)
-        # Once the vague part is known as well as the rest, it merges with it at no loss of digits.
-        extra, unknown = belief.variance_of(precise(following))
+        restart = self.wholly_unknown & posterior.unseen.all(0, keepdim=True).to(z.device)
+        self.sensitivity = following = torch.where(restart, identity(len(following), following), following)
+        # Once the diffuse part is known as well as the rest, it merges with it at no loss of digits.
+        extra, unknown = posterior.variance_of(precise(following))
         if not (unknown | (diagonal(extra) > diagonal(precise(self.P)))).any():
-            if belief.blind.any():
-                warn_if_forgotten(belief, following, at[0], self.scale)
-            self.x, self.P = add_vague_part(self.x, self.P.expand_as(extra).clone(), following, belief)
-            self.response = None
-        return add_vague_part(mean.clone(), cov.expand_as(extra).clone(), filtered, belief)
+            if posterior.blind.any():
+                warn_if_forgotten(posterior, following, at[0], self.scale)
+            self.x, self.P = add_diffuse_part(self.x, self.P.expand_as(extra).clone(), following, posterior)
+            self.sensitivity = None
+        return add_diffuse_part(mean.clone(), cov.expand_as(extra).clone(), filtered, posterior)

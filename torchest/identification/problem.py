@@ -11,13 +11,14 @@ from torch import Tensor
 
 from torchest.errors import InputError
 from torchest.identification.structure import Structure, StructureOption, parse_structure
+from torchest.linalg.layout import Shape
 from torchest.linalg.small import precise
 from torchest.linalg.steady import solve_lyapunov
-from torchest.models.arrays import ArrayLike, Shape, follow, whole_number
-from torchest.models.covariances import joint_covariance
 from torchest.models.linear import LinearModel, start_covariance
-from torchest.models.matrices import PerStep, over_time
-from torchest.models.records import read_record, require_model
+from torchest.models.validation.arrays import ArrayLike, follow, whole_number
+from torchest.models.validation.covariances import joint_covariance
+from torchest.models.validation.matrices import PerStep, over_time
+from torchest.models.validation.measurements import read_measurements, require_model
 
 MAX_LAGS = 10_000
 
@@ -58,7 +59,7 @@ class NoiseProblem:
         return self.x0.shape[-1]
 
     @property
-    def time_varying(self) -> list[str]:
+    def varying_matrices(self) -> list[str]:
         """The matrices that make the filter's gain change with time. B and D do not."""
         return [name for name in "ACG" if self.matrices[name].shape[1] > 1]
 
@@ -92,9 +93,9 @@ class NoiseProblem:
 
     def start_cov(self, W: Tensor) -> Tensor:
         """P0 (records, n, n) under the joint noise covariance W."""
-        return torch.where(self.stationary[:, None, None], self.start_response(W[:, None])[:, 0], self.P0)
+        return torch.where(self.stationary[:, None, None], self.start_sensitivity(W[:, None])[:, 0], self.P0)
 
-    def start_response(self, W: Tensor) -> Tensor:
+    def start_sensitivity(self, W: Tensor) -> Tensor:
         """What each of several W (records, count, d, d) adds to P0: (records, count, n, n)."""
         if not self.stationary.any():
             return W.new_zeros(1, W.shape[1], self.states, self.states)
@@ -114,7 +115,7 @@ def read_problem(
     _require_constant_noise(model, caller)
     if not isinstance(pool, bool):
         raise InputError(f"pool must be True or False, but is {pool!r}.")
-    record = read_record(model, y, u)
+    record = read_measurements(model, y, u)
     data = precise(record.y.detach())
 
     def flatten(values: Tensor, axes: int) -> Tensor:
@@ -136,9 +137,9 @@ def read_problem(
     assert Q is not None and R is not None
     prior = flatten(joint_covariance(Q, R, S), 3)[:, 0]
     parsed = parse_structure(structure, prior, model.noises)
-    if pool and len(parsed.held) > 1:
+    if pool and len(parsed.fixed) > 1:
         raise InputError(
-            "pool=True gives one estimate, but the entries of Q, R and S that are held differ between "
+            "pool=True gives one estimate, but the entries of Q, R and S that are fixed differ between "
             "records. Give the model one value for each, or leave out pool."
         )
     P0 = flatten(start_covariance(model), 2)

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchest.identification.passes import SETTLING_ITERATIONS
+from torchest.identification.innovations.evaluation import SETTLING_ITERATIONS
 from torchest.identification.problem import NoiseProblem
 
 
@@ -18,7 +18,9 @@ class Progress:
         self.problem = problem
         self.theta = theta.clone()
         self.iterations = torch.zeros(problem.runs, dtype=torch.int64, device=theta.device)
-        self.failed, self.stopped, self.converged, self.stepwise = (self.iterations.bool() for _ in range(4))
+        self.failed, self.stopped, self.converged, self.time_varying = (
+            self.iterations.bool() for _ in range(4)
+        )
         # Known to be on the boundary, whichever side rounding leaves them on.
         self.singular = self.iterations.bool()
         self.faults: dict[str, Tensor] = {}
@@ -49,9 +51,9 @@ class Progress:
         self.converged &= ~marked
 
     def record(
-        self, runs: Tensor, theta: Tensor, change: Tensor, condition: Tensor, stepwise: Tensor
+        self, runs: Tensor, theta: Tensor, change: Tensor, condition: Tensor, time_varying: Tensor
     ) -> None:
-        """One iteration of these runs, in which those marked `stepwise` had the time-varying filter."""
+        """One iteration of these runs, in which those marked `time_varying` had the time-varying filter."""
         blank = theta.new_full((self.problem.runs,), math.nan)
         changes, conditions = self.history[-1][1:] if self.history else (blank, blank)
         self.theta = self.theta.index_copy(0, runs, theta)
@@ -60,7 +62,7 @@ class Progress:
         )
         self.iterations[runs] += 1
         if len(self.history) >= SETTLING_ITERATIONS:
-            self.stepwise[runs] = stepwise
+            self.time_varying[runs] = time_varying
         self.fail(runs[~theta.isfinite().all(-1)], self.DIVERGED)
 
     def _mask(self, runs: Tensor) -> Tensor:

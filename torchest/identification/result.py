@@ -11,8 +11,8 @@ from torch import Tensor
 from torchest.filters.failures import blank, name_series, warn
 from torchest.identification.problem import NoiseProblem
 from torchest.identification.progress import Progress
-from torchest.models.arrays import follow
 from torchest.models.linear import LinearModel
+from torchest.models.validation.arrays import follow
 
 
 @dataclass(frozen=True, eq=False)

@@ -17,12 +17,12 @@ MAX_UNKNOWNS = 300
 
 @dataclass(frozen=True)
 class Structure:
-    """W = held + sum of theta[i] basis[i], for k unknowns theta. W is d x d, process noises first."""
+    """W = fixed + sum of theta[i] basis[i], for k unknowns theta. W is d x d, process noises first."""
 
     noises: int
     rows: Tensor  # (k,) where each unknown sits in the upper triangle
     cols: Tensor
-    held: Tensor  # (runs or 1, d, d), zero at the unknowns
+    fixed: Tensor  # (runs or 1, d, d), zero at the unknowns
     coupled: Tensor  # (d,) the rows whose definiteness depends on an unknown
 
     @property
@@ -36,7 +36,7 @@ class Structure:
     @property
     def basis(self) -> Tensor:
         """(k, d, d)."""
-        return self.spread(torch.eye(self.unknowns, dtype=self.held.dtype, device=self.held.device))
+        return self.spread(torch.eye(self.unknowns, dtype=self.fixed.dtype, device=self.fixed.device))
 
     @property
     def names(self) -> list[str]:
@@ -47,17 +47,17 @@ class Structure:
         ]
 
     def take(self, runs: Tensor) -> "Structure":
-        return self if len(self.held) == 1 else replace(self, held=self.held[runs])
+        return self if len(self.fixed) == 1 else replace(self, fixed=self.fixed[runs])
 
     def spread(self, values: Tensor) -> Tensor:
         """Put (..., k) values at the unknowns' places in a symmetric (..., d, d) matrix of zeros."""
-        matrix = values.new_zeros(values.shape[:-1] + self.held.shape[-2:])
+        matrix = values.new_zeros(values.shape[:-1] + self.fixed.shape[-2:])
         matrix[..., self.rows, self.cols] = values
         matrix[..., self.cols, self.rows] = values
         return matrix
 
     def assemble(self, theta: Tensor) -> Tensor:
-        return self.held + self.spread(theta)
+        return self.fixed + self.spread(theta)
 
     def extract(self, W: Tensor) -> Tensor:
         return W[..., self.rows, self.cols]
@@ -68,7 +68,7 @@ class Structure:
         return torch.where(self.is_variance, both / 2, both)
 
     def cone(self, W: Tensor) -> Tensor:
-        """W with the identity in place of the wholly held blocks, which are allowed to be singular."""
+        """W with the identity in place of the wholly fixed blocks, which are allowed to be singular."""
         identity = torch.eye(W.shape[-1], dtype=W.dtype, device=W.device)
         return torch.where(self.coupled[:, None] & self.coupled, W, identity)
 
@@ -83,7 +83,7 @@ class Structure:
 
 
 def parse_structure(option: StructureOption, prior: Tensor, noises: int) -> Structure:
-    """Read the `structure` option. Held entries take their values from `prior`, (runs or 1, d, d)."""
+    """Read the `structure` option. Fixed entries take their values from `prior`, (runs or 1, d, d)."""
     g, d = noises, prior.shape[-1]
     choices = _choices(option)
     free = np.zeros((d, d), dtype=bool)
@@ -98,16 +98,16 @@ def parse_structure(option: StructureOption, prior: Tensor, noises: int) -> Stru
             f"structure must leave between 1 and {MAX_UNKNOWNS} entries to estimate, but leaves {len(rows)}. "
             'Set Q or R to "diagonal", or give a mask that is True at the entries to estimate.'
         )
-    held = prior * torch.as_tensor(kept, device=prior.device)
-    if bool((held == held[:1]).all()):
-        held = held[:1]
+    fixed = prior * torch.as_tensor(kept, device=prior.device)
+    if bool((fixed == fixed[:1]).all()):
+        fixed = fixed[:1]
 
-    linked = free | (held != 0).any(0).cpu().numpy()
+    linked = free | (fixed != 0).any(0).cpu().numpy()
     coupled = free.any(0)
     for _ in range(d):
         coupled = coupled | linked[coupled].any(0)
     rows_, cols_, coupled_ = (torch.as_tensor(array, device=prior.device) for array in (rows, cols, coupled))
-    return Structure(noises, rows_, cols_, held, coupled_)
+    return Structure(noises, rows_, cols_, fixed, coupled_)
 
 
 def _choices(option: StructureOption) -> dict[str, Any]:

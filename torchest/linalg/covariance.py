@@ -11,23 +11,22 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchest.linalg.compilation import kernel
+from torchest.linalg.compiled import kernel
 from torchest.linalg.scan import RiccatiMap, scan
 from torchest.linalg.small import agree, from_lanes
 from torchest.linalg.steady import spectral_radius
 from torchest.linalg.timeline import (
     TIME,
+    Outputs,
     Tracks,
+    constant_from,
     each_step,
-    held_from,
     needs_gradient,
     packed,
     reverse_time,
     spans,
     window,
 )
-
-Outputs = tuple[Tensor, ...]
 
 # A scan does about three times the arithmetic, which pays while a plain step is mostly Python overhead.
 _SCAN_WORK = 160
@@ -56,18 +55,18 @@ def run_covariances(
     recursion: CovarianceRecursion, start: Tensor, coefficients: Any, steps: int, *, reverse: bool = False
 ) -> Outputs:
     """The outputs of every step, from `start` `(n, n, 1, groups)`. Forwards, they end where they settle."""
-    run = _Run(recursion, start, coefficients, steps, reverse)
-    constant_from = min(held_from(coefficients), steps - 1)
+    run = _CovarianceRun(recursion, start, coefficients, steps, reverse)
+    edge = min(constant_from(coefficients), steps - 1)
     if reverse:
-        settled_at = run.until_settled(constant_from, steps)
-        run.hold(constant_from, settled_at)
-        run.varying(constant_from)
+        settled_at = run.until_settled(edge, steps)
+        run.hold(edge, settled_at)
+        run.varying(edge)
         return run.tracks.results()
-    run.varying(constant_from)
-    return run.tracks.results(run.until_settled(constant_from, steps))
+    run.varying(edge)
+    return run.tracks.results(run.until_settled(edge, steps))
 
 
-class _Run:
+class _CovarianceRun:
     def __init__(
         self, recursion: CovarianceRecursion, start: Tensor, coefficients: Any, steps: int, reverse: bool
     ) -> None:

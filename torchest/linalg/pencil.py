@@ -17,7 +17,7 @@ _ROUNDING = 2.0**-44
 _DOUBTFUL = 1e-6
 
 
-class Structure(NamedTuple):
+class PencilStructure(NamedTuple):
     """The rank decisions, one for each pencil. None carries a gradient.
 
     They are made on `rows * (zE - A) * cols`, where singular values up to `tolerance` count as zero. `right`
@@ -33,6 +33,9 @@ class Structure(NamedTuple):
     regular: Tensor
     doubtful: Tensor
     tolerance: Tensor
+
+
+Structure = PencilStructure  # Its name in pickles of release 0.1.
 
 
 class Split(NamedTuple):
@@ -127,7 +130,7 @@ def balance(sizes: Tensor, trust: Tensor | float = 1.0) -> tuple[Tensor, Tensor]
 
 
 @torch.no_grad()
-def analyse(E: Tensor, A: Tensor, eps: float) -> Structure:
+def analyse(E: Tensor, A: Tensor, eps: float) -> PencilStructure:
     """Grows the infinite subspace as Wong's sequence does: each holds the x with E x in A times the last.
 
     E and A have the same shape, and `eps` is the precision that they were given in.
@@ -158,10 +161,10 @@ def analyse(E: Tensor, A: Tensor, eps: float) -> Structure:
         # Each step magnifies the rounding that the next one sees.
         magnified = (eps**0.75 / (least * weakest)).clamp(max=eps**0.5).maximum(tolerance)
         tolerance = torch.where(growing, magnified, tolerance)
-    return Structure(rows, cols, spaces[0], spaces[1], index, regular, doubtful, tolerance)
+    return PencilStructure(rows, cols, spaces[0], spaces[1], index, regular, doubtful, tolerance)
 
 
-def split(E: Tensor, A: Tensor, structure: Structure) -> Split:
+def split(E: Tensor, A: Tensor, structure: PencilStructure) -> Split:
     """Differentiable once in E and A, along changes that keep the structure."""
     rows, cols, steps = structure.rows, structure.cols, max(int(structure.nilpotency.max()), 1)
     E, A = rows * E * cols, rows * A * cols
@@ -187,7 +190,7 @@ def split(E: Tensor, A: Tensor, structure: Structure) -> Split:
     )
 
 
-def _partial_inverses(E: Tensor, A: Tensor, structure: Structure) -> tuple[Tensor, Tensor]:
+def _partial_inverses(E: Tensor, A: Tensor, structure: PencilStructure) -> tuple[Tensor, Tensor]:
     """The inverse of E on the finite part, and of A on the infinite part. Each is zero on the other."""
     right, left = structure.right, structure.left
     padding = torch.diag_embed((right == 0).all(-2))
@@ -240,7 +243,7 @@ def balance_with_outputs(
 
 
 @torch.no_grad()
-def is_impulse_observable(E: Tensor, A: Tensor, C: Tensor, structure: Structure) -> Tensor:
+def is_impulse_observable(E: Tensor, A: Tensor, C: Tensor, structure: PencilStructure) -> Tensor:
     """Do the algebraic equations and C `(..., T or 1, m, n)` fix, at every step, what E x leaves open?"""
     size = E.shape[-1]
     rows, cols = balance_with_outputs(E, A, C)

@@ -1,7 +1,7 @@
 """Runs a linear recurrence over a record, by the quickest route that gives the plain recursion's result.
 
 The caller writes one step. States and signals are `(size, series, time, groups)`: the series of a group
-are columns that share the step's coefficients. Because the step is linear, its response to unit vectors
+are columns that share the step's coefficients. Because the step is linear, running it on unit vectors
 gives the matrices of a whole block of steps, and a record becomes a few large matrix products.
 """
 
@@ -12,16 +12,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchest.linalg.compilation import kernel
+from torchest.linalg.compiled import kernel
 from torchest.linalg.layout import Layout
 from torchest.linalg.scan import AffineMap, scan
 from torchest.linalg.small import add_product, identity, product
 from torchest.linalg.timeline import (
     TIME,
+    Outputs,
     Track,
     Tracks,
+    constant_from,
     each_step,
-    held_from,
     map_tensors,
     needs_gradient,
     packed,
@@ -30,7 +31,6 @@ from torchest.linalg.timeline import (
     window,
 )
 
-Outputs = tuple[Tensor, ...]
 Step = Callable[[Tensor, Tensor, Any], tuple[Tensor, Outputs]]
 
 # Multiplications per step below which a plain step is mostly Python overhead, so that a scan pays.
@@ -67,8 +67,8 @@ def _run(
 ) -> tuple[Tensor, Outputs]:
     _, series, steps, groups = signal.shape
     state = start.expand(-1, series, 1, groups)
-    constant_from = min(held_from(coefficients), steps)
-    suits_blocks = series >= groups or constant_from == 0
+    settled = min(constant_from(coefficients), steps)
+    suits_blocks = series >= groups or settled == 0
     by_series = suits_blocks and (groups > 1 or series < _MANY_SERIES)
     differentiable = needs_gradient(start, signal, coefficients, add_to)
     tracks = Tracks(steps, differentiable, by_series=by_series, base=add_to)
@@ -80,7 +80,7 @@ def _run(
         # A block's matrices cost as much as one series for each of their columns.
         columns = len(start) + _BLOCK * len(signal)
         end = steps // _BLOCK * _BLOCK
-        edge = min(-(-constant_from // _BLOCK) * _BLOCK, end)
+        edge = min(-(-settled // _BLOCK) * _BLOCK, end)
         if edge and series >= 32 * columns:
             edge = end  # Constant blocks would save less than a second set-up costs.
         parts = [
@@ -166,16 +166,16 @@ class _Run:
         inputs, groups = self.signal.shape[0], self.signal.shape[-1]
         units = identity(_BLOCK * inputs + self.size, self.signal)
         state = units[-self.size :]
-        responses = {}
+        by_step = {}
         for k in range(_BLOCK)[:: -1 if self.reverse else 1]:
             at_k = map_tensors(lambda x, k=k: x if x.shape[TIME] == 1 else x[:, :, k::_BLOCK], at)  # type: ignore[misc]
-            state, responses[k] = self.step(state, units[k * inputs : (k + 1) * inputs], at_k)
+            state, by_step[k] = self.step(state, units[k * inputs : (k + 1) * inputs], at_k)
 
         def joined(pieces: tuple[Tensor, ...]) -> Tensor:
-            lanes = (state.shape[TIME] if held_from(at) == 0 else blocks, groups)
+            lanes = (state.shape[TIME] if constant_from(at) == 0 else blocks, groups)
             return torch.cat([x.expand(-1, -1, *lanes).permute(3, 2, 1, 0) for x in pieces], -1)
 
-        by_output = zip(*(responses[k] for k in range(_BLOCK)), strict=True)
+        by_output = zip(*(by_step[k] for k in range(_BLOCK)), strict=True)
         return joined((state,)), [joined(pieces) for pieces in by_output]
 
 
@@ -203,12 +203,12 @@ def _put_products(track: Track, start: int, steps: int, terms: list[tuple[Tensor
             room[0].permute(1, 2, 0).baddbmm_(matrix[0].mT.expand(blocks, -1, -1), by_block, beta=beta)
 
 
-def _respond(state: Tensor, signal: Tensor, at: tuple[Tensor, ...]) -> tuple[Tensor, Outputs]:
+def _system_step(state: Tensor, signal: Tensor, at: tuple[Tensor, ...]) -> tuple[Tensor, Outputs]:
     F, G, H, D = at
     return add_product(product(G, signal), F, state), (add_product(product(D, signal), H, state),)
 
 
-def linear_response(F: Tensor, G: Tensor, H: Tensor, D: Tensor, signal: Tensor, start: Tensor) -> Tensor:
+def run_system(F: Tensor, G: Tensor, H: Tensor, D: Tensor, signal: Tensor, start: Tensor) -> Tensor:
     """out[k] = H s[k] + D signal[k], where s[k+1] = F s[k] + G signal[k] and s[0] = start.
 
     Matrices are `(..., rows, cols)`, `signal` is `(..., T, inputs)`, `start` is `(..., n)`, and the result
@@ -217,5 +217,5 @@ def linear_response(F: Tensor, G: Tensor, H: Tensor, D: Tensor, signal: Tensor, 
     layout = Layout.of([x.shape[:-2] for x in (F, G, H, D)], [signal.shape[:-2], start.shape[:-1]])
     matrices = tuple(layout.pack_matrices(x.unsqueeze(-3)) for x in (F, G, H, D))
     first = layout.pack_vectors(start.unsqueeze(-2))
-    (outputs,) = run_linear(_respond, first, layout.pack_vectors(signal), matrices)
+    (outputs,) = run_linear(_system_step, first, layout.pack_vectors(signal), matrices)
     return layout.unpack_vectors(outputs)

@@ -13,6 +13,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+Outputs = tuple[Tensor, ...]
+
 TIME = 2
 # Matrices with more rows than this are multiplied by BLAS, which wants each in one piece.
 _LARGE_MATRIX = 9
@@ -43,7 +45,7 @@ def needs_gradient(*trees: Any) -> bool:
     return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors(trees))
 
 
-def held_from(tree: Any) -> int:
+def constant_from(tree: Any) -> int:
     """The step from which nothing in the tree changes."""
     return max(tensor.shape[TIME] for tensor in tensors(tree)) - 1
 
@@ -61,18 +63,18 @@ def window(tree: Any, start: int, stop: int) -> Any:
 
 def aligned(tree: Any) -> Any:
     """With all sequences that vary of one length, so that they can be combined."""
-    return window(tree, 0, held_from(tree) + 1)
+    return window(tree, 0, constant_from(tree) + 1)
 
 
 def stretch(values: Tensor, steps: int) -> Tensor:
-    """Exactly `steps` values, with the held one written out."""
+    """Exactly `steps` values, with the last one written out."""
     rows, cols, length, groups = values.shape
     if length >= steps:
         return values[:, :, :steps]
-    held = values[:, :, -1:].expand(rows, cols, steps - length, groups)
+    repeats = values[:, :, -1:].expand(rows, cols, steps - length, groups)
     track = Track(steps, needs_gradient(values))
     track.put(0, values)
-    track.put(length, held)
+    track.put(length, repeats)
     return track.result()
 
 
@@ -104,10 +106,10 @@ def spans(start: int, stop: int, length: int, reverse: bool = False) -> list[tup
 
 
 def sum_over_time(values: Tensor, steps: int) -> Tensor:
-    """The sum over the whole record, held steps included; the time axis is kept."""
+    """The sum over the whole record, repeated steps included; the time axis is kept."""
     total = values.sum(TIME, keepdim=True)
-    held = steps - values.shape[TIME]
-    return total + held * values[:, :, -1:] if held else total
+    repeats = steps - values.shape[TIME]
+    return total + repeats * values[:, :, -1:] if repeats else total
 
 
 def totals_so_far(values: Tensor) -> Tensor:

@@ -7,9 +7,17 @@ from typing import Any, ClassVar, Self
 from torch import Tensor
 
 from torchest.errors import InputError
-from torchest.models.arrays import ArrayLike, Shape, common_batch
-from torchest.models.covariances import require_possible_correlation, valid_covariance, valid_start
-from torchest.models.matrices import COVARIANCES, Matrix, PerStep, batch_of, over_time, read_matrices
+from torchest.linalg.layout import Shape
+from torchest.models.validation.arrays import ArrayLike, common_batch
+from torchest.models.validation.covariances import require_possible_correlation, valid_covariance, valid_start
+from torchest.models.validation.matrices import (
+    COVARIANCES,
+    Matrix,
+    PerStep,
+    batch_of,
+    over_time,
+    read_matrices,
+)
 
 # These take the state from one step to the next, so a record of T steps needs only T - 1 of them.
 _TRANSITIONS = ("A", "B", "G", "Q")

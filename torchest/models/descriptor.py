@@ -1,4 +1,4 @@
-"""The descriptor model, whose left side E x[k+1] may be singular, and its simulation."""
+"""The descriptor model, whose left side E x[k+1] may be singular."""
 
 import warnings
 from dataclasses import dataclass
@@ -9,18 +9,21 @@ import torch
 from torch import Tensor
 
 from torchest.errors import EstimationWarning, InputError
-from torchest.linalg.pencil import Split, Structure, analyse, clean_product, is_impulse_observable, split
-from torchest.linalg.recurrence import linear_response
+from torchest.linalg.pencil import (
+    PencilStructure,
+    Split,
+    analyse,
+    clean_product,
+    is_impulse_observable,
+    split,
+)
 from torchest.linalg.small import precise
 from torchest.linalg.steady import solve_lyapunov, spectral_radius
 from torchest.linalg.timeline import map_tensors
-from torchest.models.arrays import ArrayLike, common_batch, first_index, follow
 from torchest.models.base import Model
 from torchest.models.linear import LINEAR_AXES, split_unknown
-from torchest.models.matrices import Matrix, PerStep, multiply, over_time
-from torchest.models.records import matrices_like, matrix_like, read_inputs
-from torchest.models.sampling import Sampler
-from torchest.models.simulation import Simulation, simulate_kind
+from torchest.models.validation.arrays import ArrayLike, first_index, follow
+from torchest.models.validation.matrices import Matrix, PerStep, over_time
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -88,7 +91,7 @@ class DescriptorModel(Model):
         return max(torch.finfo(matrix.dtype).eps for matrix in (self.E, self.A))
 
     @cached_property
-    def _structure(self) -> Structure:
+    def _structure(self) -> PencilStructure:
         return analyse(*self._pencil, self._eps)
 
     @property
@@ -109,7 +112,7 @@ class DescriptorModel(Model):
         return bool(is_impulse_observable(E, A, follow(over_time(self.C), E), self._structure).all())
 
 
-def _require_clear_structure(structure: Structure) -> None:
+def _require_clear_structure(structure: PencilStructure) -> None:
     def which(marked: Tensor) -> str:
         return f" in model {list(first_index(marked))} of the batch" if marked.ndim else ""
 
@@ -163,35 +166,3 @@ def solve(model: DescriptorModel, like: Tensor) -> tuple[Split, Prior]:
 def continued(u: Tensor, extra: int) -> Tensor:
     """`(..., T + extra, q)`, with the last input held."""
     return torch.cat([u, *[u[..., -1:, :]] * extra], -2)
-
-
-@simulate_kind.register
-def _simulate_descriptor(
-    model: DescriptorModel, steps: int, u: ArrayLike, bias: ArrayLike, sampler: Sampler
-) -> Simulation:
-    if bias is not None:
-        raise InputError("bias is for a NonlinearModel. In a descriptor model, pass it as an input u.")
-    like = sampler.like
-    u = read_inputs(u, model.inputs, steps)
-    batch = common_batch({**model._batches(), "u": () if u is None else tuple(u.shape[:-2])})
-    at = matrices_like(model, like)
-    parts, prior = solve(model, precise(like))
-    parts = map_tensors(lambda matrix: follow(matrix, like), parts)
-    extra = len(parts.ahead) - 1
-    P0 = matrix_like("P0", prior.cov, like)
-    start, w, v = sampler.start_and_noise(batch, steps + extra, P0, at["Q"], at["R"], None)
-
-    drive = multiply(at["G"], w)
-    if "B" in at:
-        drive = drive + multiply(at["B"], continued(follow(u, like), extra))
-    start = start + follow(prior.mean, like).squeeze(-1)
-    x = linear_response(
-        parts.transition, parts.load, parts.basis, parts.ahead[0], drive[..., :steps, :], start
-    )
-    for lead, term in enumerate(parts.ahead[1:], 1):
-        x = x + drive[..., lead : lead + steps, :] @ term.mT
-    w, v = w[..., :steps, :], v[..., :steps, :]
-    y = multiply(at["C"], x) + v
-    if "D" in at:
-        y = y + multiply(at["D"], follow(u, like))
-    return Simulation(x, y, w, v)

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from torchest.linalg.steady import solve_lyapunov, spectral_radius
-from torchest.models.arrays import ArrayLike, follow
 from torchest.models.base import Model
-from torchest.models.matrices import Matrix, PerStep, over_time
+from torchest.models.validation.arrays import ArrayLike, follow
+from torchest.models.validation.matrices import Matrix, PerStep, over_time
 
 LINEAR_AXES = {
     "A": ("states", "states"),

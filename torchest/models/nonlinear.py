@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from torchest.errors import InputError
-from torchest.models.arrays import ArrayLike, as_tensor
 from torchest.models.base import Model
-from torchest.models.matrices import Matrix, PerStep, over_time
+from torchest.models.validation.arrays import ArrayLike, as_tensor
+from torchest.models.validation.matrices import Matrix, PerStep, over_time
 
 NONLINEAR_AXES = {
     "x0": ("states",),

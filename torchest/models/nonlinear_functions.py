@@ -13,8 +13,8 @@ from torch import Tensor
 
 from torchest.errors import InputError
 from torchest.linalg.jacobian import over_lanes, with_jacobians
+from torchest.linalg.layout import Shape
 from torchest.linalg.timeline import map_tensors
-from torchest.models.arrays import Shape
 from torchest.models.nonlinear import NonlinearModel
 
 _SIZED_BY = {

@@ -70,7 +70,7 @@ def _launch(options: argparse.Namespace, catalog: Catalog) -> int:
     if f"hydra.{idle}.dir" in map(key_of, options.overrides):
         raise InputError(f"hydra.{idle}.dir would have no effect: a {meant}'s folder is hydra.{meant}.dir.")
     overrides, task = to_hydra(options.overrides, catalog), partial(hydra_task, catalog)
-    with composer(catalog) as hydra:
+    with composer(catalog, [key_of(override) for override in overrides]) as hydra:
         if options.cfg:
             hydra.show_cfg("config", overrides, options.cfg, package=None)
             return 0

@@ -6,6 +6,7 @@ from dataclasses import fields
 from pathlib import Path
 
 import torchest as te
+from torchest import __version__
 from torchest.errors import InputError
 from torchest.runner.algorithms.method import Method
 from torchest.runner.config import keys
@@ -13,14 +14,15 @@ from torchest.runner.config.catalog import Catalog
 from torchest.runner.config.effects import check_effects, partly_applied
 from torchest.runner.config.plan import Plan
 from torchest.runner.data import DataConfig
+from torchest.runner.folder import RunFolder
 from torchest.runner.hardware import Hardware, choose_hardware
 from torchest.runner.montecarlo.checkpoints import Checkpoints
 from torchest.runner.montecarlo.ranks import Ranks
+from torchest.runner.montecarlo.result import Result
 from torchest.runner.montecarlo.study import Study, fingerprint, run_study
 from torchest.runner.recording import Recording
-from torchest.runner.report.folder import RunFolder
 from torchest.runner.report.publish import publish
-from torchest.runner.report.result import Report, Result
+from torchest.runner.report.result import Report
 from torchest.runner.report.terminal import Terminal
 
 NO_RESULT = 1
@@ -56,8 +58,10 @@ def _run_simulated(plan: Plan, catalog: Catalog, hardware: Hardware, ranks: Rank
         if plan.config["resume"]:
             folder.require_unfinished()
         else:
-            folder.claim(plan.config)
-        checkpoints.begin(fingerprint(plan, studies))
+            folder.claim(plan)
+        defaults = {method.name: method.adapter.defaults for method in methods}
+        if (version := checkpoints.begin(fingerprint(plan, studies), defaults)) != __version__:
+            terminal.warn(f"The finished chunks are from torchest {version}, and are kept as they are.")
 
     ranks.leader(begin)
     shared = f", over {ranks.count} ranks" if ranks.count > 1 else ""
@@ -88,7 +92,7 @@ def _run_recorded(plan: Plan, catalog: Catalog, hardware: Hardware, ranks: Ranks
     if ranks.count > 1:
         raise InputError("data.path: ranks share simulated runs only. Run a data file without torchrun.")
     terminal, folder = Terminal(), RunFolder(own)
-    folder.claim(plan.config)
+    folder.claim(plan)
     try:
         recording = Recording(plan, hardware, catalog, terminal)
         _check(plan, recording.methods, terminal)

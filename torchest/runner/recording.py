@@ -13,8 +13,9 @@ from torchest.runner.config.plan import Plan
 from torchest.runner.config.settings import Settings
 from torchest.runner.data import DataConfig, read_record
 from torchest.runner.hardware import Hardware, to_numpy
+from torchest.runner.montecarlo.result import Result
 from torchest.runner.montecarlo.scoring import score, standard_deviation
-from torchest.runner.report.result import OF_MEASUREMENTS, Result
+from torchest.runner.report.result import OF_MEASUREMENTS
 from torchest.runner.report.terminal import Terminal
 from torchest.runner.scenario.system import System, build_system, is_continuous
 

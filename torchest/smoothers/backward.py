@@ -11,11 +11,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchest.filters.forward import ForwardPass
-from torchest.filters.problem import System
+from torchest.filters.linear.forward import ForwardPass
+from torchest.filters.linear.problem import LinearSystem
 from torchest.filters.updates import Update, error_dynamics
 from torchest.linalg.covariance import CovarianceRecursion, run_covariances
-from torchest.linalg.recurrence import Outputs, Step, run_linear
+from torchest.linalg.recurrence import Step, run_linear
 from torchest.linalg.scan import RiccatiMap
 from torchest.linalg.small import (
     add_product,
@@ -25,9 +25,10 @@ from torchest.linalg.small import (
     symmetrize,
     transpose,
 )
+from torchest.linalg.timeline import Outputs
 
 
-def step_back(r: Tensor, z: Tensor, system: System, update: Update) -> tuple[Tensor, Tensor]:
+def step_back(r: Tensor, z: Tensor, system: LinearSystem, update: Update) -> tuple[Tensor, Tensor]:
     """r[k] from r[k+1], and the weight that the smoothed estimates give to this step's measurement."""
     pulled = product(transpose(system.A), r)
     residual = subtract_product(z, transpose(update.U), pulled)

@@ -16,7 +16,7 @@ from torch import Tensor
 
 import torchest as te
 from torchest.errors import InputError
-from torchest.models.matrices import over_time
+from torchest.models.validation.matrices import over_time
 from torchest.runner.algorithms import entries
 from torchest.runner.algorithms.interface import Outcome, Problem
 from torchest.runner.scenario.system import Continuous

@@ -89,6 +89,7 @@ class Adapter:
     kind: type
     options: tuple[str, ...]
     tracks: bool
+    defaults: dict[str, Any] = field(default_factory=dict)
 
     def __call__(self, problem: Problem, **options: Any) -> Outcome:
         return self.run(problem, **options)
@@ -104,6 +105,8 @@ def adapter(
 
     def declare(run: Callable[..., Outcome]) -> Adapter:
         arguments = inspect.signature(options_of or run).parameters.values()
-        return Adapter(run, kind, tuple(a.name for a in arguments if a.kind is a.KEYWORD_ONLY), tracks)
+        options = [argument for argument in arguments if argument.kind is argument.KEYWORD_ONLY]
+        defaults = {option.name: option.default for option in options if option.default is not option.empty}
+        return Adapter(run, kind, tuple(option.name for option in options), tracks, defaults)
 
     return declare

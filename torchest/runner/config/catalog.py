@@ -2,11 +2,12 @@
 
 import codecs
 import re
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from pathlib import Path
 from typing import Any
 
 from torchest.errors import InputError
+from torchest.runner.config import saved
 from torchest.runner.config.keys import GROUPS, suggest
 
 _PACKAGE = Path(__file__).parents[2]
@@ -65,6 +66,7 @@ class Catalog:
         """The file's keys, as written."""
         import yaml
         from omegaconf import OmegaConf
+        from omegaconf._utils import get_yaml_loader
         from omegaconf.errors import OmegaConfBaseException
 
         path = self._paths[group, name]
@@ -73,6 +75,8 @@ class Catalog:
             if not isinstance(yaml.safe_load(text) or {}, dict):
                 raise InputError(f"{path} must hold 'key: value' lines, with a space after each colon.")
             _refuse_other_bases(path, yaml.scan(text))
+            if group == "experiment" and saved.is_saved(plain := yaml.load(text, get_yaml_loader()) or {}):
+                return saved.to_repeat(path, plain, text.startswith(saved.MARK.strip()))
             content: Any = OmegaConf.to_container(OmegaConf.create(text))
         except (yaml.YAMLError, OmegaConfBaseException) as error:
             raise InputError(f"{path} is not valid YAML: {' '.join(str(error).split())}") from None
@@ -92,6 +96,21 @@ class Catalog:
                 chosen = self.choose(group, parent, f"defaults of {group} {name}")
                 inherited |= self.load(group, chosen, (*heirs, name))
         return inherited | content
+
+    def for_hydra(self, group: str, name: str, typed: Collection[str]) -> dict[str, Any]:
+        """The file's keys. `typed` are the command line's."""
+        content = self.content(group, name)
+        if group != "experiment" or not saved.is_saved(content):
+            return content
+        return saved.replacing_groups(content, self._algorithm_of(content["algorithm"]), typed)
+
+    def _algorithm_of(self, settings: dict[str, Any]) -> str | None:
+        """The option that runs the same function. A shipped one has the function's name."""
+        target = str(settings.get("_target_"))
+        names = [
+            name for name in self.names("algorithm") if self.load("algorithm", name).get("_target_") == target
+        ]
+        return min(names, key=lambda name: not target.endswith(f".{name}"), default=None)
 
     def _add_by_path(self, group: str, path: Path) -> str:
         name = re.sub(r"[^A-Za-z0-9_]", "_", path.stem) + "_file"

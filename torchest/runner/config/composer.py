@@ -1,8 +1,7 @@
 """Set Hydra up with the shipped configs and the user's."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Any
 
 from hydra import initialize_config_dir
@@ -14,15 +13,17 @@ from omegaconf.errors import OmegaConfBaseException
 
 from torchest.errors import InputError
 from torchest.runner.config.catalog import SHIPPED, Catalog
-
-_SAMPLES = Path(__file__).parents[1] / "samples"
+from torchest.runner.config.saved import SAMPLES
 
 
 @contextmanager
-def composer(catalog: Catalog) -> Iterator[Any]:
+def composer(catalog: Catalog, typed: Collection[str]) -> Iterator[Any]:
     """Hydra, ready to compose. Its complaints about a config come out as InputError."""
     try:
-        with _user_configs(catalog), initialize_config_dir(str(SHIPPED), "torchest", version_base="1.3"):
+        with (
+            _user_configs(catalog, typed),
+            initialize_config_dir(str(SHIPPED), "torchest", version_base="1.3"),
+        ):
             yield GlobalHydra.instance().hydra
     except (HydraException, OmegaConfBaseException) as error:
         cause = f" {_brief(error.__cause__)}" if error.__cause__ else ""
@@ -31,7 +32,8 @@ def composer(catalog: Catalog) -> Iterator[Any]:
 
 def resolved(config: DictConfig) -> dict[str, Any]:
     """Plain values, with each ${...} filled in."""
-    OmegaConf.register_new_resolver("sample", lambda name: str(_SAMPLES / name), replace=True)
+    OmegaConf.register_new_resolver("sample", lambda name: str(SAMPLES / name), replace=True)
+    OmegaConf.register_new_resolver("text", str, replace=True)
     try:
         values: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
     except OmegaConfBaseException as error:
@@ -40,11 +42,11 @@ def resolved(config: DictConfig) -> dict[str, Any]:
 
 
 @contextmanager
-def _user_configs(catalog: Catalog) -> Iterator[None]:
+def _user_configs(catalog: Catalog, typed: Collection[str]) -> Iterator[None]:
     # Hydra's file reader misses .yml files and trips on byte-order marks. Its store has neither
     # fault, and travels with the jobs of a sweep.
     store = ConfigStore.instance()
-    contents = {option: catalog.content(*option) for option in catalog.user_options}
+    contents = {option: catalog.for_hydra(*option, typed) for option in catalog.user_options}
     for option in contents:
         catalog.load(*option)  # Hydra would follow a circle of defaults for ever.
     for (group, name), content in contents.items():

@@ -12,18 +12,18 @@ TOP_LEVEL = (*GROUPS[:-1], *STUDY, "device", "dtype", "compile", "data", "scenar
 SCENARIO = ("label", "model", "noise", "prior", "algorithm", "steps")
 SCHEME = ("label", "prior", "algorithm", "published")
 
-_BELIEFS = ("Q", "R", "S", "x0", "P0")
+_STATISTICS = ("Q", "R", "S", "x0", "P0")
 _NAMES = ("state_names", "sensor_names", "noise_names", "bias_names")
 _MATRICES = ("A", "B", "C", "D", "G")
 _DRIVERS = ("u", "bias")
 
 SECTIONS = {
     "model": (
-        *(*_MATRICES, "E", "f", "h", *_BELIEFS, "w_mean", "v_mean", "b0", "Pb0"),
+        *(*_MATRICES, "E", "f", "h", *_STATISTICS, "w_mean", "v_mean", "b0", "Pb0"),
         *(*_DRIVERS, "continuous", "dt", "axes", "file", *_NAMES),
     ),
-    "noise": (*_BELIEFS, *_DRIVERS, "missing", "outages", "spike_rate"),
-    "prior": (*_BELIEFS, "b0", "Pb0", "sensor_names"),
+    "noise": (*_STATISTICS, *_DRIVERS, "missing", "outages", "spike_rate"),
+    "prior": (*_STATISTICS, "b0", "Pb0", "sensor_names"),
 }
 
 

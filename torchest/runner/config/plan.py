@@ -210,8 +210,8 @@ class _Planner:
     ) -> tuple[Settings, frozenset[str], str]:
         """Options set outside the scheme are offered to every scheme's algorithm."""
         chosen = Setting(self.choices["algorithm"], "algorithm")
-        in_file = self.catalog.load("algorithm", chosen.value) if chosen.value else {}
         top_level = _settings(self.config["algorithm"], "algorithm")
+        in_file = self.catalog.load("algorithm", chosen.value) if chosen.value else self.config["algorithm"]
         shared = {key: s for key, s in top_level.items() if key not in in_file or in_file[key] != s.value}
         scenario_name, scenario_options = self.part("algorithm", *scenario)
         scheme_name, own = self.part("algorithm", *scheme)
@@ -223,7 +223,11 @@ class _Planner:
             loaded = self.catalog.load("algorithm", name.value)
             base = {key: Setting(value, f"{name.key}:{key}") for key, value in loaded.items()}
         self.read.add(chosen.key)
-        return Settings((base | shared | own,), self.read), frozenset(shared) - set(own), str(chosen.value)
+        settings = Settings((base | shared | own,), self.read)
+        # A function that no file names goes by its own name.
+        target = str(settings.values().get("_target_"))
+        named = chosen.value and ("_target_" not in shared | own)
+        return settings, frozenset(shared) - set(own), chosen.value if named else target.rpartition(".")[2]
 
     def part(
         self, group: str, where: str, block: dict[str, Any]

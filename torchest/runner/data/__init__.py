@@ -4,8 +4,8 @@ A file's bytes (`files`) become a `Table` of the columns in use (`text`, `workbo
 `Observations` of numbers, labels and times. `timeline` gives each row a step, and `arrange` fills the arrays.
 """
 
-from torchest.runner.data.arrays import read_array
 from torchest.runner.data.config import DataConfig
+from torchest.runner.data.formats.arrays import read_array
 from torchest.runner.data.reader import read_record
 from torchest.runner.data.record import Record
 from torchest.runner.data.writer import write_estimates

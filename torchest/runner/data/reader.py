@@ -5,18 +5,18 @@ from collections.abc import Callable
 import numpy as np
 
 from torchest.errors import InputError
-from torchest.runner.data.arrange import arrange_inputs, arrange_measurements, measured_names
-from torchest.runner.data.array_table import read_array_table
+from torchest.runner.data.assembly.arrange import arrange_inputs, arrange_measurements, measured_names
+from torchest.runner.data.assembly.observations import Observations, join_files, read_observations
+from torchest.runner.data.assembly.timeline import place_rows
 from torchest.runner.data.config import DataConfig, Progress, check_config
 from torchest.runner.data.files import File, find_files, load_file, short_names
+from torchest.runner.data.formats.array_table import read_array_table
+from torchest.runner.data.formats.text import read_text
+from torchest.runner.data.formats.workbook import read_workbook
 from torchest.runner.data.limits import ByteBudget, check_values
-from torchest.runner.data.observations import Observations, join_files, read_observations
 from torchest.runner.data.record import Record
-from torchest.runner.data.table import Table
-from torchest.runner.data.text import read_text
-from torchest.runner.data.timeline import place_rows
+from torchest.runner.data.tables.table import Table
 from torchest.runner.data.wording import counted, listed, quoted
-from torchest.runner.data.workbook import read_workbook
 
 _SHARE_FOR_SPLITTING = 0.7  # of a file's part of the progress; the rest is for reading its cells
 _MOST_NOTES = 20

@@ -5,7 +5,7 @@ from datetime import tzinfo
 
 import numpy as np
 
-from torchest.runner.data.zones import on_the_clock
+from torchest.runner.data.time.zones import on_the_clock
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ import numpy as np
 from torchest.errors import InputError
 from torchest.runner.data.config import Progress
 from torchest.runner.data.record import Record
-from torchest.runner.data.zones import on_the_clock
+from torchest.runner.data.time.zones import on_the_clock
 
 _CELLS_PER_CHUNK = 200_000
 _FORMULA = re.compile(r"(^|[;\t\r\n])(?=\s*[=+\-@\uff1d\uff0b\uff0d\uff20])")

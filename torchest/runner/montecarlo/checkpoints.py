@@ -7,9 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from torchest import __version__
 from torchest.errors import InputError
+from torchest.runner.folder import atomically, write_text
 from torchest.runner.montecarlo.tally import Key, Tally
-from torchest.runner.report.folder import atomically
+
+FORMAT_VERSION = 1
 
 _PARTS = ("per_run", "curves", "example")
 
@@ -20,17 +23,30 @@ class Checkpoints:
     def __init__(self, run_folder: Path) -> None:
         self.folder = run_folder / "chunks"
 
-    def begin(self, study: dict[str, Any]) -> None:
-        """Record what decides the study's results, or check it against what was recorded."""
+    def begin(self, study: dict[str, Any], defaults: dict[str, dict[str, Any]]) -> str:
+        """Record what decides the study's results, or check it against what was recorded.
+
+        `defaults` has each scheme's default options, which stand for those that an earlier release lacked.
+        Returns the version of torchest that began the study.
+        """
         path, study = self.folder / "study.json", json.loads(json.dumps(study))
         if not path.exists():
-            with atomically(path) as temporary:
-                temporary.write_text(json.dumps(study))
-        elif changes := _differences(json.loads(path.read_text()), study):
+            write_text(path, json.dumps({"format_version": FORMAT_VERSION, "version": __version__} | study))
+        before = json.loads(path.read_text("utf-8"))
+        version = before.pop("version")
+        if before.pop("format_version", 1) > FORMAT_VERSION:
+            raise InputError(
+                f"resume: torchest {version} began this study, in a newer format. Upgrade to it."
+            )
+        for settings in (before, study):
+            for name in settings.keys() & defaults.keys():
+                settings[name]["algorithm"] = defaults[name] | settings[name]["algorithm"]
+        if changes := _differences(before, study):
             raise InputError(
                 f"resume: the study in {self.folder.parent} had other settings ({'; '.join(changes[:3])}). "
                 "Repeat its command, or start a new study without resume=true."
             )
+        return version
 
     def save(self, scenario: int, runs: range, tallies: list[Tally]) -> None:
         arrays: dict[str, Any] = {

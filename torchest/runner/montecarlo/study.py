@@ -8,7 +8,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from torchest import __version__
 from torchest.errors import InputError
 from torchest.runner.algorithms.interface import Problem
 from torchest.runner.algorithms.method import Method, collected_warnings, make_method
@@ -17,9 +16,9 @@ from torchest.runner.config.plan import Plan, Scenario
 from torchest.runner.hardware import Hardware
 from torchest.runner.montecarlo.checkpoints import Checkpoints
 from torchest.runner.montecarlo.ranks import Ranks
+from torchest.runner.montecarlo.result import Result
 from torchest.runner.montecarlo.scoring import score
 from torchest.runner.montecarlo.tally import Tally
-from torchest.runner.report.result import Result
 from torchest.runner.scenario.simulator import Simulator
 from torchest.runner.scenario.system import build_system
 
@@ -88,7 +87,7 @@ class Study:
 def fingerprint(plan: Plan, studies: list[Study]) -> dict[str, Any]:
     """Everything that decides the results, which a resumed study must therefore repeat."""
     hardware = studies[0].hardware
-    described: dict[str, Any] = {"version": __version__, "device": hardware.device.type}
+    described: dict[str, Any] = {"device": hardware.device.type}
     described |= {key: plan.config[key] for key in ("runs", "seed", "burn_in", "dtype")}
     for study in studies:
         for method in study.methods:

@@ -10,11 +10,13 @@ from typing import Any
 import numpy as np
 
 from torchest import __version__
+from torchest.runner.config.saved import escaped
 from torchest.runner.data import Record, write_estimates
+from torchest.runner.folder import as_yaml, write_text
+from torchest.runner.montecarlo.result import Result
 from torchest.runner.montecarlo.tally import Key
-from torchest.runner.report.folder import as_yaml, write_text
 from torchest.runner.report.horizon import extended
-from torchest.runner.report.result import Report, Result
+from torchest.runner.report.result import Report
 from torchest.runner.report.terminal import Bar
 
 FORMAT_VERSION = 1
@@ -140,8 +142,7 @@ def write_prior(path: Path, result: Result) -> bool:
         if name != "S" or matrices[usable].any() or "S" in told:
             prior[name] = matrices[usable].mean(0).tolist()
     if len(sensors := result.method.system.names["measurement"]) > 1:
-        # A config would read ${...} as a reference.
-        prior["sensor_names"] = [name.replace("${", "\\${") for name in sensors]
+        prior["sensor_names"] = escaped(sensors)
     pooled = len(usable) == 1 or result.method.options.get("pool")
     source = "" if pooled else f", averaged over {usable.sum()} of {len(usable)} series"
     write_text(path, f"# Estimated covariances{source}. Use them with prior=THIS_FILE.\n{as_yaml(prior)}")

@@ -6,7 +6,8 @@ from typing import Any
 from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.plugins.hparams import api_pb2, metadata, plugin_data_pb2
 
-from torchest.runner.report.result import Report, Result
+from torchest.runner.montecarlo.result import Result
+from torchest.runner.report.result import Report
 
 
 def hparams_summaries(report: Report, metrics: list[str]) -> list[list[Summary]]:

@@ -3,12 +3,13 @@
 import shlex
 from dataclasses import replace
 
+from torchest.runner.folder import RunFolder
+from torchest.runner.montecarlo.result import Result
 from torchest.runner.report import files
-from torchest.runner.report.folder import RunFolder
-from torchest.runner.report.record_tables import record_tables
-from torchest.runner.report.result import Report, Result
-from torchest.runner.report.study_tables import study_tables
-from torchest.runner.report.terminal import Table, Terminal
+from torchest.runner.report.result import Report
+from torchest.runner.report.tables.record import record_tables
+from torchest.runner.report.tables.study import study_tables
+from torchest.runner.report.terminal import ReportTable, Terminal
 
 
 def publish(report: Report, folder: RunFolder, terminal: Terminal) -> None:
@@ -51,13 +52,13 @@ def publish(report: Report, folder: RunFolder, terminal: Terminal) -> None:
     terminal.say("and open http://localhost:6006/?smoothing=0")
 
 
-def _tables(report: Report, results: list[Result]) -> list[Table]:
+def _tables(report: Report, results: list[Result]) -> list[ReportTable]:
     tables = list(record_tables(results, report.record) if report.record else study_tables(results))
     label, facts = results[0].method.scenario.label, results[0].method.system.facts
     if "index" in facts:
         answers = ["yes" if facts[name] else "no" for name in ("is_causal", "is_y_observable")]
         row = [str(facts["index"]), *answers]
-        tables.insert(0, Table("Structure", ["Index", "Causal", "Y-observable"], [row]))
+        tables.insert(0, ReportTable("Structure", ["Index", "Causal", "Y-observable"], [row]))
     return [replace(table, title=f"{label}. {table.title}") if label else table for table in tables]
 
 

@@ -1,16 +1,11 @@
 """What a job has found, ready to be shown."""
 
-from dataclasses import dataclass, field
-from functools import cached_property
+from dataclasses import dataclass
 
-import numpy as np
-
-from torchest.runner.algorithms.method import Method
 from torchest.runner.config.plan import Plan
 from torchest.runner.data import Record
 from torchest.runner.hardware import Hardware
-from torchest.runner.montecarlo.statistics import Statistics, summarize
-from torchest.runner.montecarlo.tally import FAILED, Key, Tally
+from torchest.runner.montecarlo.result import Result
 
 # The estimates over time, and what to call them.
 QUANTITIES = {
@@ -40,41 +35,6 @@ def score_title(name: str) -> str:
     if name.startswith("nees_"):
         return f"NEES, {name.removeprefix('nees_').replace('_', ' ')}"
     return _SCORES.get(name, name.replace("_", " ").capitalize())
-
-
-@dataclass(frozen=True)
-class Result:
-    """One scheme on one scenario.
-
-    For a data file, `columns` holds the estimates, (series, T), and `covariances` any estimated Q, R and S,
-    (series, rows, cols), which are NaN for a series whose estimate is not a covariance.
-    """
-
-    method: Method
-    tally: Tally
-    columns: dict[str, np.ndarray] = field(default_factory=dict)
-    covariances: dict[str, np.ndarray] = field(default_factory=dict)
-
-    @property
-    def label(self) -> str:
-        return self.method.scheme.label
-
-    @property
-    def failed(self) -> np.ndarray:
-        return self.tally.per_run[FAILED] > 0
-
-    @property
-    def iterates(self) -> bool:
-        return any(
-            key.group == "convergence" and sums.shape[1] > 1 for key, sums in self.tally.curves.items()
-        )
-
-    @cached_property
-    def statistics(self) -> Statistics:
-        return summarize(self.tally)
-
-    def example(self, group: str, name: str, measure: str) -> np.ndarray | None:
-        return self.tally.example.get(Key(group, name, measure))
 
 
 def names_in(results: list[Result], group: str) -> list[str]:

@@ -13,12 +13,13 @@ import numpy as np
 from tensorboard.compat.proto.summary_pb2 import Summary
 from torch.utils.tensorboard import SummaryWriter
 
+from torchest.runner.folder import as_yaml
+from torchest.runner.montecarlo.result import Result
 from torchest.runner.montecarlo.statistics import binned_curve, summarize
 from torchest.runner.montecarlo.tally import Key
-from torchest.runner.report.folder import as_yaml
 from torchest.runner.report.hparams import hparams_summaries
-from torchest.runner.report.result import OF_MEASUREMENTS, QUANTITIES, STAGES, Report, Result, score_title
-from torchest.runner.report.terminal import Table, printable
+from torchest.runner.report.result import OF_MEASUREMENTS, QUANTITIES, STAGES, Report, score_title
+from torchest.runner.report.terminal import ReportTable, printable
 
 _MOST_COMPONENTS = 4
 _DIAGNOSTICS = {"nis": "NIS", "p_value": "Whiteness p-value", "largest": "Largest innovation"}
@@ -29,7 +30,7 @@ _SIZES_OF_STUDY = 10
 Curves = dict[str, tuple[Any, Any]]
 
 
-def write_events(folder: Path, report: Report, figures: list[Path], tables: list[Table]) -> None:
+def write_events(folder: Path, report: Report, figures: list[Path], tables: list[ReportTable]) -> None:
     """The folder appears whole or not at all."""
     draft = folder.with_name(f".{folder.name}.partial")
     # Either can only be left from this same study, interrupted while it wrote its results.

@@ -17,7 +17,7 @@ _LOG_SECONDS = 5.0
 
 
 @dataclass(frozen=True)
-class Table:
+class ReportTable:
     """Rows whose first cell starts with a space belong to the row above."""
 
     title: str
@@ -92,7 +92,7 @@ class Terminal:
     def warn(self, line: str) -> None:
         self._out.print(_plain(f"Warning: {line}"), style="yellow", soft_wrap=True)
 
-    def show(self, table: Table) -> None:
+    def show(self, table: ReportTable) -> None:
         self.say()
         table.print(self._out)
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 import torchest as te
 from torchest.errors import InputError
-from torchest.models.sampling import uniform_draws
+from torchest.models.simulation.sampling import uniform_draws
 from torchest.runner.config.keys import number
 from torchest.runner.config.settings import Settings
 from torchest.runner.hardware import Hardware

@@ -7,10 +7,11 @@ from pathlib import Path
 import matplotlib
 from matplotlib.figure import Figure
 
+from torchest.runner.folder import atomically
+from torchest.runner.montecarlo.result import Result
 from torchest.runner.report.figures import accuracy, covariances, trajectories
 from torchest.runner.report.figures.canvas import style
-from torchest.runner.report.folder import atomically
-from torchest.runner.report.result import QUANTITIES, Report, Result
+from torchest.runner.report.result import QUANTITIES, Report
 
 
 def save_figures(folder: Path, report: Report) -> list[Path]:

@@ -6,6 +6,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from torchest.runner.data import Record
+from torchest.runner.montecarlo.result import Result
 from torchest.runner.montecarlo.statistics import binned_curve
 from torchest.runner.montecarlo.tally import Key
 from torchest.runner.report.figures.canvas import (
@@ -18,7 +19,7 @@ from torchest.runner.report.figures.canvas import (
     panels,
 )
 from torchest.runner.report.figures.trajectories import which_series
-from torchest.runner.report.result import QUANTITIES, STAGES, Result, names_in, score_title
+from torchest.runner.report.result import QUANTITIES, STAGES, names_in, score_title
 
 _MOST_SENSORS = 4
 

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
 
-from torchest.runner.report.result import Result
+from torchest.runner.montecarlo.result import Result
 from torchest.runner.report.terminal import printable
 
 MOST_COMPONENTS = 6

@@ -4,6 +4,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from torchest.runner.montecarlo.result import Result
 from torchest.runner.montecarlo.statistics import curve
 from torchest.runner.montecarlo.tally import Key
 from torchest.runner.report.figures.canvas import (
@@ -16,7 +17,7 @@ from torchest.runner.report.figures.canvas import (
     logarithmic,
     panels,
 )
-from torchest.runner.report.result import Result, names_in, score_title
+from torchest.runner.report.result import names_in, score_title
 
 _LEAST_FOR_HISTOGRAM = 5
 

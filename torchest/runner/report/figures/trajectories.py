@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from torchest.runner.data import Record
+from torchest.runner.montecarlo.result import Result
 from torchest.runner.montecarlo.scoring import Z95
 from torchest.runner.report.figures.canvas import (
     MOST_COMPONENTS,
@@ -18,7 +19,7 @@ from torchest.runner.report.figures.canvas import (
     logarithmic,
 )
 from torchest.runner.report.horizon import extended
-from torchest.runner.report.result import OF_MEASUREMENTS, QUANTITIES, Result, names_in
+from torchest.runner.report.result import OF_MEASUREMENTS, QUANTITIES, names_in
 
 _MOST_OVERLAID = 3
 _MOST_ROWS = 8
@@ -142,7 +143,7 @@ def _pauses(time: np.ndarray) -> np.ndarray:
 
 
 def _informed(std: np.ndarray) -> np.ndarray:
-    """False where there is no estimate, and at a first step that only repeats a vague prior."""
+    """False where there is no estimate, and at a first step that only repeats a diffuse prior."""
     informed = np.isfinite(std)
     informed[0] &= not std[0] > 100 * std[1:][informed[1:]].max(initial=0) > 0
     return informed
@@ -161,7 +162,7 @@ def _band(axes: Axes, time: np.ndarray, mean: np.ndarray, std: np.ndarray, shade
     if np.isnan(reach[: len(time)]).all():
         return
     low, high = (mean - reach)[: len(time)], (mean + reach)[: len(time)]
-    # A vague start makes a few steps' bands huge. They run off the panel, and do not set its range.
+    # A diffuse start makes a few steps' bands huge. They run off the panel, and do not set its range.
     usual = reach[: len(time)] <= 2 * np.quantile(reach[np.isfinite(reach)], 0.98)
     limits = axes.dataLim.frozen()
     extremes = [low[usual].min(initial=np.inf), high[usual].max(initial=-np.inf)]

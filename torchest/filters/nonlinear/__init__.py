@@ -1,0 +1,1 @@
+"""The nonlinear filters, as one-step kernels under one driver."""

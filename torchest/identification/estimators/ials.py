@@ -1,0 +1,100 @@
+"""IALS: Luo, Lin and Zhou, "An improved algorithm for autocovariance least-squares noise estimation"."""
+
+import torch
+from torch import Tensor
+
+from torchest.identification.problem import positive_number
+from torchest.identification.result import NoiseEstimate, conclude
+from torchest.identification.solvers.least_squares import (
+    LeastSquares,
+    fit_autocovariances,
+    relative_change,
+    start_als,
+)
+from torchest.identification.structure import Structure, StructureOption
+from torchest.models.linear import LinearModel
+from torchest.models.validation.arrays import ArrayLike, whole_number
+
+_STILL_CONSTRAINED = "ended with an ill-conditioned fit, which the constraint biases (use estimate_noise)"
+_NOT_DEFINITE = "ended with an estimate that is not positive definite (use estimate_noise)"
+
+
+def ials(
+    model: LinearModel,
+    y: ArrayLike,
+    u: ArrayLike = None,
+    *,
+    lags: int = 15,
+    structure: StructureOption = "diagonal",
+    pool: bool = False,
+    max_iterations: int = 50,
+    tolerance: float = 1e-4,
+    max_condition: float = 1e3,
+) -> NoiseEstimate:
+    """Repeat `als`, each run with the gain of its own last estimate, and keep the estimates definite.
+
+    y is `(..., T, m)` with NaN for gaps, and u is `(..., T, q)`; the model's Q and R are the prior. A fit
+    whose normal matrix has a condition number above `max_condition` is constrained. A run stops when its
+    entries change by less than `tolerance` of their norm. If it is still constrained then, it has not found
+    the covariances, and `.converged` is False. The estimate depends on the sensors' relative units.
+    """
+    max_iterations = whole_number("max_iterations", max_iterations, 1)
+    tolerance, max_condition = (
+        positive_number("tolerance", tolerance),
+        positive_number("max_condition", max_condition),
+    )
+    lags, progress = start_als(model, y, u, lags, structure, pool, "ials")
+    tuning = progress.problem.prior.expand(progress.problem.runs, -1, -1).clone()
+
+    for iteration in range(max_iterations):
+        if len(runs := progress.active) == 0:
+            break
+        problem = progress.problem.take(runs)
+        unknowns = problem.structure
+        W = tuning[runs] if iteration else problem.prior
+        # Steps 2 to 4 of the paper.
+        fit = fit_autocovariances(problem, W, progress.time_varying[runs], lags, first=iteration == 0)
+        constrained = fit.condition > max_condition
+        estimate = torch.where(constrained[:, None], _constrain(fit, fit.theta), fit.theta)
+        # Steps 5 and 6.
+        tuning[runs] = _absolute(unknowns.assemble(estimate))
+        theta = unknowns.extract(tuning[runs])
+        change = relative_change(unknowns, theta, unknowns.extract(W))
+        settled = change < tolerance
+        # Step 7.
+        theta = torch.where(settled[:, None], _definite_result(unknowns, fit, estimate, theta), theta)
+
+        progress.record(runs, theta, change, fit.condition, fit.time_varying)
+        progress.finish(runs[settled])
+        ended = settled | (iteration + 1 == max_iterations)
+        progress.doubt(runs[ended & constrained], _STILL_CONSTRAINED)
+        progress.doubt(runs[settled & ~unknowns.is_definite(unknowns.assemble(theta))], _NOT_DEFINITE)
+    progress.doubt(progress.active, "did not converge (use estimate_noise, or raise max_iterations)")
+    return conclude(model, progress)
+
+
+def _constrain(fit: LeastSquares, theta: Tensor) -> Tensor:
+    """The best fit with g' theta = 0, where N g is a multiple of all ones: equations (8) to (11)."""
+    covariance = fit.inverse @ fit.inverse.mT
+    g = covariance.sum(-1, keepdim=True)
+    g = g / g.abs().amax(-2, keepdim=True)
+    direction = covariance @ g
+    return theta - (direction * (g.mT @ theta[..., None]) / (g.mT @ direction))[..., 0]
+
+
+def _absolute(W: Tensor) -> Tensor:
+    """W with the absolute values of its eigenvalues, which for a diagonal W are those of its entries."""
+    diagonal = W.eq(W.diagonal(dim1=-2, dim2=-1).diag_embed()).all(-1).all(-1)
+    result = torch.where(diagonal[:, None, None], W.abs(), W)
+    needed = ~diagonal & (torch.linalg.cholesky_ex(W).info != 0) & W.isfinite().all(-1).all(-1)
+    values, vectors = torch.linalg.eigh(W[needed])
+    result[needed] -= 2 * (vectors * values.clamp(max=0)[:, None]) @ vectors.mT
+    return result
+
+
+def _definite_result(structure: Structure, fit: LeastSquares, estimate: Tensor, absolute: Tensor) -> Tensor:
+    """The fit if it is definite, else a constrained correction to the absolute iterate, else that iterate."""
+    result = absolute
+    for candidate in (absolute + _constrain(fit, fit.theta - absolute), estimate):
+        result = torch.where(structure.is_definite(structure.assemble(candidate))[:, None], candidate, result)
+    return result

@@ -1,0 +1,1 @@
+"""What a filter's innovations say about the noise covariances."""

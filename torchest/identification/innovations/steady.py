@@ -1,0 +1,240 @@
+"""Autocovariances and likelihood from the steady-state filter, for long records without gaps.
+
+The prediction error follows `error[k+1] = loop error[k] + drive [w; v]`. The filter starts with its steady
+covariance. What differs from that at the start has rank n, and is estimated and removed on its own.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchest.filters.linear.problem import stack_signal
+from torchest.identification.innovations.moments import Autocovariances, Scoring, lag_sums, weigh, with_fixed
+from torchest.identification.problem import NoiseProblem
+from torchest.identification.solvers.semidefinite import inverse_root, invert_definite
+from torchest.linalg.recurrence import run_system
+from torchest.linalg.steady import solve_lyapunov, solve_riccati, spectral_radius
+from torchest.models.linear import split_unknown
+
+# The filter's memory is the lag after which this share of the information is left.
+FORGOTTEN = 1e-3
+# After four memories the sensitivity to the start, and so any error in the likelihood, is about 1e-6.
+LIKELIHOOD_MEMORIES = 4
+# The steady filter describes a record only if its start is a small part of it.
+LEAST_MEMORIES = 8
+_LEAST_OBSERVABLE = 1e-9
+
+
+class SteadyFilter(NamedTuple):
+    """(records, rows, cols) matrices. `whitener` M gives z = M e the identity as its covariance."""
+
+    cov: Tensor
+    gain: Tensor
+    loop: Tensor
+    whitener: Tensor
+    view: Tensor  # M C
+    gram: Tensor  # the information on the first error that all of z holds
+    memory: Tensor  # (records,) in steps, not whole; not finite where there is no usable steady filter
+
+    def taper(self, memories: float = 1) -> Tensor:
+        """(records, lags) weights: 1 within the memory, then 0. One fraction keeps the fit continuous."""
+        span = self.memory * memories
+        lags = torch.arange(math.ceil(span.max()), dtype=span.dtype, device=span.device)
+        return (span[:, None] - lags).clamp(0, 1)
+
+    def sensitivity(self, steps: int) -> Tensor:
+        """How z[0], z[1], ... depend on the first error: M C loop^k, (records, steps, m, n)."""
+        return _observability(self.view, self.loop, steps)
+
+
+def _observability(view: Tensor, loop: Tensor, steps: int) -> Tensor:
+    """view loop^k for each k below `steps`, (..., steps, m, n), by doubling."""
+    rows, sensors = view, view.shape[-2]
+    while (missing := steps * sensors - rows.shape[-2]) > 0:
+        rows, loop = torch.cat([rows, rows[..., :missing, :] @ loop], -2), loop @ loop
+    return rows[..., : steps * sensors, :].unflatten(-2, (steps, sensors))
+
+
+def steady_filter(problem: NoiseProblem, W: Tensor) -> SteadyFilter:
+    A, C, G = (problem.first(name) for name in "ACG")
+    Q, R, S = problem.structure.split(W)
+    P = solve_riccati(A, C, G @ Q @ G.mT, R, G @ S)
+    whitener = inverse_root(C @ P @ C.mT + R)
+    gain = (A @ P @ C.mT + G @ S) @ whitener.mT @ whitener
+    loop, view = A - gain @ C, whitener @ C
+    decay = spectral_radius(loop).clamp(max=1).log().abs()
+    memory = problem.states + 1 - math.log(FORGOTTEN) / (2 * decay)
+
+    # A start that the sensors hardly see cannot be estimated from these few matrices.
+    gram = solve_lyapunov(loop.mT, view.mT @ view)
+    inflation = (invert_definite(gram) * gram).diagonal(dim1=-2, dim2=-1).sum(-1)
+    memory = torch.where(inflation < 1 / _LEAST_OBSERVABLE, memory, math.inf)
+    return SteadyFilter(P, gain, loop, whitener, view, gram, memory)
+
+
+def steady_information(problem: NoiseProblem, steady: SteadyFilter) -> Tensor:
+    """The Fisher information (records, k, k), without a pass over the data."""
+    taper = steady.taper()
+    pairs = _pairs(problem, taper.shape[1])
+    design = _design(steady, _covariances(problem, steady), pairs)
+    theta = problem.y.new_zeros(1, problem.structure.unknowns)
+    return weigh(Autocovariances(pairs, design, pairs), theta, taper[..., None, None]).information
+
+
+def plain_autocovariances(problem: NoiseProblem, steady: SteadyFilter, lags: int) -> Autocovariances:
+    """Of the innovations in the sensors' units, for an unknown start. The filter may be badly tuned."""
+    start = _fit_start(problem, steady, steady.taper(2))
+    pairs, covariances = _pairs(problem, lags), _covariances(problem, steady)
+    sums = lag_sums(_innovations(problem, steady, start.mean, problem.steps), lags)
+    design = _design(steady, covariances, pairs) - _absorbed_if_coloured(steady, covariances, lags)
+    identity = torch.eye(sums.shape[-1], dtype=sums.dtype, device=sums.device)
+    factor = torch.linalg.solve_triangular(steady.whitener, identity, upper=False)
+    sums, design = (torch.einsum("bij,b...jk,blk->b...il", factor, x, factor) for x in (sums, design))
+    return Autocovariances(sums * (pairs > 0), design * (pairs > 0)[:, None], pairs)
+
+
+def whitened_autocovariances(problem: NoiseProblem, steady: SteadyFilter, lags: int) -> Autocovariances:
+    """Of z, for an unknown start and a filter that is tuned but for a common factor."""
+    start = _fit_start(problem, steady, steady.taper())
+    pairs = _pairs(problem, lags)
+    sums = lag_sums(_innovations(problem, steady, start.mean, problem.steps), lags)
+    # Fitting the start took n of the record's degrees of freedom; give back what they hold on average.
+    squares = sums[:, 0].diagonal(dim1=-2, dim2=-1).sum(-1)
+    level = squares / (problem.lengths * problem.y.shape[-1] - problem.states)
+    sums = sums + level[:, None, None, None] * _absorbed(steady, start.cov, lags)
+    return Autocovariances(sums, _design(steady, _covariances(problem, steady), pairs), pairs)
+
+
+def steady_likelihood(problem: NoiseProblem, steady: SteadyFilter, W: Tensor) -> Scoring:
+    """The exact log-likelihood and score for the model's own start, and the long-record information."""
+    taper = steady.taper(LIKELIHOOD_MEMORIES)
+    lags, sensors = taper.shape[1], problem.y.shape[-1]
+    start = _fit_start(problem, steady, taper, problem.start_cov(W))
+    pairs = _pairs(problem, lags)
+    sums = lag_sums(_innovations(problem, steady, start.mean, problem.steps), lags)
+    covariances = _covariances(problem, steady)
+    design = _design(steady, covariances, pairs)
+    moments = Autocovariances(sums + _absorbed(steady, start.cov, lags), design, pairs)
+    score, information, _ = weigh(moments, problem.structure.extract(W), taper[..., None, None])
+
+    # The autocovariances assume that the start's covariance moves with the steady one. It does not.
+    mismatch = problem.start_sensitivity(problem.structure.basis[None]) - covariances.error[:, :-1]
+    score = score + (mismatch * start.slope[:, None]).sum((-2, -1))
+
+    weights = steady.whitener.diagonal(dim1=-2, dim2=-1)
+    normaliser = problem.lengths * (weights.log().sum(-1) - sensors * math.log(2 * math.pi) / 2)
+    squares = sums[:, 0].diagonal(dim1=-2, dim2=-1).sum(-1)
+    return Scoring(score, information, normaliser - (squares + start.penalty) / 2)
+
+
+class _Start(NamedTuple):
+    """The filter's best first mean, and the covariance of that choice."""
+
+    mean: Tensor
+    cov: Tensor
+    penalty: Tensor  # what the choice adds to -2 log-likelihood
+    slope: Tensor  # of the log-likelihood with respect to P0
+
+
+def _fit_start(
+    problem: NoiseProblem, steady: SteadyFilter, taper: Tensor, P0: Tensor | None = None
+) -> _Start:
+    """The first error has covariance `steady.cov + excess`, where the excess need not be definite."""
+    sensitivity = steady.sensitivity(taper.shape[1])
+    weighted = (sensitivity * taper[..., None, None]).flatten(1, 2)
+    gram = weighted.mT @ sensitivity.flatten(1, 2)
+    evidence = weighted.mT @ _innovations(problem, steady, problem.x0, taper.shape[1]).flatten(1)[..., None]
+
+    known, unknown = split_unknown(problem.P0 if P0 is None else P0)
+    unit = gram.diagonal(dim1=-2, dim2=-1).sqrt()
+    units = unit[:, :, None] * unit[:, None]
+    identity = torch.eye(problem.states, dtype=gram.dtype, device=gram.device)
+    excess = (known - steady.cov) * units
+    # cov = (I + excess gram)^-1 excess, with the rows of unknown states divided by their infinite variance.
+    left = torch.where(unknown[..., None], gram / units, identity + excess @ (gram / units))
+    cov = torch.linalg.solve_ex(left, torch.where(unknown[..., None], identity, excess)).result / units
+    cov = (cov + cov.mT) / 2
+    shift = cov @ evidence
+
+    pull = (evidence - gram @ shift) * ~unknown[..., None]
+    volume = torch.linalg.slogdet(left).logabsdet + 2 * (unit.log() * unknown).sum(-1)
+    slope = (pull @ pull.mT - gram + gram @ cov @ gram) / 2
+    return _Start(problem.x0 + shift[..., 0], cov, volume + (shift * pull).sum((-2, -1)), slope)
+
+
+def _innovations(problem: NoiseProblem, steady: SteadyFilter, start: Tensor, steps: int) -> Tensor:
+    """The first `steps` whitened innovations, (records, steps, m), zero past a record's end."""
+    inputs = {name: problem.matrices[name][:, :steps] for name in "BD" if name in problem.matrices}
+    signal = stack_signal(inputs, problem.y[:, :steps], None if problem.u is None else problem.u[:, :steps])
+    into_state, into_z = steady.gain, steady.whitener
+    if "B" in inputs:
+        identity = torch.eye(problem.states, dtype=signal.dtype, device=signal.device)
+        into_state = torch.cat([into_state, identity.expand_as(steady.loop)], -1)
+        into_z = torch.cat([into_z, torch.zeros_like(steady.view)], -1)
+    z = run_system(steady.loop, into_state, -steady.view, into_z, signal, start)
+    return z if problem.observed is None else z.masked_fill_(~problem.observed[:, :steps], 0)
+
+
+def _pairs(problem: NoiseProblem, lags: int) -> Tensor:
+    sensors = problem.y.shape[-1]
+    counts = problem.lengths[:, None] - torch.arange(lags, dtype=problem.y.dtype, device=problem.y.device)
+    return counts.clamp(min=0)[..., None, None].expand(-1, -1, sensors, sensors)
+
+
+class _Covariances(NamedTuple):
+    """If each basis matrix, and then the fixed entries, were the noise's: (records, k + 1, rows, cols)."""
+
+    error: Tensor
+    same_step: Tensor  # of z[k]
+    next_error: Tensor  # of error[k+1] with z[k]
+
+
+def _covariances(problem: NoiseProblem, steady: SteadyFilter) -> _Covariances:
+    G = problem.first("G").expand(len(steady.gain), -1, -1)
+    drive = torch.cat([G, -steady.gain], -1)[:, None]
+    feed = torch.nn.functional.pad(steady.whitener, (G.shape[-1], 0))[:, None]
+    loop, view, noise = steady.loop[:, None], steady.view[:, None], with_fixed(problem.structure)
+
+    error = solve_lyapunov(loop, drive @ noise @ drive.mT)
+    with_z, noise_with_z = error @ view.mT, noise @ feed.mT
+    return _Covariances(error, view @ with_z + feed @ noise_with_z, loop @ with_z + drive @ noise_with_z)
+
+
+def _design(steady: SteadyFilter, covariances: _Covariances, pairs: Tensor) -> Tensor:
+    """The expected lag sums of a stationary z, (records, k + 1, lags, m, m)."""
+    later = torch.einsum("blin,bknj->bklij", steady.sensitivity(pairs.shape[1] - 1), covariances.next_error)
+    return torch.cat([covariances.same_step[:, :, None], later], 2) * pairs[:, None]
+
+
+def _absorbed(steady: SteadyFilter, start_cov: Tensor, lags: int) -> Tensor:
+    """By how much fitting the start lowers the expected lag sums of a white z."""
+    spread = solve_lyapunov(steady.loop, start_cov) @ steady.view.mT
+    return torch.einsum("blin,bnj->blij", steady.sensitivity(lags), spread)
+
+
+def _absorbed_if_coloured(steady: SteadyFilter, covariances: _Covariances, lags: int) -> Tensor:
+    """By how much fitting an unknown start lowers each part of the design.
+
+    With H the sensitivity to the start and Gamma the covariance of all of z, the fit takes H V B' + B V H'
+    from Gamma, where V = (H' H)^-1 and B = Gamma H - H V H' Gamma H / 2. The rows of H and of B are both
+    free responses of one system of 2 n states, so their lag sums are too.
+    """
+    loop, view, gram = steady.loop[:, None], steady.view[:, None], steady.gram[:, None]
+    _, same_step, next_error = covariances
+    V = invert_definite(gram)
+    ahead = next_error.mT @ gram @ loop
+    direct, coupling = same_step @ view + ahead, next_error @ view
+    seen = solve_lyapunov(loop.mT, view.mT @ direct + ahead.mT @ view)  # H' Gamma H
+
+    spread = solve_lyapunov(loop, V)
+    cross = coupling @ spread @ loop.mT
+    own = solve_lyapunov(loop, cross + cross.mT - V @ seen @ V)
+    first = torch.cat(torch.broadcast_tensors(own @ view.mT + spread @ direct.mT, spread @ view.mT), -2)
+    loop, view = loop.expand_as(coupling), view.expand_as(direct)
+    joint_loop = torch.cat(
+        [torch.cat([loop, coupling], -1), torch.cat([torch.zeros_like(loop), loop], -1)], -2
+    )
+    sensitivity = _observability(torch.cat([view, direct], -1), joint_loop, lags)
+    return (sensitivity.flatten(2, 3) @ first).unflatten(2, (lags, -1))

@@ -1,0 +1,222 @@
+"""Autocovariances and likelihood from the time-varying filter: exact for gaps, short records and PerStep.
+
+The whitened innovations z are a linear function of the noises, so their covariance is linear in theta, with
+one matrix Gamma[i] over the whole record for each basis matrix. Estimating a diffuse start projects z by
+I - U U'. The matrices Gamma[i] are never formed: recursions give their diagonal blocks, the cross-covariances
+that generate the other blocks, and their products with U. Tensors are `(rows, cols, time, groups)`.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchest.filters.linear.forward import ForwardPass, forward_pass
+from torchest.filters.linear.likelihood import _log_likelihood
+from torchest.filters.linear.problem import lay_out
+from torchest.filters.updates import error_dynamics
+from torchest.identification.innovations.moments import Autocovariances, Scoring, with_fixed
+from torchest.identification.problem import NoiseProblem
+from torchest.linalg.layout import Layout
+from torchest.linalg.scan import AffineMap, Map, RiccatiMap, scan
+from torchest.linalg.small import add_product, diagonal, product, sandwich, subtract_product, transpose
+from torchest.linalg.timeline import TIME, add_to_head, map_tensors, packed, reverse_time, stretch, window
+from torchest.models.validation.measurements import Measurements
+
+# Entries of one sequence of covariances that are worked on at a time, so that they stay in the cache.
+_PIECE_ENTRIES = 1 << 18
+
+
+class _Errors(NamedTuple):
+    """error[k+1] = loop error[k] + drive [w; v], and z[k] = view error[k] + feed [w; v]."""
+
+    loop: Tensor
+    drive: Tensor
+    view: Tensor
+    feed: Tensor
+
+
+class _Piece(NamedTuple):
+    """Some groups of one pass. U covers only the steps that still remember the start."""
+
+    errors: _Errors
+    z: Tensor  # (m, series, T, groups), with the start's estimate removed
+    U: Tensor
+    used: Tensor  # (m, 1, T, groups)
+    noises: tuple[tuple[Tensor, Tensor], ...]  # each basis matrix, and what it adds to P0
+    factor: Tensor | None  # turns z back into the innovation
+
+
+def time_varying_likelihood(problem: NoiseProblem, W: Tensor) -> Scoring:
+    """The exact log-likelihood, score and Fisher information of each record."""
+    forward = _filter(problem, W, predictions=False)
+    layout = forward.problem.layout
+    parts = [_score(piece) for piece in _pieces(problem, forward, problem.structure.basis[None])]
+    score, information = (torch.cat(values) for values in zip(*parts, strict=True))
+    log_likelihood = layout.unpack_numbers(_log_likelihood(forward))
+    return Scoring(_by_record(score, layout), _by_record(information, layout), log_likelihood)
+
+
+def time_varying_autocovariances(
+    problem: NoiseProblem, W: Tensor, lags: int, whiten: bool
+) -> Autocovariances:
+    """Lag sums over the pairs of entries that were measured, and their exact expectation."""
+    forward = _filter(problem, W, predictions=not whiten)
+    parts = [_lag_sums(piece, lags) for piece in _pieces(problem, forward, with_fixed(problem.structure))]
+    layout = forward.problem.layout
+    return Autocovariances(*(_by_record(torch.cat(values), layout) for values in zip(*parts, strict=True)))
+
+
+def _filter(problem: NoiseProblem, W: Tensor, predictions: bool) -> ForwardPass:
+    Q, R, S = problem.structure.split(W[:, None])
+    matrices = {**problem.matrices, "Q": Q, "R": R} | ({"S": S} if S.any() else {})
+    record = Measurements(problem.y, problem.u, problem.observed, None, (len(problem.y),))
+    laid_out = lay_out(matrices, problem.x0, problem.start_cov(W)[:, None], record)
+    return forward_pass(laid_out, predictions=predictions)
+
+
+def _by_record(values: Tensor, layout: Layout) -> Tensor:
+    """From (groups, series or 1, ...). There is one batch axis, so it is wholly one or the other."""
+    return values.expand(-1, layout.series, *values.shape[2:]).flatten(0, 1)
+
+
+def _pieces(problem: NoiseProblem, forward: ForwardPass, noises: Tensor) -> Iterator[_Piece]:
+    layout, steps, z = forward.problem.layout, problem.steps, forward.means.z
+    U = z.new_zeros(len(z), 1, 1, 1)
+    if forward.sensitivity is not None and forward.posterior is not None:
+        z = add_to_head(z.clone(), product(forward.sensitivity.z, forward.posterior.mean))
+        U = product(forward.sensitivity.z, transpose(forward.posterior.root))
+    pairs = zip(noises.split(1, 1), problem.start_sensitivity(noises).split(1, 1), strict=True)
+    bases = map_tensors(layout.pack_matrices, tuple(pairs))
+    G = layout.pack_matrices(problem.matrices["G"])
+    whole = (forward.problem.system, forward.update, forward.prediction_covs[1:], G, z, U, bases)
+
+    width = max(1, _PIECE_ENTRIES // (steps * (problem.states + len(z)) * problem.states))
+    for first in range(0, layout.groups, width):
+        system, update, innovation_cov, G, z, U, bases = _some_groups(whole, first, first + width)
+        system, update, G = window((system, update, G), 0, steps)
+        loop, gain, view = error_dynamics(update, system.A, system.C, system.GS)
+        shape = (-1, -1, steps, z.shape[-1])
+        whitener = update.W.expand(shape)
+        drive = torch.cat([G.expand(shape), -product(gain, whitener)], 1)
+        feed = torch.cat([whitener.new_zeros(len(z), G.shape[1], *shape[2:]), whitener], 1)
+        errors = packed(_Errors(loop.expand(shape), drive, view.expand(shape), feed))
+        used = (diagonal(whitener) != 0).to(z.dtype)
+        factor = (
+            product(stretch(innovation_cov[0], steps), transpose(whitener)) * used if innovation_cov else None
+        )
+        yield _Piece(errors, z, U, used, bases, factor)
+
+
+def _some_groups(tree: tuple, first: int, stop: int) -> tuple:
+    return packed(
+        map_tensors(lambda values: values if values.shape[-1] == 1 else values[..., first:stop], tree)
+    )
+
+
+def _score(piece: _Piece) -> tuple[Tensor, Tensor]:
+    """With Pi = I - U U': (z' Gamma[i] z - tr(Pi Gamma[i])) / 2, and tr(Pi Gamma[i] Pi Gamma[j]) / 2."""
+    errors = piece.errors
+    same_step, next_error = _blocks(piece)
+    evidence = product(transpose(errors.view), errors.view)
+    later, _ = _backwards(RiccatiMap(transpose(errors.loop), evidence), len(errors.loop))
+    weighted = torch.stack([product(later, cross) for cross in next_error])
+    applied, compressed = _apply_to_start(piece)
+    information = (
+        _inner(same_step, same_step) / 2
+        + _inner(next_error, weighted)
+        - _inner(applied, applied)
+        + _inner(compressed, compressed) / 2
+    )
+
+    pull, first_pull = _pull_back(errors, piece.z)
+    pulls, first_pulls = (torch.einsum("istg,jstg->ijsg", x, x) for x in (pull, first_pull))
+    squares = [
+        (noise * pulls).sum((0, 1)) + (start * first_pulls).sum((0, 1)) for noise, start in piece.noises
+    ]
+    expected = torch.einsum("kiitg->gk", same_step) - torch.einsum("kiitg->gk", compressed)
+    return (torch.stack(squares).permute(2, 1, 0) - expected[:, None]) / 2, information[:, None]
+
+
+def _lag_sums(piece: _Piece, lags: int) -> tuple[Tensor, Tensor, Tensor]:
+    """The fields of `Autocovariances`, each with leading axes (groups, series or 1)."""
+    z, U, view = piece.z, piece.U, piece.errors.view
+    same_step, next_error = _blocks(piece)
+    # Pi Gamma Pi = Gamma - U B' - B U'
+    B = torch.stack([subtract_product(x, U, y / 2) for x, y in zip(*_apply_to_start(piece), strict=True)])
+    if (factor := piece.factor) is not None:
+        head = factor[:, :, : U.shape[TIME]]
+        z, U, view = product(factor, z), product(head, U), product(factor, view)
+        B = torch.stack([product(head, x) for x in B])
+        same_step = torch.stack([sandwich(factor, x) for x in same_step])
+        next_error = torch.stack([product(x, transpose(factor)) for x in next_error])
+
+    def lagged(pattern: str, late: Tensor, early: Tensor, lag: int) -> Tensor:
+        return torch.einsum(pattern, late[..., lag:, :], early[..., : max(0, early.shape[-2] - lag), :])
+
+    count, _, sensors, *_ = next_error.shape
+    carried = next_error.transpose(0, 1).flatten(1, 2)[:, :, :-1]
+    sums, design, pairs = [], [], []
+    for lag in range(lags):
+        expected = same_step.sum(-2).permute(3, 0, 1, 2)
+        if lag:
+            expected = torch.einsum(
+                "intg,nkjtg->gkij", view[:, :, lag:], carried.unflatten(1, (count, sensors))
+            )
+            carried = product(piece.errors.loop[:, :, lag:-1], carried[:, :, :-1])
+        absorbed = lagged("intg,kjntg->gkij", U, B, lag) + lagged("kintg,jntg->gkij", B, U, lag)
+        design.append(expected - absorbed)
+        sums.append(lagged("istg,jstg->gsij", z, z, lag))
+        pairs.append(lagged("istg,jstg->gsij", piece.used, piece.used, lag))
+    return torch.stack(sums, 2), torch.stack(design, 2)[:, None], torch.stack(pairs, 2)
+
+
+def _blocks(piece: _Piece) -> tuple[Tensor, Tensor]:
+    """cov(z[k], z[k]) and cov(error[k+1], z[k]) under each basis matrix, stacked on a new first axis."""
+    loop, drive, view, feed = piece.errors
+    same_step, next_error = [], []
+    for noise, start in piece.noises:
+        error_cov = _forwards(RiccatiMap(loop, sandwich(drive, noise)), start)
+        with_z, noise_with_z = product(error_cov, transpose(view)), product(noise, transpose(feed))
+        same_step.append(add_product(product(feed, noise_with_z), view, with_z))
+        next_error.append(add_product(product(drive, noise_with_z), loop, with_z))
+    return torch.stack(same_step), torch.stack(next_error)
+
+
+def _apply_to_start(piece: _Piece) -> tuple[Tensor, Tensor]:
+    """Gamma[i] U and U' Gamma[i] U, stacked on a new first axis."""
+    errors = window(piece.errors, 0, piece.U.shape[TIME])
+    pull, first_pull = _pull_back(errors, piece.U)
+    images = []
+    for noise, start in piece.noises:
+        push = product(noise, pull)
+        error = _forwards(AffineMap(errors.loop, product(errors.drive, push)), product(start, first_pull))
+        images.append(add_product(product(errors.feed, push), errors.view, error))
+    applied = torch.stack(images)
+    return applied, torch.einsum("mitg,kmjtg->kijg", piece.U, applied).unsqueeze(-2)
+
+
+def _pull_back(errors: _Errors, z: Tensor) -> tuple[Tensor, Tensor]:
+    """The transpose of the map from the noises and the first error to z: their weights in these columns."""
+    step = AffineMap(transpose(errors.loop), product(transpose(errors.view), z))
+    later, first = _backwards(step, z.shape[1])
+    return add_product(product(transpose(errors.feed), z), transpose(errors.drive), later), first
+
+
+def _forwards(maps: Map, start: Tensor) -> Tensor:
+    """The value before each step."""
+    _, _, steps, groups = maps.F.shape
+    return scan(maps, start.expand(-1, -1, 1, groups), steps)[:, :, :-1]
+
+
+def _backwards(maps: Map, columns: int) -> tuple[Tensor, Tensor]:
+    """Run from zero at the record's end: the value that each step receives, and the last result."""
+    size, _, steps, groups = maps.F.shape
+    values = scan(reverse_time(maps), maps.F.new_zeros(size, columns, 1, groups), steps).flip(TIME)
+    return values[:, :, 1:], values[:, :, :1]
+
+
+def _inner(left: Tensor, right: Tensor) -> Tensor:
+    """Sums of entrywise products over the record, (groups, k, k)."""
+    return torch.einsum("irctg,jrctg->gij", left, right)

@@ -1,0 +1,104 @@
+"""Discretises a continuous-time model, by Van Loan's matrix exponential."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchest.errors import InputError
+from torchest.linalg.steady import spectral_radius
+from torchest.models.linear import LINEAR_AXES
+from torchest.models.validation.arrays import (
+    ArrayLike,
+    as_tensor,
+    common_batch,
+    entry,
+    first_index,
+    follow,
+    require_finite,
+)
+from torchest.models.validation.covariances import valid_covariance
+from torchest.models.validation.matrices import Matrix, PerStep, batch_of, over_time, read_matrices
+
+# The series is summed over a step with rate * dt at most 1/2, where this many terms reach float64 rounding.
+_TERMS = 18
+
+
+@dataclass(frozen=True, eq=False)
+class Discretized:
+    """A `(..., n, n)`, Q `(..., n, n)` and B `(..., n, q)` or None, for a `LinearModel` with G left out."""
+
+    A: Matrix
+    Q: Matrix
+    B: Matrix | None
+
+
+def discretize(
+    A: ArrayLike, Q: ArrayLike, dt: ArrayLike, *, B: ArrayLike = None, G: ArrayLike = None
+) -> Discretized:
+    """The exact discrete form of `dx/dt = A x + B u + G w`, where w is white with intensity Q.
+
+    A is `(..., n, n)` in 1/time, Q `(..., p, p)` in squared units of w times time, G `(..., n, p)` and
+    B `(..., n, q)`; u is held over each step. `dt` is one interval, or `(..., T)` intervals, where `dt[k]`
+    runs from step k to step k + 1, as `diff(times)` gives them. The results are then `PerStep`.
+    """
+    given = {"A": A, "G": 1.0 if G is None else G, "Q": Q} | ({} if B is None else {"B": B})
+    if varying := [name for name, value in given.items() if isinstance(value, PerStep)]:
+        raise InputError(f"discretize takes constant matrices, but {varying[0]} is a PerStep.")
+    fields, _ = read_matrices(given, LINEAR_AXES)
+    fields["Q"] = valid_covariance("Q", fields["Q"])
+    intervals = as_tensor("dt", dt)
+    require_finite("dt", intervals)
+    if intervals.numel() == 0:
+        raise InputError("dt is empty. Give one interval, or one for each step.")
+    if (backwards := intervals < 0).any():
+        index = first_index(backwards)
+        raise InputError(
+            f"{entry('dt', index)} is {intervals[index].item():.6g}, but time cannot run back. Sort by time."
+        )
+    common_batch({name: batch_of(x) for name, x in fields.items()} | {"dt": tuple(intervals.shape[:-1])})
+
+    like = over_time(fields["A"])
+    at = {name: follow(over_time(value), like) for name, value in fields.items()}
+    lengths = follow(torch.atleast_1d(intervals), like)
+    # A log with a few distinct intervals needs only that many exponentials.
+    repeats = lengths.ndim == 1 and not lengths.requires_grad
+    distinct, position = lengths.unique(return_inverse=True) if repeats else (lengths, slice(None))
+    results = _exponential(at["A"], at["G"] @ at["Q"] @ at["G"].mT, at.get("B"), distinct[..., None, None])
+    if not all(result.isfinite().all() for result in results):
+        raise InputError("exp(A dt) overflows: the system is unstable and dt too long. Check the unit of dt.")
+    F, noise, *gain = (x[..., position, :, :] for x in results)
+    wrap = PerStep if intervals.ndim else lambda matrices: matrices.squeeze(-3)
+    return Discretized(wrap(F), wrap(noise), wrap(gain[0]) if gain else None)
+
+
+def _exponential(A: Tensor, noise: Tensor, B: Tensor | None, dt: Tensor) -> list[Tensor]:
+    """Van Loan's blocks, summed as series over a short step, and doubled up to dt.
+
+    The block matrix itself holds exp(-A dt), which overflows for a fast mode and a long step.
+    """
+    size = A.shape[-1]
+    halvings = torch.log2(2 * _rate(A) * dt.detach()).ceil().clamp(min=0)
+    h = dt / 2**halvings
+    Ah, eye = A * h, torch.eye(size, dtype=A.dtype, device=A.device)
+    Q, integral = noise, eye
+    # A chain of n integrators fills its corner of Q only at term 2n - 1.
+    for term in range(_TERMS + 2 * size, 1, -1):
+        spread = Ah @ Q
+        Q = noise + (spread + spread.mT) / term
+        integral = eye + Ah @ integral / term
+    # F - I keeps the digits of a slow mode while a fast one forces many doublings.
+    change, Q, integral = Ah @ integral, Q * h, integral * h
+    for doubling in range(int(halvings.max())):
+        F, active = eye + change, halvings > doubling
+        Q = torch.where(active, F @ Q @ F.mT + Q, Q)
+        integral = torch.where(active, F @ integral + integral, integral)
+        change = torch.where(active, change @ change + 2 * change, change)
+    F = eye + change
+    results = [F, (Q + Q.mT) / 2]
+    return results if B is None else [*results, integral @ B]
+
+
+def _rate(A: Tensor) -> Tensor:
+    """The norm that A has in the best choice of units for its states."""
+    return spectral_radius(A.abs())[..., None, None]

@@ -1,0 +1,71 @@
+"""Seeded noise for simulations. A run's draws depend on the seed and on the run's number alone."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchest.linalg.layout import Shape
+from torchest.linalg.small import from_lanes, square_root, to_lanes
+from torchest.models.base import Model
+from torchest.models.validation.arrays import ArrayLike, common_batch, follow
+from torchest.models.validation.covariances import joint_covariance
+from torchest.models.validation.matrices import multiply
+from torchest.models.validation.measurements import read_inputs
+
+
+def uniform_draws(seed: int | list[int] | None, runs: range, shape: Shape) -> np.ndarray:
+    """`(runs, *shape)` in [0, 1). The stream jumps straight to the first run's numbers."""
+    stream = np.random.PCG64(seed).advance(runs.start * math.prod(shape))
+    return np.random.Generator(stream).random((len(runs), *shape))
+
+
+@dataclass(frozen=True, eq=False)
+class Sampler:
+    """Draws for `runs`, or for one run with no run axis if that is None, on the device of `like`."""
+
+    runs: range | None
+    seed: int | None
+    like: Tensor
+
+    def standard_normal(self, shape: Shape) -> Tensor:
+        """`(runs, *shape)`. Call it once: a second call repeats the same numbers."""
+        runs = self.runs or range(1)
+        # One uniform number makes one normal one, so that every run takes equally many from the stream.
+        uniform = torch.from_numpy(uniform_draws(self.seed, runs, shape))
+        normal = uniform.mul_(2).sub_(1 - 2.0**-53).erfinv_().mul_(math.sqrt(2))
+        return follow(normal[0] if self.runs is None else normal, self.like)
+
+    def start_and_noise(
+        self, batch: Shape, steps: int, P0: Tensor, Q: Tensor, R: Tensor, S: Tensor | None
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """The start's deviation `(runs, *batch, n)`, and w and v `(runs, *batch, steps, size)`.
+
+        P0 is finite, `(..., n, n)`. Q, R and S are `(..., T or 1, rows, cols)`.
+        """
+        states, noises, sensors = P0.shape[-1], Q.shape[-1], R.shape[-1]
+        draws = self.standard_normal((*batch, states + steps * (noises + sensors)))
+        start = multiply(_factor(P0).unsqueeze(-3), draws[..., None, :states]).squeeze(-2)
+        noise = multiply(_factor(joint_covariance(Q, R, S)), draws[..., states:].unflatten(-1, (steps, -1)))
+        return start, noise[..., :noises], noise[..., noises:]
+
+
+def _factor(cov: Tensor) -> Tensor:
+    return from_lanes(square_root(to_lanes(cov)))
+
+
+@dataclass(frozen=True, eq=False)
+class Simulation:
+    """States x, measurements y, process noise w and measurement noise v, each `(runs, ..., T, size)`."""
+
+    x: Tensor
+    y: Tensor
+    w: Tensor
+    v: Tensor
+
+
+def inputs_and_batch(model: Model, u: ArrayLike, steps: int) -> tuple[Tensor | None, Shape]:
+    u = read_inputs(u, model.inputs, steps)
+    return u, common_batch({**model._batches(), "u": () if u is None else tuple(u.shape[:-2])})

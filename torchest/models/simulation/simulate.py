@@ -1,0 +1,57 @@
+"""Simulates any kind of model."""
+
+import torch
+
+from torchest.errors import InputError
+from torchest.models.base import Model
+from torchest.models.descriptor import DescriptorModel
+from torchest.models.linear import LinearModel
+from torchest.models.nonlinear import NonlinearModel
+from torchest.models.simulation.descriptor import simulate_descriptor
+from torchest.models.simulation.linear import simulate_linear
+from torchest.models.simulation.nonlinear import simulate_nonlinear
+from torchest.models.simulation.sampling import Sampler, Simulation
+from torchest.models.validation.arrays import ArrayLike, as_tensor, whole_number
+from torchest.models.validation.matrices import over_time
+
+
+def simulate(
+    model: Model,
+    steps: int,
+    u: ArrayLike = None,
+    *,
+    runs: int | range | None = None,
+    seed: int | None = 0,
+    bias: ArrayLike = None,
+    device: torch.device | str | None = None,
+    dtype: torch.dtype | None = None,
+) -> Simulation:
+    """Draw `steps` steps of the model, driven by inputs u `(..., steps, q)`.
+
+    `runs` adds a leading axis of independent runs, before any batch axes of the model and u. It is a count,
+    or a range of run numbers: a run is the same in whatever range it is drawn, and on any device.
+    `seed=None` gives new numbers on each call; torch's global generator is never used. A state whose start
+    is unknown starts at x0. `bias` `(..., steps, size)` is the true bias path of a nonlinear model.
+    The device and dtype default to those of u, or else of the model's Q.
+    """
+    if not isinstance(model, Model):
+        raise InputError(f"simulate takes a model as its first argument, but got a {type(model).__name__}.")
+    steps = whole_number("steps", steps, 1)
+    if isinstance(runs, range) and (not runs or runs.step != 1 or runs.start < 0):
+        raise InputError(f"runs must be a count or a range of consecutive run numbers, but is {runs}.")
+    if runs is not None and not isinstance(runs, range):
+        runs = range(whole_number("runs", runs, 1))
+    if dtype not in (None, torch.float32, torch.float64):
+        raise InputError(f"dtype must be torch.float32 or torch.float64, but is {dtype!r}.")
+    source = over_time(model._matrices()["Q"]) if u is None else as_tensor("u", u)
+    like = torch.empty(0, dtype=dtype or source.dtype, device=device or source.device)
+    sampler = Sampler(runs, None if seed is None else whole_number("seed", seed, 0), like)
+    model._require_steps(steps, "the simulation has")
+    if isinstance(model, NonlinearModel):
+        return simulate_nonlinear(model, steps, u, bias, sampler)
+    if bias is not None:
+        raise InputError(f"bias is for a NonlinearModel. In a {type(model).__name__}, pass it as an input u.")
+    if isinstance(model, DescriptorModel):
+        return simulate_descriptor(model, steps, u, sampler)
+    assert isinstance(model, LinearModel)
+    return simulate_linear(model, steps, u, sampler)

@@ -1,0 +1,105 @@
+"""Turns what users pass (tensors, arrays, lists, data frames, numbers) into tensors."""
+
+import numbers
+from collections.abc import Mapping
+from typing import Any, TypeAlias
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchest.errors import InputError
+from torchest.linalg.layout import Shape
+
+ArrayLike: TypeAlias = Any
+
+
+def as_tensor(name: str, value: ArrayLike) -> Tensor:
+    """A float32 or float64 tensor. It may share the caller's memory, so it must not be written to."""
+    if isinstance(value, list | tuple) and _holds_tensor(value):
+        return _stack(name, [as_tensor(name, item) for item in value])
+    tensor = value if isinstance(value, Tensor) else torch.from_numpy(_as_array(name, value))
+    if tensor.is_complex():
+        raise InputError(f"{name} must be real, but is complex. Use real and imaginary parts as two entries.")
+    if not tensor.is_floating_point():
+        return tensor.float() if tensor.device.type == "mps" else tensor.double()
+    if tensor.dtype not in (torch.float32, torch.float64):
+        raise InputError(f"{name} must be float32 or float64, but is {tensor.dtype}. Convert it first.")
+    return tensor
+
+
+def _holds_tensor(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return any(_holds_tensor(item) for item in value if not isinstance(item, float))
+    return isinstance(value, Tensor)
+
+
+def _stack(name: str, items: list[Tensor]) -> Tensor:
+    if len({item.shape for item in items}) > 1:
+        raise InputError(f"{name} has rows of different lengths. Pad shorter records with NaN.")
+    device = next((item.device for item in items if item.device.type != "cpu"), items[0].device)
+    return torch.stack([item.to(device) for item in items])
+
+
+def _as_array(name: str, value: ArrayLike) -> np.ndarray:
+    if value is None:
+        raise InputError(f"{name} is required, but is None.")
+    try:
+        array = np.asarray(value)
+        if array.dtype.kind == "O" and hasattr(value, "to_numpy"):
+            array = value.to_numpy(dtype=np.float64, na_value=np.nan)
+        if array.dtype.kind == "O":
+            array = array.astype(np.float64)
+        if array.dtype.kind not in "fciub":
+            raise TypeError(f"its type is {array.dtype}")
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"{name} must be a rectangular array of numbers, but is not ({error}). "
+            "Leave out text, turn dates into numbers such as seconds, and pad shorter records with NaN."
+        ) from None
+    if array.dtype.kind in "iub" or array.dtype == np.longdouble:
+        array = array.astype(np.float64)
+    if isinstance(value, np.ma.MaskedArray):
+        array = np.where(np.ma.getmaskarray(value), np.nan, array)
+    return np.require(array, array.dtype.newbyteorder("="), ["C", "W"])
+
+
+def follow(tensor: Tensor, like: Tensor) -> Tensor:
+    """On the device and in the dtype of `like`. Narrows before it moves, as MPS has no float64."""
+    if like.dtype == torch.float32:
+        return tensor.to(like.dtype).to(like.device)
+    return tensor.to(like.device).to(like.dtype)
+
+
+def first_index(mask: Tensor) -> Shape:
+    return tuple(mask.nonzero()[0].tolist())
+
+
+def entry(name: str, index: Shape) -> str:
+    return f"{name}[{', '.join(map(str, index))}]" if index else name
+
+
+def require_finite(name: str, tensor: Tensor, cure: str = "") -> None:
+    if not (finite := tensor.isfinite()).all():
+        index = first_index(~finite)
+        raise InputError(f"{name} must be finite, but {entry(name, index)} is {tensor[index].item()}.{cure}")
+
+
+def whole_number(name: str, value: Any, least: int) -> int:
+    if isinstance(value, Tensor) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number, {least} or more, but is {value!r}.")
+    return int(value)
+
+
+def common_batch(shapes: Mapping[str, Shape]) -> Shape:
+    """The shape that all these named batch shapes broadcast to."""
+    try:
+        return np.broadcast_shapes(*shapes.values())
+    except ValueError:
+        listed = ", ".join(f"{name} has {tuple(shape)}" for name, shape in shapes.items() if shape)
+        raise InputError(
+            f"The leading (batch) axes must broadcast, but {listed}. "
+            "If an axis of a matrix is time, wrap the matrix in PerStep."
+        ) from None

@@ -1,0 +1,1 @@
+"""From the columns of all files to a batch of series."""

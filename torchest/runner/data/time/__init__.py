@@ -1,0 +1,1 @@
+"""Dates, times of day, zones and regular grids."""

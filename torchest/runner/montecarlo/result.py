@@ -1,0 +1,45 @@
+"""What one scheme found on one scenario."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from torchest.runner.algorithms.method import Method
+from torchest.runner.montecarlo.statistics import Statistics, summarize
+from torchest.runner.montecarlo.tally import FAILED, Key, Tally
+
+
+@dataclass(frozen=True)
+class Result:
+    """One scheme on one scenario.
+
+    For a data file, `columns` holds the estimates, (series, T), and `covariances` any estimated Q, R and S,
+    (series, rows, cols), which are NaN for a series whose estimate is not a covariance.
+    """
+
+    method: Method
+    tally: Tally
+    columns: dict[str, np.ndarray] = field(default_factory=dict)
+    covariances: dict[str, np.ndarray] = field(default_factory=dict)
+
+    @property
+    def label(self) -> str:
+        return self.method.scheme.label
+
+    @property
+    def failed(self) -> np.ndarray:
+        return self.tally.per_run[FAILED] > 0
+
+    @property
+    def iterates(self) -> bool:
+        return any(
+            key.group == "convergence" and sums.shape[1] > 1 for key, sums in self.tally.curves.items()
+        )
+
+    @cached_property
+    def statistics(self) -> Statistics:
+        return summarize(self.tally)
+
+    def example(self, group: str, name: str, measure: str) -> np.ndarray | None:
+        return self.tally.example.get(Key(group, name, measure))

@@ -1,0 +1,165 @@
+"""The tables of a run on a data file."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from torchest.runner.algorithms.entries import Entry
+from torchest.runner.data import Record
+from torchest.runner.montecarlo.result import Result
+from torchest.runner.montecarlo.tally import Key
+from torchest.runner.report.result import STAGES, names_in, score_title
+from torchest.runner.report.tables.digits import ABSENT, plain
+from torchest.runner.report.terminal import ReportTable
+
+_SERIES = 8
+_FLAGS = ("failed", "converged", "not_definite")
+_WHITE_ABOVE = 0.01
+_SIZE_WITHIN = 0.2
+_OUTLIER_BELOW = 1e-3
+_LOST_ABOVE = 2
+_CONSISTENT, _OUTLIERS = "consistent", "outliers"
+_ADVICE = {
+    STAGES["given"]: "Do not trust the bands yet. algorithm=estimate_noise finds Q and R from the data "
+    "(for uneven times, maximum_likelihood).",
+    STAGES["after"]: "The model may lack something: a trend, a season, an input or a sensor's offset.",
+}
+_ABOUT_OUTLIERS = (
+    "Outliers inflate Q and R: look at the data where the innovation is largest. "
+    "If a code such as -999 marks gaps, give it as data.missing."
+)
+_ABOUT_A_LOST_FILTER = (
+    "The NIS is far above 1, so do not trust the estimates. Check Q, R and the start, "
+    "and that no measured angle wraps round."
+)
+
+
+def record_tables(results: list[Result], record: Record) -> Iterator[ReportTable]:
+    """For the schemes of one scenario."""
+    count = len(record.lengths)
+    note = f"The first {_SERIES} of {count:,} series. runs.csv has them all." if count > _SERIES else ""
+    cases = [(result, series) for result in results for series in range(min(count, _SERIES))]
+
+    def table(
+        title: str, header: list[str], rows: list[list[list[str]]], advice: str = ""
+    ) -> Iterator[ReportTable]:
+        """`rows` has each case's. Columns that say nothing are left out."""
+        cells = [
+            [
+                result.label if len(results) > 1 else ABSENT,
+                record.series_names[series] if count > 1 else ABSENT,
+                *row,
+            ]
+            for (result, series), own in zip(cases, rows, strict=True)
+            for row in own
+        ]
+        header = ["Scheme", "Series", *header]
+        kept = [i for i in range(len(header)) if any(row[i] not in (ABSENT, "") for row in cells)]
+        if cells:
+            shown = [[row[i] for i in kept] for row in cells]
+            yield ReportTable(title, [header[i] for i in kept], shown, f"{note} {advice}".strip())
+
+    yield from table(
+        "Estimated covariances",
+        ["Entry", "Of", "Prior", "Estimate", "Standard error", "Remark"],
+        [_parameters(*case) for case in cases],
+    )
+    scores = names_in(results, "score")
+    yield from table(
+        "Outcome",
+        [score_title(name) for name in scores],
+        [[[_score(*case, name) for name in scores]] for case in cases],
+        _ABOUT_A_LOST_FILTER
+        if any(_value(*case, "score", "nis", "value") > _LOST_ABOVE for case in cases)
+        else "",
+    )
+    diagnostics = [_diagnostics(*case, record) for case in cases]
+    yield from table(
+        "Innovations: a right model gives a NIS near 1, and a p-value that is not small",
+        ["Covariances", "NIS", "Whiteness p-value", "Largest", "Verdict"],
+        diagnostics,
+        _advice([rows[-1] for rows in diagnostics if rows]),
+    )
+
+
+def _advice(last_rows: list[list[str]]) -> str:
+    for stage, *_, faults in last_rows:
+        if faults not in (_CONSISTENT, ABSENT):
+            general = "" if faults == _OUTLIERS else _ADVICE.get(stage, "")
+            return f"{general} {_ABOUT_OUTLIERS if _OUTLIERS in faults else ''}".strip()
+    return ""
+
+
+def _value(result: Result, series: int, *key: str) -> float:
+    values = result.tally.per_run.get(Key(*key))
+    return math.nan if values is None else float(values[series])
+
+
+def _parameters(result: Result, series: int) -> list[list[str]]:
+    system, rows = result.method.system, []
+    for name in result.tally.names("parameter"):
+        entry = Entry.named(name)
+        estimate = _value(result, series, "parameter", name, "estimate")
+        on_boundary = _value(result, series, "parameter", name, "on_boundary") > 0
+        negative = estimate < 0 and entry.is_variance
+        rows.append(
+            [
+                name,
+                " with ".join(system.noises_of(entry.matrix, entry.row, entry.column)),
+                plain(float(system.noise[entry.matrix][entry.row, entry.column])),
+                plain(estimate, 6),
+                plain(_value(result, series, "parameter", name, "stderr"), 3),
+                "negative: not a variance" if negative else "on the boundary" if on_boundary else "",
+            ]
+        )
+    return rows
+
+
+def _score(result: Result, series: int, name: str) -> str:
+    value = _value(result, series, "score", name, "value")
+    if name in _FLAGS and not math.isnan(value):
+        return "yes" if value else "no"
+    return plain(value, 9 if name == "log_likelihood" else 4)
+
+
+def _diagnostics(result: Result, series: int, record: Record) -> list[list[str]]:
+    measured = int(np.isfinite(record.y[series]).sum())
+    rows = []
+    for stage in result.tally.names("diagnostics"):
+        measures = ("nis", "p_value", "largest", "largest_step")
+        nis, p_value, largest, step = (
+            _value(result, series, "diagnostics", stage, name) for name in measures
+        )
+        rows.append(
+            [
+                STAGES[stage],
+                plain(nis),
+                "< 1e-9" if p_value < 1e-9 else plain(p_value, 2),
+                ABSENT
+                if math.isnan(largest)
+                else f"{plain(largest, 3)} std at {_when(record, series, int(step))}",
+                verdict(nis, p_value, largest, measured),
+            ]
+        )
+    return rows
+
+
+def _when(record: Record, series: int, step: int) -> str:
+    time = record.plot_time(series)[step]
+    if isinstance(time, np.datetime64):
+        return str(np.datetime_as_string(time, unit="auto"))
+    return f"{record.time_name} {time:.12g}"
+
+
+def verdict(nis: float, p_value: float, largest: float, measured: int) -> str:
+    """In words. The NIS of n measurements has a standard deviation of sqrt(2 / n)."""
+    if math.isnan(nis) or math.isnan(p_value):
+        return ABSENT
+    faults = ["not white"] if p_value < _WHITE_ABOVE else []
+    if abs(nis - 1) > max(_SIZE_WITHIN, 3 * math.sqrt(2 / measured)):
+        faults.append("bands too narrow" if nis > 1 else "bands too wide")
+    # Against the record's own scatter, since tuning hides an outlier by raising the covariances.
+    if nis > 0 and measured * math.erfc(largest / math.sqrt(2 * nis)) < _OUTLIER_BELOW:
+        faults.append(_OUTLIERS)
+    return ", ".join(faults) or _CONSISTENT

@@ -1,0 +1,120 @@
+"""The tables of a Monte Carlo study."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+
+from torchest.runner.montecarlo.result import Result
+from torchest.runner.montecarlo.statistics import Statistic
+from torchest.runner.report.result import QUANTITIES, names_in, score_title
+from torchest.runner.report.tables.digits import ABSENT, like, percent, plain, with_error
+from torchest.runner.report.terminal import ReportTable
+
+_COLUMNS = 5
+_COMPONENTS = 12
+_SKEWED = 3
+_SHARES = ("converged", "not_definite")
+
+
+def study_tables(results: list[Result]) -> Iterator[ReportTable]:
+    """For the schemes of one scenario."""
+    estimators = [result for result in results if result.tally.names("parameter")]
+    for entries in _in_columns(names_in(results, "parameter")):
+        yield _estimates(estimators, entries)
+        yield _parameter_errors(estimators, entries)
+    for quantity in QUANTITIES:
+        if any(quantity in result.statistics for result in results):
+            yield _trajectory_errors(results, quantity)
+    for scores in _in_columns([name for name in names_in(results, "score") if name != "failed"]) or [[]]:
+        yield _scores(results, scores)
+
+
+def _in_columns(names: list[str]) -> list[list[str]]:
+    return [names[start : start + _COLUMNS] for start in range(0, len(names), _COLUMNS)]
+
+
+def _find(result: Result, group: str, name: str, statistic: str) -> Statistic | None:
+    return result.statistics.get(group, {}).get(name, {}).get(statistic)
+
+
+def _constants(results: list[Result], entries: list[str], statistic: str) -> list[float]:
+    """The truth or the bound of each entry, from the first scheme that has it."""
+    found = ([_find(result, "parameter", entry, statistic) for result in results] for entry in entries)
+    return [next((each.value for each in options if each), float("nan")) for options in found]
+
+
+def _estimates(results: list[Result], entries: list[str]) -> ReportTable:
+    truths = _constants(results, entries, "truth")
+
+    def row(label: str, pairs: list[list[float] | None], sign: str = "") -> list[str]:
+        cells = [
+            f"{sign}{like(pair[0], truth)} ({like(pair[1], truth)})" if pair else ABSENT
+            for pair, truth in zip(pairs, truths, strict=True)
+        ]
+        return [label, *cells]
+
+    rows = []
+    for result in results:
+        own = [result.statistics["parameter"].get(entry) for entry in entries]
+        rows.append(row(result.label, [[s["mean"].value, s["std"].value] if s else None for s in own]))
+        errors = [[s["mean"].stderr, s["std"].stderr] if s else None for s in own]
+        rows.append(row("  sampling error", errors, "±"))
+        if published := result.method.scheme.published:
+            rows.append(row("  paper", [published.get(entry) for entry in entries]))
+    header = ["Scheme", *(f"{entry} = {plain(truth)}" for entry, truth in zip(entries, truths, strict=True))]
+    return ReportTable("Estimates: mean (standard deviation) over the runs", header, rows)
+
+
+def _parameter_errors(results: list[Result], entries: list[str]) -> ReportTable:
+    lines: list[tuple[str, str, Callable[[Statistic | None], str]]] = [
+        ("  over the bound", "rmse_over_bound", with_error),
+        ("  in 95% interval", "coverage", percent),
+    ]
+    rows = []
+    for result in results:
+        find = partial(_find, result, "parameter")
+        rows.append([result.label, *(with_error(find(entry, "rmse")) for entry in entries)])
+        for label, statistic, show in lines:
+            if any(find(entry, statistic) for entry in entries):
+                rows.append([label, *(show(find(entry, statistic)) for entry in entries)])
+    bounds = [plain(bound, 3) for bound in _constants(results, entries, "bound")]
+    if set(bounds) != {ABSENT}:
+        rows.append(["Cramér-Rao bound", *bounds])
+    return ReportTable("RMSE of the estimates ± its Monte Carlo standard error", ["Scheme", *entries], rows)
+
+
+def _trajectory_errors(results: list[Result], quantity: str) -> ReportTable:
+    names, rows = names_in(results, quantity), []
+    for name in names[:_COMPONENTS]:
+        for result in results:
+            find = partial(_find, result, quantity, name)
+            if find("rmse"):
+                cells = [with_error(find(statistic)) for statistic in ("rmse", "median_rmse", "reported_std")]
+                rows.append([name, result.label, *cells, percent(find("coverage"))])
+    header = ["Component", "Scheme", "RMSE", "Median run's", "Reported std", "In 95% band"]
+    notes = [f"summary.json has the other {len(names) - _COMPONENTS}."] if len(names) > _COMPONENTS else []
+    errors = [own for result in results for own in result.statistics.get(quantity, {}).values()]
+    if any(own["rmse"].value > _SKEWED * own["median_rmse"].value for own in errors):
+        notes.append("Where the RMSE is far above the median run's, some runs lost track: see runs.csv.")
+    note = " ".join(notes)
+    return ReportTable(
+        f"{QUANTITIES[quantity]}: errors ± their Monte Carlo standard errors", header, rows, note
+    )
+
+
+def _scores(results: list[Result], scores: list[str]) -> ReportTable:
+    rows = [
+        [
+            result.label,
+            f"{result.failed.sum():,} of {len(result.failed):,}",
+            *(
+                (percent if name in _SHARES else with_error)(_find(result, "score", name, "mean"))
+                for name in scores
+            ),
+        ]
+        for result in results
+    ]
+    consistency = any(name.startswith(("nees", "nis")) for name in scores)
+    note = "NEES and NIS are per degree of freedom: 1 where the reported covariances are right."
+    return ReportTable(
+        "Runs", ["Scheme", "Failed", *map(score_title, scores)], rows, note if consistency else ""
+    )
