@@ -7,7 +7,7 @@ from torchest.filters.linear.kalman_filter import FilterResult, kalman_filter
 from torchest.filters.nonlinear.driver import NonlinearResult
 from torchest.filters.nonlinear.extended_kalman_filter import extended_kalman_filter
 from torchest.filters.nonlinear.separate_bias_filter import SeparateBiasResult, separate_bias_filter
-from torchest.filters.online import OnlineFilter
+from torchest.filters.online.online_filter import OnlineFilter
 from torchest.identification.analysis.cramer_rao_bound import NoiseBound, cramer_rao_bound
 from torchest.identification.analysis.diagnose import Diagnostics, diagnose
 from torchest.identification.estimators.als import als
@@ -17,6 +17,7 @@ from torchest.identification.estimators.ials import ials
 from torchest.identification.estimators.maximum_likelihood import maximum_likelihood
 from torchest.identification.result import NoiseEstimate, NoiseHistory
 from torchest.linalg.compiled import compiled
+from torchest.models.continuous import ContinuousModel
 from torchest.models.descriptor import DescriptorModel
 from torchest.models.discretize import Discretized, discretize
 from torchest.models.gaussian import Gaussian
@@ -33,6 +34,7 @@ from torchest.smoothers.two_filter.smooth_two_filter import TwoFilterResult, smo
 
 __all__ = [
     "ChannelResult",
+    "ContinuousModel",
     "DescriptorModel",
     "DescriptorResult",
     "Diagnostics",

@@ -13,7 +13,7 @@ _OLD_MODULES = {
         "filters": "extended kalman nonlinear_driver problem separate_bias start",
         "identification": "als bound diagnostics ials likelihood weighted",
         "linalg": "compilation",
-        "models": "continuous matrices",
+        "models": "matrices",
         "smoothers": "channels error_model noise state",
     }.items()
     for module in modules.split()

@@ -1,5 +1,9 @@
 """The errors and warnings that torchest raises."""
 
+import sys
+import warnings
+from types import FrameType
+
 
 class InputError(ValueError):
     """An argument, config value or file cannot be used. The message names it and the likely cure."""
@@ -11,3 +15,14 @@ class IdentifiabilityError(InputError):
 
 class EstimationWarning(UserWarning):
     """Some results need care: a series failed, did not converge, or ran out of precision."""
+
+
+def warn(message: str) -> None:
+    """Warn at the line of the user's code that called the library."""
+    # Decorators, such as no_grad, put their own frames between ours.
+    ours = ("torchest", "torch", "contextlib", "functools")
+    level = 1
+    frame: FrameType | None = sys._getframe()
+    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in ours:
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, EstimationWarning, stacklevel=level)

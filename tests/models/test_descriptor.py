@@ -49,7 +49,7 @@ def test_a_rounded_singular_matrix_draws_a_warning():
     system = random_system(0, (1,))
     with pytest.warns(te.EstimationWarning, match="very close") as caught:
         assert system.model(E=system.E.round(8)).index == 0
-    assert caught[0].filename.endswith("descriptor_referee.py")
+    assert caught[0].filename.endswith("referee.py")
 
 
 @pytest.mark.parametrize("steps", [None, 12])

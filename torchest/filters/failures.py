@@ -1,28 +1,13 @@
 """Flags the series of a batch that failed, so that they do not pass for results."""
 
 import math
-import os
-import sys
-import warnings
-from types import FrameType
 
 import torch
 from torch import Tensor
 
-from torchest.errors import EstimationWarning
+from torchest.errors import warn
 
 _NAMED_AT_MOST = 5
-# Torch's decorators, such as no_grad, put their own frames between ours.
-_LIBRARIES = (os.path.dirname(os.path.dirname(__file__)) + os.sep, os.path.dirname(torch.__file__) + os.sep)
-
-
-def warn(message: str) -> None:
-    """Warn at the line of the user's code that called the library."""
-    level = 1
-    frame: FrameType | None = sys._getframe()
-    while frame is not None and frame.f_code.co_filename.startswith(_LIBRARIES):
-        level, frame = level + 1, frame.f_back
-    warnings.warn(message, EstimationWarning, stacklevel=level)
 
 
 def name_series(marked: Tensor) -> str:

@@ -6,12 +6,16 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchest.filters.linear.kalman_filter import kalman_filter
+from torchest.filters.linear.kalman_filter import filter_solution
+from torchest.filters.linear.precision import deliver, of_sensors
+from torchest.filters.linear.preparation import prepare
+from torchest.filters.square_root.twins import Estimate
+from torchest.linalg.timeline import map_tensors, window
+from torchest.models.continuous import as_linear
 from torchest.models.gaussian import Gaussian
 from torchest.models.linear import LinearModel
-from torchest.models.validation.arrays import ArrayLike, follow, whole_number
-from torchest.models.validation.matrices import multiply, over_time
-from torchest.models.validation.measurements import read_inputs, read_series, require_model
+from torchest.models.validation.arrays import ArrayLike, whole_number
+from torchest.models.validation.measurements import read_inputs, read_series
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,26 +32,16 @@ def forecast(model: LinearModel, y: ArrayLike, u: ArrayLike = None, *, steps: in
 
     The future inputs must be known, so u is `(..., T + steps, q)`; `PerStep` matrices cover them too.
     """
-    require_model(model, LinearModel, "forecast")
+    model = as_linear(model, "forecast")
     steps = whole_number("steps", steps, 1)
     y = read_series("y", y, model.sensors, "sensors")
     total = y.shape[-2] + steps
     model._require_steps(total, "the record and the forecast together have")
     u = read_inputs(u, model.inputs, total, "steps of the record and the forecast")
     future = y.new_full((*y.shape[:-2], steps, model.sensors), math.nan)
-    result = kalman_filter(model, torch.cat([y, future], -2), u)
-
-    def ahead(matrices: Tensor) -> Tensor:
-        return matrices[..., -steps:, :, :]
-
-    state = result.predicted.mean[..., -steps:, :].clone()
-    measurement = multiply(ahead(follow(over_time(model.C), y)), state)
-    if model.D is not None:
-        measurement = measurement + multiply(
-            ahead(follow(over_time(model.D), y)), follow(u, y)[..., -steps:, :]
-        )
-    return Forecast(
-        Gaussian(state, ahead(result.predicted.cov)),
-        Gaussian(measurement, ahead(result.innovation.cov)),
-        result.failed,
-    )
+    problem, ahead = prepare(model, torch.cat([y, future], -2), u, "forecast"), slice(total - steps, total)
+    solution = filter_solution(problem)
+    _, state, (innovation, cov) = map_tensors(Tensor.clone, window(solution.estimates, ahead.start, total))
+    estimates = state, of_sensors(model, problem, Estimate(-innovation, cov), ahead)
+    (states, measurements), _, failed = deliver(problem, solution._replace(estimates=estimates))
+    return Forecast(states, measurements, failed)

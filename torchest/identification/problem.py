@@ -14,7 +14,7 @@ from torchest.identification.structure import Structure, StructureOption, parse_
 from torchest.linalg.layout import Shape
 from torchest.linalg.small import precise
 from torchest.linalg.steady import solve_lyapunov
-from torchest.models.linear import LinearModel, start_covariance
+from torchest.models.linear import LinearModel, prior_of
 from torchest.models.validation.arrays import ArrayLike, follow, whole_number
 from torchest.models.validation.covariances import joint_covariance
 from torchest.models.validation.matrices import PerStep, over_time
@@ -132,7 +132,8 @@ def read_problem(
     observed = None if record.observed is None else of_each_record(record.observed, 2)
     lengths, gapless = _extent(y, observed)
     Q, R, S = (
-        None if block is None else follow(over_time(block), data) for block in (model.Q, model.R, model.S)
+        None if block is None else follow(over_time(block), data)
+        for block in (model.Q, model._matrices()["R"], model.S)
     )
     assert Q is not None and R is not None
     prior = flatten(joint_covariance(Q, R, S), 3)[:, 0]
@@ -142,7 +143,10 @@ def read_problem(
             "pool=True gives one estimate, but the entries of Q, R and S that are fixed differ between "
             "records. Give the model one value for each, or leave out pool."
         )
-    P0 = flatten(start_covariance(model), 2)
+    start = prior_of(model, data)
+    P0 = flatten(
+        start.cov if start.unknown is None else start.cov.masked_fill(start.unknown != 0, math.inf), 2
+    )
     given = {name: matrix for name in "ACGBD" if (matrix := getattr(model, name)) is not None}
     return NoiseProblem(
         matrices={name: flatten(over_time(matrix), 3) for name, matrix in given.items()},

@@ -8,7 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchest.filters.failures import blank, name_series, warn
+from torchest.errors import warn
+from torchest.filters.failures import blank, name_series
 from torchest.identification.problem import NoiseProblem
 from torchest.identification.progress import Progress
 from torchest.models.linear import LinearModel
@@ -66,7 +67,7 @@ class NoiseEstimate:
         return given.replace(Q=Q, R=R, S=S if given.S is not None or S.any() else None)
 
 
-def deliver(problem: NoiseProblem, values: Tensor) -> Tensor:
+def to_caller(problem: NoiseProblem, values: Tensor) -> Tensor:
     """From the flat runs in float64 to the caller's batch shape, device and dtype."""
     values = values.reshape((*problem.batch, *values.shape[1:]))
     return follow(values, problem.like) if values.is_floating_point() else values.to(problem.like.device)
@@ -82,12 +83,12 @@ def conclude(model: LinearModel, progress: Progress, **extras: Tensor) -> NoiseE
     _warn(progress)
 
     def shown(values: Tensor) -> Tensor:
-        return deliver(problem, blank(values, failed) if values.is_floating_point() else values)
+        return to_caller(problem, blank(values, failed) if values.is_floating_point() else values)
 
     W = structure.assemble(progress.theta)
     definite = structure.is_definite(follow(follow(W, problem.like), W)) & ~failed
     valid = (structure.is_definite(W) | progress.singular) & ~failed
-    tuned = deliver(problem, torch.where(valid[:, None, None], W, problem.prior))
+    tuned = to_caller(problem, torch.where(valid[:, None, None], W, problem.prior))
     Q, R, S = (shown(block).contiguous() for block in structure.split(W))
     fields: dict[str, Any] = {name: shown(values) for name, values in extras.items()}
     return NoiseEstimate(
@@ -115,7 +116,7 @@ def _history(progress: Progress) -> list[Tensor]:
 
 def _warn(progress: Progress) -> None:
     def listed(causes: dict[str, Tensor], among: Tensor) -> str:
-        marks = {cause: deliver(progress.problem, marked & among) for cause, marked in causes.items()}
+        marks = {cause: to_caller(progress.problem, marked & among) for cause, marked in causes.items()}
         return "; ".join(f"{name_series(marked)} {cause}" for cause, marked in marks.items() if marked.any())
 
     sentences = []

@@ -1,7 +1,6 @@
-"""Optional compilation of the one-step kernels."""
+"""Optional compilation: of whole records on a CPU, and of single steps on an accelerator."""
 
-import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
@@ -9,19 +8,33 @@ from functools import cache
 from typing import Any
 
 import torch
+from torch import Tensor
 
-from torchest.errors import EstimationWarning
+from torchest.errors import warn
+from torchest.linalg.native.build import BuildError
+from torchest.linalg.native.graph import TooLarge, Untraceable
+from torchest.linalg.native.loop import NativeLoop, Recursion, signature_of
+from torchest.linalg.timeline import needs_gradient, tensors
 
 # Each kernel is compiled once for each set of shapes; torch's own limit of 8 is soon reached.
 _SHAPES_PER_KERNEL = 64
+# Rows of a matrix, past which its products are better left to BLAS.
+_LARGEST_NATIVE = 16
 
 
 @dataclass
 class _Compiler:
     works: bool = True
+    has_warned: bool = False
+
+    def warn(self, cause: str) -> None:
+        if not self.has_warned:
+            self.has_warned = True
+            warn(f"{cause}. The steps run eagerly, with the same results.")
 
 
 _compiler: ContextVar[_Compiler | None] = ContextVar("torchest_compiler", default=None)
+_loops: dict[Any, NativeLoop | None] = {}
 
 
 @contextmanager
@@ -45,10 +58,10 @@ def _compile(step: Callable[..., Any]) -> Callable[..., Any]:
     return torch.compile(step, **options)
 
 
-def kernel(step: Callable[..., Any]) -> Callable[..., Any]:
-    """The step itself, or inside `compiled()` its compiled form. The step must have no side effects."""
+def kernel(step: Callable[..., Any], like: Tensor) -> Callable[..., Any]:
+    """The step itself, or on an accelerator inside `compiled()` its compiled form. It has no side effects."""
     compiler = _compiler.get()
-    if compiler is None or not compiler.works:
+    if compiler is None or not compiler.works or like.device.type == "cpu":
         return step
     fast = _compile(step)
 
@@ -60,9 +73,61 @@ def kernel(step: Callable[..., Any]) -> Callable[..., Any]:
         except Exception as error:
             result = step(*arguments)  # A fault of the step itself is raised here, in its own words.
             compiler.works = False
-            cause = " ".join(str(error).split())[:200]
-            message = f"torch.compile failed, so the steps run eagerly, with the same results: {cause}"
-            warnings.warn(message, EstimationWarning, stacklevel=2)
+            compiler.warn(f"torch.compile failed: {' '.join(str(error).split())[:200]}")
             return result
 
     return run
+
+
+def compiles_natively(like: Tensor) -> bool:
+    compiler = _compiler.get()
+    return compiler is not None and compiler.works and like.is_cpu and not is_transformed()
+
+
+def is_transformed() -> bool:
+    """Forward-mode derivatives and `torch.func` see only torch's own operations."""
+    return torch._C._are_functorch_transforms_active() or torch.autograd.forward_ad._current_level >= 0
+
+
+def native(
+    recursion: Recursion, carries: Sequence[Any], sequences: Any, *, pure: bool = True
+) -> NativeLoop | None:
+    """The step's loop over a whole record, or None where the steps must run eagerly.
+
+    A step that is not `pure` calls a user's function, which may have changed since it was last traced.
+    """
+    compiler, like = _compiler.get(), next(tensors(carries[0]))
+    if compiler is None or not compiles_natively(like) or needs_gradient(*carries, sequences):
+        return None
+    key = recursion, signature_of((*carries, sequences))
+    if key in _loops:
+        return _loops[key]
+    loop = None
+    try:
+        if max(x.shape[0] for x in tensors((*carries, sequences))) <= _LARGEST_NATIVE:
+            loop = NativeLoop(recursion, carries, sequences)
+    except TooLarge:
+        pass
+    except Untraceable as error:
+        if not pure:
+            compiler.warn(f"f, h or G cannot be compiled, as {error}")
+    except BuildError as error:
+        compiler.works = False
+        compiler.warn(f"Nothing can be compiled, as {error}")
+        return None
+    if pure:
+        _loops[key] = loop
+    return loop
+
+
+def run_once(step: Callable[..., Any], carry: Any, at: Any) -> Any:
+    """One step, on operands that have a time axis of length 1."""
+    if (loop := native(Recursion(step), [carry], at)) is None:
+        return step(carry, at)
+    (following,), outputs = loop([carry], at, 1)
+    return following, outputs
+
+
+def report_eager(cause: str) -> None:
+    if (compiler := _compiler.get()) is not None:
+        compiler.warn(cause)

@@ -11,9 +11,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchest.linalg.compiled import kernel
+from torchest.linalg.compiled import kernel, native
+from torchest.linalg.native.loop import NativeLoop, Recursion
 from torchest.linalg.scan import RiccatiMap, scan
-from torchest.linalg.small import agree, from_lanes
+from torchest.linalg.small import discrepancy, from_lanes
 from torchest.linalg.steady import spectral_radius
 from torchest.linalg.timeline import (
     TIME,
@@ -42,28 +43,32 @@ class CovarianceRecursion:
     """`step(cov, at)` returns the next covariance and the outputs to record; `at` are the coefficients.
 
     `as_map(at)` is the same step as a map of `cov - reference`. `floor` is a column of variances below
-    which differences are rounding.
+    which differences are rounding. `precision` is a relative error that does no harm.
     """
 
     step: Callable[[Tensor, Any], tuple[Tensor, Outputs]]
     as_map: Callable[[Any], RiccatiMap]
     reference: Tensor | float = 0.0
     floor: Tensor | None = None
+    precision: float = 0.0
 
 
 def run_covariances(
     recursion: CovarianceRecursion, start: Tensor, coefficients: Any, steps: int, *, reverse: bool = False
-) -> Outputs:
-    """The outputs of every step, from `start` `(n, n, 1, groups)`. Forwards, they end where they settle."""
+) -> tuple[Outputs, Tensor | float]:
+    """The outputs of every step, from `start` `(n, n, 1, groups)`. Forwards, they end where they settle.
+
+    Also returns, for each group, the most by which a scanned covariance differs from a step's.
+    """
     run = _CovarianceRun(recursion, start, coefficients, steps, reverse)
     edge = min(constant_from(coefficients), steps - 1)
     if reverse:
         settled_at = run.until_settled(edge, steps)
         run.hold(edge, settled_at)
         run.varying(edge)
-        return run.tracks.results()
+        return run.tracks.results(), run.rounding
     run.varying(edge)
-    return run.tracks.results(run.until_settled(edge, steps))
+    return run.tracks.results(run.until_settled(edge, steps)), run.rounding
 
 
 class _CovarianceRun:
@@ -74,10 +79,13 @@ class _CovarianceRun:
         self.recursion, self.coefficients, self.reverse = recursion, coefficients, reverse
         self.cov = start.contiguous()
         self.latest: Outputs = ()
+        self.rounding: Tensor | float = 0.0
         self.differentiable = needs_gradient(start, coefficients)
-        self.tracks = Tracks(steps, self.differentiable)
+        self.native = native(Recursion(recursion.step, reverse=reverse), [self.cov], coefficients)
+        self.tracks = Tracks(steps, self.differentiable, by_lane=self.native is not None)
         self.scans = groups * (1 + size**3 / 32) <= _SCAN_WORK
         self.chunk = _CHUNK_ENTRIES // (size * size * groups) if self.scans else _STEPPED_CHUNK
+        self.chunk = steps if self.native else self.chunk
         self.eps = torch.finfo(start.dtype).eps
 
     def varying(self, stop: int) -> None:
@@ -90,6 +98,7 @@ class _CovarianceRun:
         done = 0
         while done < stop - start:
             length = max(_FIRST_SCANNED, done) if self.scans else max(_FIRST_STEPPED, done // 8)
+            length = max(_FIRST_SCANNED // 2, done // 2) if self.native else length
             length = min(length, self.chunk, stop - start - done)
             first = stop - done - length if self.reverse else start + done
             earlier = self._advance(first, first + length, at)
@@ -103,8 +112,12 @@ class _CovarianceRun:
             self.tracks.put(start, tuple(x.expand(-1, -1, stop - start, -1) for x in self.latest))
 
     def _has_settled(self, earlier: Tensor, length: int, done: int, at: Any) -> bool:
+        precision = self.recursion.precision
         # Half an ulp a step is no more than the plain recursion's own rounding.
-        if not agree(self.cov, earlier, self.eps * min(length / 2, 256), self.recursion.floor).all():
+        if not (
+            discrepancy(self.cov, earlier, self.recursion.floor)
+            <= max(self.eps * min(length / 2, 256), precision / 1000)
+        ).all():
             return False
         if not self.differentiable:
             return True
@@ -115,12 +128,14 @@ class _CovarianceRun:
 
     def _advance(self, start: int, stop: int, at: Any) -> Tensor:
         """Run these steps. Returns a covariance from at least half their number of steps ago."""
+        if self.native is not None:
+            return self._natively(self.native, start, stop, at)
         if self.scans and stop - start >= _SHORTEST_SCAN:
             halfway = self._scan(start, stop, packed(reverse_time(at) if self.reverse else at))
             if halfway is not None:
                 return halfway
         before = self.cov
-        step = self.recursion.step if self.scans else kernel(self.recursion.step)
+        step = self.recursion.step if self.scans else kernel(self.recursion.step, before)
         cov = before.squeeze(TIME)
         order = range(start, stop)[:: -1 if self.reverse else 1]
         for k, at_k in zip(order, each_step(at, stop - start, self.reverse), strict=True):
@@ -130,13 +145,25 @@ class _CovarianceRun:
         self.cov = cov.unsqueeze(TIME)
         return before
 
+    def _natively(self, loop: NativeLoop, start: int, stop: int, at: Any) -> Tensor:
+        def room(index: int, rows: int, cols: int) -> Tensor:
+            shape = (rows, cols, stop - start, before.shape[-1])
+            return self.tracks.first(index + 1)[index].reserve(start, shape, before)
+
+        before = self.cov
+        (self.cov,), outputs = loop([before], at, stop - start, room)
+        self.latest = tuple(x[:, :, :1] if self.reverse else x[:, :, -1:] for x in outputs)
+        return before
+
     def _scan(self, start: int, stop: int, at: Any) -> Tensor | None:
         """None if the scan lost accuracy, as it can with exact sensors or unstable noise-free states."""
         recursion, length = self.recursion, stop - start
         covs = scan(recursion.as_map(at), self.cov - recursion.reference, length) + recursion.reference
         following, outputs = recursion.step(covs[:, :, :-1].contiguous(), at)
-        if not agree(following, covs[:, :, 1:], self.eps**0.75, recursion.floor).all():
+        rounding = discrepancy(following, covs[:, :, 1:], recursion.floor).amax(0)
+        if not (rounding <= max(self.eps**0.75, recursion.precision)).all():
             return None
+        self.rounding = rounding.clamp(min=self.rounding)
         outputs = tuple(x.expand(-1, -1, length, -1) for x in outputs)
         self.tracks.put(start, reverse_time(outputs) if self.reverse else outputs)
         self.latest = tuple(x[:, :, -1:] for x in outputs)

@@ -1,7 +1,7 @@
 """Values and Jacobians, across lanes, of a function that is written for one series."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import torch
@@ -13,10 +13,21 @@ _BREAK_EVEN_CALLS = 200
 
 @contextmanager
 def differentiation() -> Iterator[None]:
-    """Leave `torch.inference_mode`, in which there are no Jacobians, and keep the caller's gradient mode."""
-    wanted = torch.is_grad_enabled()
-    with torch.inference_mode(False), torch.set_grad_enabled(wanted):
-        yield
+    """Leave `torch.inference_mode`, in which there are no Jacobians, and keep the caller's gradient mode.
+
+    f and h run in the data's own dtype, so autocast and shortened float32 products are off meanwhile.
+    """
+    wanted, products = torch.is_grad_enabled(), (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul)
+    with ExitStack() as restore:
+        for device in ("cpu", "cuda", "mps", "xpu"):
+            if torch.is_autocast_enabled(device):
+                restore.enter_context(torch.autocast(device, enabled=False))
+        for backend in products:
+            if (precision := getattr(backend, "fp32_precision", "none")) not in ("none", "ieee"):
+                restore.callback(setattr, backend, "fp32_precision", precision)
+                backend.fp32_precision = "ieee"
+        with torch.inference_mode(False), torch.set_grad_enabled(wanted):
+            yield
 
 
 def over_lanes(function: Callable[..., Tensor], *arguments: Tensor | None) -> Tensor:

@@ -68,3 +68,8 @@ class Layout:
     def unpack_numbers(self, numbers: Tensor) -> Tensor:
         """`(1, series, 1, groups)` to `batch`."""
         return self.unpack_vectors(numbers.expand(1, self.series, 1, self.groups))[..., 0, 0]
+
+
+def distinct(values: Tensor) -> Tensor:
+    """Without the copies that an expanded view stands for."""
+    return values[tuple(slice(0, 1) if stride == 0 else slice(None) for stride in values.stride())]

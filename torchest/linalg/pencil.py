@@ -60,14 +60,14 @@ def eye_like(matrix: Tensor) -> Tensor:
     return torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
 
 
-def without_rounding(values: Tensor, size: Tensor | float = 1.0) -> Tensor:
+def without_rounding(values: Tensor, size: Tensor | float = 1.0, share: Tensor | float = _ROUNDING) -> Tensor:
     """Exactly zero where negligible beside `size`, so that nothing leaks between unrelated states."""
-    return values - torch.where(values.abs() <= _ROUNDING * size, values.detach(), 0.0)
+    return values - torch.where(values.abs() <= share * size, values.detach(), 0.0)
 
 
-def clean_product(a: Tensor, b: Tensor) -> Tensor:
+def clean_product(a: Tensor, b: Tensor, share: Tensor | float = _ROUNDING) -> Tensor:
     """a b, exactly zero where its terms cancel."""
-    return without_rounding(a @ b, a.detach().abs() @ b.detach().abs())
+    return without_rounding(a @ b, a.detach().abs() @ b.detach().abs(), share)
 
 
 def pseudo_inverse(matrix: Tensor, rank: Tensor) -> Tensor:

@@ -7,13 +7,15 @@ gives the matrices of a whole block of steps, and a record becomes a few large m
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchest.linalg.compiled import kernel
+from torchest.linalg.compiled import compiles_natively, kernel, native
 from torchest.linalg.layout import Layout
+from torchest.linalg.native.loop import Recursion
 from torchest.linalg.scan import AffineMap, scan
 from torchest.linalg.small import add_product, identity, product
 from torchest.linalg.timeline import (
@@ -53,13 +55,55 @@ def run_linear(
     *,
     reverse: bool = False,
     add_to: Tensor | None = None,
+    by_steps: bool = False,
 ) -> Outputs:
     """The outputs of every step of `state, outputs = step(state, signal[k], coefficients[k])`.
 
     The step must be linear in the state and the signal together, with no constant term. `start` is
     `(n, series, 1, groups)`. The first output is added to `add_to`, which the caller gives up.
     """
+    if not needs_gradient(add_to) and (
+        outputs := _natively(step, start, signal, coefficients, reverse, add_to)
+    ):
+        return outputs
+    if by_steps:
+        tracks = Tracks(signal.shape[TIME], needs_gradient(start, signal, coefficients, add_to), base=add_to)
+        run = _Run(step, signal, coefficients, reverse, tracks, len(start), False)
+        run.unblocked(
+            start.expand(-1, signal.shape[1], 1, signal.shape[-1]), 0, signal.shape[TIME], may_scan=False
+        )
+        return tracks.results()
     return _run(step, start, signal, coefficients, reverse, add_to)[1]
+
+
+@cache
+def _with_signal(step: Step) -> Callable[[Tensor, Any], tuple[Tensor, Outputs]]:
+    return lambda state, at: step(state, *at)
+
+
+def _natively(
+    step: Step, start: Tensor, signal: Tensor, coefficients: Any, reverse: bool, add_to: Tensor | None
+) -> Outputs:
+    """Empty if there is no native loop. Each series is a lane of its own."""
+    if not compiles_natively(signal):
+        return ()
+    _, series, steps, groups = signal.shape
+    first, at = _as_lanes(start), (_as_lanes(signal), coefficients)
+    if (
+        loop := native(Recursion(_with_signal(step), reverse=reverse, adds=add_to is not None), [first], at)
+    ) is None:
+        return ()
+    tracks = Tracks(steps, False, by_series=True, base=add_to)
+
+    def room(index: int, rows: int, _: int) -> Tensor:
+        return _as_lanes(tracks.first(index + 1)[index].reserve(0, (rows, series, steps, groups), signal))
+
+    loop([first], at, steps, room)
+    return tracks.results()
+
+
+def _as_lanes(vectors: Tensor) -> Tensor:
+    return vectors.transpose(1, TIME).unsqueeze(1)
 
 
 def _run(
@@ -75,7 +119,7 @@ def _run(
     run = _Run(step, signal, coefficients, reverse, tracks, len(start), by_series)
 
     if not suits_blocks or state.numel() * steps <= _SMALL_RECORD:
-        parts = [(0, steps, run.unblocked)]
+        parts: list[tuple[int, int, Callable[..., Tensor]]] = [(0, steps, run.unblocked)]
     else:
         # A block's matrices cost as much as one series for each of their columns.
         columns = len(start) + _BLOCK * len(signal)
@@ -109,10 +153,10 @@ class _Run:
     size: int
     by_series: bool
 
-    def unblocked(self, state: Tensor, start: int, stop: int) -> Tensor:
+    def unblocked(self, state: Tensor, start: int, stop: int, may_scan: bool = True) -> Tensor:
         _, series, _, groups = self.signal.shape
         width = self.size * (self.size + series) * groups
-        scans = width * self.size <= _SCAN_WORK and stop - start >= _SHORTEST_SCAN
+        scans = may_scan and width * self.size <= _SCAN_WORK and stop - start >= _SHORTEST_SCAN
         length = _CHUNK_ENTRIES // width if scans else _STEPPED_CHUNK
         if needs_gradient(self.signal, self.coefficients):
             length = stop - start  # The gradient of each slice is as large as the whole record.
@@ -123,7 +167,7 @@ class _Run:
 
     def _loop(self, state: Tensor, signal: Tensor, at: Any, start: int) -> Tensor:
         _, _, length, groups = signal.shape
-        step = kernel(self.step) if groups > 1 and length >= _SHORTEST_SCAN else self.step
+        step = kernel(self.step, state) if groups > 1 and length >= _SHORTEST_SCAN else self.step
         signal = signal.movedim(TIME, 0).contiguous().movedim(0, TIME)
         state = state.squeeze(TIME).contiguous()
         order = range(start, start + length)[:: -1 if self.reverse else 1]

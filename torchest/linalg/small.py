@@ -155,13 +155,13 @@ def solve_shifted(cov: Tensor, information: Tensor, right: Tensor) -> Tensor:
     return to_lanes(torch.linalg.solve_ex(matrix, right).result).contiguous() * unit
 
 
-def agree(a: Tensor, b: Tensor, tolerance: float, floor: Tensor | None = None) -> Tensor:
-    """Per lane: do two covariances agree, each entry relative to its row's and column's deviations?"""
+def discrepancy(a: Tensor, b: Tensor, floor: Tensor | None = None) -> Tensor:
+    """Per lane: how far two covariances differ, each entry relative to its row's and column's deviations."""
     a, b = a.detach(), b.detach()
     variance = diagonal(a).abs()
     deviation = (variance if floor is None else torch.maximum(variance, floor)).sqrt()
     scale = torch.maximum(deviation * transpose(deviation), a.abs())
-    return ((a - b).abs() <= tolerance * scale).flatten(0, 1).all(0)
+    return ((a - b).abs() / (scale + torch.finfo(a.dtype).tiny)).amax((0, 1))
 
 
 def precise(values: Tensor) -> Tensor:

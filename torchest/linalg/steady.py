@@ -9,8 +9,8 @@ from torch import Tensor
 from torchest.linalg.scan import RiccatiMap
 from torchest.linalg.small import (
     add_product,
-    agree,
     diagonal,
+    discrepancy,
     from_lanes,
     product,
     rounding_floor,
@@ -83,7 +83,7 @@ def _fixed_point(step: RiccatiMap, floor: Tensor | None = None) -> Tensor:
         for _ in range(_DOUBLINGS_PER_LOOK):
             before, step = step.Q, step.then(step)
         finite = step.Q.isfinite().flatten(0, 1).all(0)
-        settled = agree(step.Q, before, eps, floor) & finite
+        settled = (discrepancy(step.Q, before, floor) <= eps) & finite
         if (settled | ~finite).all():
             break
     return torch.where(settled, step.Q, math.nan)

@@ -6,6 +6,7 @@ Functions here take a tensor or a nested tuple of them; other fields pass throug
 """
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from itertools import repeat
 from typing import Any
 
@@ -137,8 +138,10 @@ def allocate(shape: tuple[int, ...], like: Tensor) -> Tensor:
     return like.new_empty(shape)
 
 
-def _memory_order(rows: int, by_series: bool) -> tuple[int, ...]:
-    """The axes from slowest to fastest: each series in one piece, or else each step."""
+def _memory_order(rows: int, by_series: bool, by_lane: bool = False) -> tuple[int, ...]:
+    """The axes from slowest to fastest: each group's matrices or each series in one piece, or else each step."""
+    if by_lane:
+        return 3, 2, 0, 1
     if by_series:
         return 3, 1, 2, 0
     return (2, 3, 0, 1) if rows > _LARGE_MATRIX else (2, 0, 1, 3)
@@ -156,10 +159,16 @@ class Track:
     """
 
     def __init__(
-        self, steps: int, differentiable: bool, *, by_series: bool = False, base: Tensor | None = None
+        self,
+        steps: int,
+        differentiable: bool,
+        *,
+        by_series: bool = False,
+        by_lane: bool = False,
+        base: Tensor | None = None,
     ) -> None:
         self._steps = steps
-        self._by_series = by_series
+        self._order = partial(_memory_order, by_series=by_series, by_lane=by_lane)
         self._base = base
         self._pieces: dict[int, Tensor] = {}
         self._buffer = None if differentiable else base
@@ -170,7 +179,7 @@ class Track:
         """Room in the buffer for values of this shape, to be filled, or added to if `adds` is set."""
         rows, cols, length, groups = shape
         if self._buffer is None:
-            full, order = (rows, cols, self._steps, groups), _memory_order(rows, self._by_series)
+            full, order = (rows, cols, self._steps, groups), self._order(rows)
             self._buffer = _restore_axes(allocate(tuple(full[axis] for axis in order), like), order)
         return self._buffer.narrow(TIME, start, length)
 
@@ -187,7 +196,7 @@ class Track:
             return self._buffer[:, :, :stop]
         joined, *rest = (self._pieces[start] for start in sorted(self._pieces))
         if rest:
-            order = _memory_order(len(joined), self._by_series)
+            order = self._order(len(joined))
             pieces = [piece.permute(order) for piece in (joined, *rest)]
             joined = _restore_axes(torch.cat(pieces, order.index(TIME)), order)
         return joined if self._base is None else joined + self._base
@@ -197,9 +206,15 @@ class Tracks:
     """One `Track` for each output of a step; the first may be added to `base`."""
 
     def __init__(
-        self, steps: int, differentiable: bool, *, by_series: bool = False, base: Tensor | None = None
+        self,
+        steps: int,
+        differentiable: bool,
+        *,
+        by_series: bool = False,
+        by_lane: bool = False,
+        base: Tensor | None = None,
     ) -> None:
-        self._new = lambda base: Track(steps, differentiable, by_series=by_series, base=base)
+        self._new = lambda base: Track(steps, differentiable, by_series=by_series, by_lane=by_lane, base=base)
         self._tracks = [self._new(base)]
         self.differentiable = differentiable
 

@@ -2,14 +2,20 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
+import torch
 from torch import Tensor
 
 from torchest.errors import InputError
 from torchest.linalg.layout import Shape
-from torchest.models.validation.arrays import ArrayLike, common_batch
-from torchest.models.validation.covariances import require_possible_correlation, valid_covariance, valid_start
+from torchest.models.validation.arrays import ArrayLike, common_batch, require_finite
+from torchest.models.validation.covariances import (
+    require_possible_correlation,
+    switched_off,
+    valid_covariance,
+    valid_start,
+)
 from torchest.models.validation.matrices import (
     COVARIANCES,
     Matrix,
@@ -18,9 +24,10 @@ from torchest.models.validation.matrices import (
     over_time,
     read_matrices,
 )
+from torchest.models.validation.trained import following_parameters
 
 # These take the state from one step to the next, so a record of T steps needs only T - 1 of them.
-_TRANSITIONS = ("A", "B", "G", "Q")
+_TRANSITIONS = ("A", "B", "G", "Q", "dt")
 
 
 class Model:
@@ -31,11 +38,32 @@ class Model:
     _sizes: dict[str, int]
     _batch_shape: Shape
 
+    def __init_subclass__(cls) -> None:
+        cls.__init__ = following_parameters(cls.__init__)  # type: ignore[method-assign]
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any:
+            # Only a model that follows parameters has no fields of its own.
+            if name.startswith("__") or "_trained" not in vars(self):
+                raise AttributeError(f"{type(self).__name__} has no attribute {name!r}")
+            return getattr(self._trained.current(), name)
+
     def _store(self, **given: ArrayLike) -> None:
         """Validate the matrices and set them as fields. None leaves an optional one out."""
         required = ("E", "A", "C", "Q", "R")
         present = {name: value for name, value in given.items() if value is not None or name in required}
         fields, sizes = read_matrices(present, self._AXES)
+        given_R = fields["R"]
+        R, off = over_time(given_R), None
+        if not (R.detach().abs() < torch.finfo(R.dtype).max / 2).all():
+            if isinstance(given_R, Tensor) and (
+                R.isnan().any() or R.diagonal(dim1=-2, dim2=-1).isinf().all()
+            ):
+                require_finite("R", given_R)
+            R, off = switched_off(R)
+            require_finite("R", R, " Only the rows and columns of a sensor that is off may be NaN or inf.")
+            fields["R"] = PerStep(R) if isinstance(given_R, PerStep) else R.squeeze(-3)
         for name in (name for name in COVARIANCES if name in fields):
             cov = fields[name]
             is_start = name == "P0" and isinstance(cov, Tensor)
@@ -48,9 +76,12 @@ class Model:
             self._require_steps(max(lengths.values()), "the longest PerStep has")
         if "S" in fields:
             require_possible_correlation(fields["Q"], fields["R"], fields["S"])
+        if off is not None:
+            vars(self).update(_off=off, _usable_R=fields["R"], R=given_R)
 
     def _matrices(self) -> dict[str, Matrix]:
         fields = {name: getattr(self, name, None) for name in self._AXES}
+        fields["R"] = getattr(self, "_usable_R", fields["R"])
         return {name: value for name, value in fields.items() if isinstance(value, Tensor | PerStep)}
 
     def _batches(self) -> dict[str, Shape]:
@@ -69,8 +100,11 @@ class Model:
         for name, length in self._lengths().items():
             if length != steps and not (length == steps - 1 and name in _TRANSITIONS):
                 raise InputError(
-                    f"{name} is a PerStep of {length} steps, but {source} {steps}. Give one matrix for each "
-                    "step; A, B, G and Q may leave out the last."
+                    f"dt has {length} intervals, but {source} {steps}. Give one number, or the time from "
+                    "each step to the next."
+                    if name == "dt"
+                    else f"{name} is a PerStep of {length} steps, but {source} {steps}. Give one matrix for "
+                    "each step; A, B, G and Q may leave out the last."
                 )
 
     def _require_reach(self, step: int) -> None:
@@ -109,4 +143,5 @@ class Model:
         names = [field.name for field in dataclasses.fields(model)]
         if strangers := [name for name in changes if name not in names]:
             raise InputError(f"{type(self).__name__} has no field {strangers[0]}; it has {', '.join(names)}.")
-        return dataclasses.replace(model, **changes)
+        trained = vars(self).get("_trained")
+        return dataclasses.replace(model, **(trained.parameters if trained else {}) | changes)

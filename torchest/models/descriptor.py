@@ -1,14 +1,12 @@
 """The descriptor model, whose left side E x[k+1] may be singular."""
 
-import warnings
 from dataclasses import dataclass
-from functools import cached_property
-from typing import ClassVar, NamedTuple
+from typing import TYPE_CHECKING, ClassVar
 
 import torch
 from torch import Tensor
 
-from torchest.errors import EstimationWarning, InputError
+from torchest.errors import InputError, warn
 from torchest.linalg.pencil import (
     PencilStructure,
     Split,
@@ -18,12 +16,11 @@ from torchest.linalg.pencil import (
     split,
 )
 from torchest.linalg.small import precise
-from torchest.linalg.steady import solve_lyapunov, spectral_radius
 from torchest.linalg.timeline import map_tensors
 from torchest.models.base import Model
-from torchest.models.linear import LINEAR_AXES, split_unknown
+from torchest.models.linear import LINEAR_AXES, Prior, default_prior
 from torchest.models.validation.arrays import ArrayLike, first_index, follow
-from torchest.models.validation.matrices import Matrix, PerStep, over_time
+from torchest.models.validation.matrices import Matrix, PerStep, first_step, over_time
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -59,6 +56,9 @@ class DescriptorModel(Model):
     x0: Tensor | None
     P0: Tensor | None
 
+    if TYPE_CHECKING:
+        _structure: PencilStructure
+
     def __init__(
         self,
         *,
@@ -79,6 +79,7 @@ class DescriptorModel(Model):
                 "invertible, multiply A, B and G by its inverse and use a LinearModel."
             )
         self._store(E=E, A=A, C=C, G=1.0 if G is None else G, Q=Q, R=R, B=B, D=D, x0=x0, P0=P0)
+        object.__setattr__(self, "_structure", analyse(*self._pencil, self._eps))
         _require_clear_structure(self._structure)
 
     @property
@@ -89,10 +90,6 @@ class DescriptorModel(Model):
     @property
     def _eps(self) -> float:
         return max(torch.finfo(matrix.dtype).eps for matrix in (self.E, self.A))
-
-    @cached_property
-    def _structure(self) -> PencilStructure:
-        return analyse(*self._pencil, self._eps)
 
     @property
     def index(self) -> int:
@@ -123,44 +120,25 @@ def _require_clear_structure(structure: PencilStructure) -> None:
             "that no equation fixes."
         )
     if structure.doubtful.any():
-        warnings.warn(
+        warn(
             f"E and A are very close to a system with more algebraic equations{which(structure.doubtful)}, "
             "and were taken as they stand. If that system is meant, give E and A to full float64 precision.",
-            EstimationWarning,
-            stacklevel=3,
         )
 
 
-class Prior(NamedTuple):
-    """A start: `mean + error + unknown d`, where the error has covariance `cov` and nothing is known of d.
-
-    All are `(..., rows, cols)`, and the mean is a column.
-    """
-
-    mean: Tensor
-    cov: Tensor
-    unknown: Tensor
-
-    def through(self, matrix: Tensor) -> "Prior":
-        cov = clean_product(clean_product(matrix, self.cov), matrix.mT)
-        return Prior(matrix @ self.mean, (cov + cov.mT) / 2, clean_product(matrix, self.unknown))
-
-
-def solve(model: DescriptorModel, like: Tensor) -> tuple[Split, Prior]:
+def solve_pencil(model: DescriptorModel, like: Tensor) -> tuple[Split, Prior]:
     """The model's solution and the start of its finite part, on the device and in the dtype of `like`."""
     parts: Split = map_tensors(lambda matrix: follow(matrix, like), split(*model._pencil, model._structure))
     x0 = like.new_zeros(model.states) if model.x0 is None else follow(model.x0, like)
     if model.P0 is not None:
-        cov, unknown = split_unknown(follow(model.P0, like))
-        start = Prior(x0.unsqueeze(-1), cov, torch.diag_embed(unknown).to(like.dtype))
-        return parts, start.through(parts.coordinates)
-    G, Q = (follow(over_time(matrix)[..., 0, :, :], like) for matrix in (model.G, model.Q))
-    G = clean_product(parts.load, G)
-    # Rounding moves an eigenvalue of exactly 1 to either side, so stable means by a margin.
-    stable = (spectral_radius(parts.transition) < 1 - model._eps ** (2 / 3))[..., None, None]
-    cov = solve_lyapunov(parts.transition * stable, G @ Q @ G.mT * stable)
-    unknown = torch.diag_embed((parts.basis != 0).any(-2)) & ~stable
-    return parts, Prior(parts.coordinates @ x0.unsqueeze(-1), cov, unknown.to(like.dtype))
+        return parts, Prior.of(x0, follow(model.P0, like)).through(parts.coordinates)
+    G, Q = clean_product(parts.load, first_step(model.G, like)), first_step(model.Q, like)
+    B = None if model.B is None or model.x0 is not None else parts.load @ first_step(model.B, like)
+    prior = default_prior(parts.coordinates @ x0.unsqueeze(-1), parts.transition, G, Q, B, model._eps)
+    in_use = (parts.basis != 0).any(-2, keepdim=True)
+    return parts, prior._replace(
+        unknown=None if prior.unknown is None else prior.unknown * in_use, stationary=None
+    )
 
 
 def continued(u: Tensor, extra: int) -> Tensor:

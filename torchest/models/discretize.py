@@ -1,11 +1,13 @@
 """Discretises a continuous-time model, by Van Loan's matrix exponential."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from torchest.errors import InputError
+from torchest.linalg.small import precise
 from torchest.linalg.steady import spectral_radius
 from torchest.models.linear import LINEAR_AXES
 from torchest.models.validation.arrays import (
@@ -18,7 +20,7 @@ from torchest.models.validation.arrays import (
     require_finite,
 )
 from torchest.models.validation.covariances import valid_covariance
-from torchest.models.validation.matrices import Matrix, PerStep, batch_of, over_time, read_matrices
+from torchest.models.validation.matrices import Matrix, PerStep, batch_of, over_time, read_matrices, transform
 
 # The series is summed over a step with rate * dt at most 1/2, where this many terms reach float64 rounding.
 _TERMS = 18
@@ -47,6 +49,15 @@ def discretize(
         raise InputError(f"discretize takes constant matrices, but {varying[0]} is a PerStep.")
     fields, _ = read_matrices(given, LINEAR_AXES)
     fields["Q"] = valid_covariance("Q", fields["Q"])
+    intervals = read_intervals(dt)
+    common_batch({name: batch_of(x) for name, x in fields.items()} | {"dt": tuple(intervals.shape[:-1])})
+    like = fields["A"]
+    assert isinstance(like, Tensor)
+    results = sample(precise(like), fields["G"], fields["Q"], fields.get("B"), intervals)
+    return Discretized(*(M if M is None else transform(M, partial(follow, like=like)) for M in results))  # type: ignore[arg-type]
+
+
+def read_intervals(dt: ArrayLike) -> Tensor:
     intervals = as_tensor("dt", dt)
     require_finite("dt", intervals)
     if intervals.numel() == 0:
@@ -56,10 +67,15 @@ def discretize(
         raise InputError(
             f"{entry('dt', index)} is {intervals[index].item():.6g}, but time cannot run back. Sort by time."
         )
-    common_batch({name: batch_of(x) for name, x in fields.items()} | {"dt": tuple(intervals.shape[:-1])})
+    return intervals
 
-    like = over_time(fields["A"])
-    at = {name: follow(over_time(value), like) for name, value in fields.items()}
+
+def sample(
+    like: Tensor, G: Matrix, Q: Matrix, B: Matrix | None, intervals: Tensor
+) -> tuple[Matrix, Matrix, Matrix | None]:
+    """The discrete A, Q and B. `like` is the continuous A, which the others follow."""
+    given = {"A": like, "G": G, "Q": Q, "B": B}
+    at = {name: follow(over_time(value), like) for name, value in given.items() if value is not None}
     lengths = follow(torch.atleast_1d(intervals), like)
     # A log with a few distinct intervals needs only that many exponentials.
     repeats = lengths.ndim == 1 and not lengths.requires_grad
@@ -69,7 +85,7 @@ def discretize(
         raise InputError("exp(A dt) overflows: the system is unstable and dt too long. Check the unit of dt.")
     F, noise, *gain = (x[..., position, :, :] for x in results)
     wrap = PerStep if intervals.ndim else lambda matrices: matrices.squeeze(-3)
-    return Discretized(wrap(F), wrap(noise), wrap(gain[0]) if gain else None)
+    return wrap(F), wrap(noise), wrap(gain[0]) if gain else None
 
 
 def _exponential(A: Tensor, noise: Tensor, B: Tensor | None, dt: Tensor) -> list[Tensor]:

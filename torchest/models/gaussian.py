@@ -4,6 +4,9 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from torchest.errors import InputError
+from torchest.linalg.layout import distinct
+
 
 @dataclass(frozen=True, eq=False)
 class Gaussian:
@@ -17,12 +20,29 @@ class Gaussian:
     cov: Tensor
 
     @property
+    def _variance(self) -> Tensor:
+        return self.cov.diagonal(dim1=-2, dim2=-1)
+
+    @property
     def std(self) -> Tensor:
         """Standard deviations `(..., T, n)`, in the units of the mean."""
-        variance = self.cov.diagonal(dim1=-2, dim2=-1)
-        distinct = variance[
-            tuple(slice(0, 1) if stride == 0 else slice(None) for stride in variance.stride())
-        ]
+        variance = self._variance
+        own = distinct(variance)
         # Rounding can leave the variance of an exactly known entry just below zero.
-        known = distinct <= 0
-        return distinct.masked_fill(known, 1).sqrt().masked_fill(known, 0).expand_as(variance)
+        known = own <= 0
+        return own.masked_fill(known, 1).sqrt().masked_fill(known, 0).expand_as(variance)
+
+
+class Marginals(Gaussian):
+    """An estimate that keeps each entry's variance `(..., T, n)`, and no covariances."""
+
+    def __init__(self, mean: Tensor, variance: Tensor) -> None:
+        vars(self).update(mean=mean, variance=variance)
+
+    @property
+    def _variance(self) -> Tensor:
+        return vars(self)["variance"]
+
+    @property
+    def cov(self) -> Tensor:
+        raise InputError("This estimate has only .mean and .std, as it was made with full_cov=False.")

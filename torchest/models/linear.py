@@ -2,14 +2,21 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchest.linalg.steady import solve_lyapunov, spectral_radius
+from torchest.errors import warn
+from torchest.linalg.pencil import clean_product, eye_like
+from torchest.linalg.stationary import is_stable, stability_margin, stationary_covariance
+from torchest.linalg.steady import spectral_radius
 from torchest.models.base import Model
 from torchest.models.validation.arrays import ArrayLike, follow
-from torchest.models.validation.matrices import Matrix, PerStep, over_time
+from torchest.models.validation.matrices import Matrix, PerStep, first_step
+
+# How near 1 a root that is being trained may come, since the next step could take it across.
+_TRAINED_MARGIN = 1e-3
 
 LINEAR_AXES = {
     "A": ("states", "states"),
@@ -72,21 +79,68 @@ class LinearModel(Model):
         self._store(A=A, C=C, G=1.0 if G is None else G, Q=Q, R=R, S=S, B=B, D=D, x0=x0, P0=P0)
 
 
-def start_covariance(model: LinearModel) -> Tensor:
-    """P0 `(..., n, n)` with its default filled in. Noise that varies counts with its first step's value."""
+class Prior(NamedTuple):
+    """A start in float64: `mean + error + unknown d`. The error's covariance is `cov`, and nothing is known of d.
+
+    All are `(..., rows, cols)`, and the mean is a column. Where `stationary` is set, `cov` is that of the
+    model's noise. `steady` is given if x0 was left out: times a constant input, it is that input's steady state.
+    """
+
+    mean: Tensor
+    cov: Tensor
+    unknown: Tensor | None = None
+    stationary: Tensor | None = None
+    steady: Tensor | None = None
+
+    @staticmethod
+    def of(x0: Tensor, P0: Tensor) -> "Prior":
+        """From `(..., n)` and `(..., n, n)`, with `inf` for unknown states."""
+        cov, unknown = split_unknown(P0)
+        return Prior(x0.unsqueeze(-1), cov, unknown.diag_embed().to(cov.dtype) if unknown.any() else None)
+
+    def through(self, matrix: Tensor) -> "Prior":
+        cov = clean_product(clean_product(matrix, self.cov), matrix.mT)
+        unknown = None if self.unknown is None else clean_product(matrix, self.unknown)
+        steady = None if self.steady is None else matrix @ self.steady
+        return Prior(matrix @ self.mean, (cov + cov.mT) / 2, unknown, None, steady)
+
+
+def prior_of(model: LinearModel, like: Tensor) -> Prior:
+    """The start, with its defaults filled in. Noise that varies counts with its first step's value."""
+    if (evenly_sampled := getattr(model, "_starts_as", None)) is not None:
+        return prior_of(evenly_sampled, like)._replace(stationary=None)
+    x0 = like.new_zeros(model.states) if model.x0 is None else follow(model.x0, like)
     if model.P0 is not None:
-        return model.P0
-    A, G, Q = (over_time(matrix)[..., 0, :, :] for matrix in (model.A, model.G, model.Q))
-    unknown = torch.diag_embed(A.new_full((model.states,), math.inf))
+        return Prior.of(x0, follow(model.P0, like))
     if isinstance(model.A, PerStep):
-        return unknown
-    # Rounding moves an eigenvalue of exactly 1 to either side, so stable means by a margin.
-    stable = (spectral_radius(A) < 1 - torch.finfo(A.dtype).eps ** (2 / 3))[..., None, None]
+        return Prior.of(x0, torch.full_like(x0, math.inf).flatten()[: model.states].diag_embed())
+    A, G, Q = (first_step(matrix, like) for matrix in (model.A, model.G, model.Q))
+    B = None if model.B is None or model.x0 is not None else first_step(model.B, like)
+    return default_prior(x0.unsqueeze(-1), A, G, Q, B, torch.finfo(model.A.dtype).eps)
+
+
+def default_prior(mean: Tensor, A: Tensor, G: Tensor, Q: Tensor, B: Tensor | None, eps: float) -> Prior:
+    """Stationary where A, which was given to the precision `eps`, is stable, and otherwise unknown."""
+    radius, eye = spectral_radius(A), eye_like(A)
+    stable = is_stable(A, radius, eps)[..., None, None]
+    _warn_if_near_the_edge(radius, eps, torch.is_grad_enabled() and A.requires_grad)
     if not stable.any():
-        return unknown
-    widest = max(A, Q, key=Tensor.element_size)
-    A, G, Q, unknown = (follow(matrix, widest) for matrix in (A * stable, G, Q, unknown))
-    return torch.where(stable.to(A.device), solve_lyapunov(A, G @ Q @ G.mT), unknown)
+        return Prior(mean, torch.zeros_like(eye), eye)
+    cov = stationary_covariance(A * stable, G * stable, Q)
+    steady = None if B is None else torch.linalg.solve_ex(eye - A * stable, eye * stable).result @ B
+    return Prior(mean, cov, None if stable.all() else eye * ~stable, stable, steady)
+
+
+def _warn_if_near_the_edge(radius: Tensor, eps: float, trained: bool) -> None:
+    """The default start changes its kind at a root of 1, and the likelihood jumps there."""
+    within = (radius < 1 - max(eps, 1e-13)) & (
+        radius > 1 - (_TRAINED_MARGIN if trained else stability_margin(eps))
+    )
+    if (within & (eps < 1e-10 or trained)).any():
+        warn(
+            f"A has a root within {float((1 - radius)[within].min()):.0e} of 1, where the default start turns "
+            "from stationary to unknown and the likelihood jumps. Give P0, such as P0=inf for an unknown start."
+        )
 
 
 def split_unknown(P0: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,29 +1,30 @@
 """The fixed-interval state smoother."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
 
-from torchest.filters.failures import warn
+from torchest.filters.linear.adjoint import step_back, step_back_covariance, without_tape
 from torchest.filters.linear.diffuse import add_diffuse_part
-from torchest.filters.linear.forward import forward_pass
-from torchest.filters.linear.likelihood import assess
-from torchest.filters.linear.problem import LinearSystem, prepare
-from torchest.filters.linear.rounding import least_ratio
+from torchest.filters.linear.forward import ForwardPass
+from torchest.filters.linear.fused import StepResults, run_fused
+from torchest.filters.linear.precision import Checked, shrinkage_of, solve, with_groups_redone
+from torchest.filters.linear.preparation import prepare
+from torchest.filters.linear.problem import LinearProblem, LinearSystem
+from torchest.filters.linear.rounding import ratio
+from torchest.filters.square_root.record import Solution
+from torchest.filters.square_root.twins import Estimate
 from torchest.filters.updates import Update
 from torchest.linalg.small import diagonal, product, subtract_product, transpose
-from torchest.linalg.timeline import TIME, Outputs
+from torchest.linalg.timeline import Outputs, add_to_head
 from torchest.models.gaussian import Gaussian
 from torchest.models.linear import LinearModel
-from torchest.models.validation.arrays import ArrayLike
-from torchest.smoothers.backward import (
-    backward_covariances,
-    backward_means,
-    reduce_covariance,
-    step_back,
-    step_back_covariance,
-)
+from torchest.models.validation.arrays import ArrayLike, flag
+from torchest.smoothers.backward import backward_covariances, backward_means, reduce_covariance
+from torchest.smoothers.square_root import smooth_stably
+from torchest.smoothers.two_filter.combination import checked_twice
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,25 +36,67 @@ class SmootherResult:
     failed: Tensor
 
 
-def smooth(model: LinearModel, y: ArrayLike, u: ArrayLike = None) -> SmootherResult:
+def smooth(model: LinearModel, y: ArrayLike, u: ArrayLike = None, *, full_cov: bool = True) -> SmootherResult:
     """Estimate each state from the whole record.
 
     y is `(..., T, m)` with NaN for gaps, and u is `(..., T, q)`. The state is `(..., T, n)`, on y's device,
     in its dtype and in the model's units, and is differentiable with respect to the model and the data.
     """
     problem = prepare(model, y, u, "smooth")
-    forward = forward_pass(problem)
-    log_likelihood, failed = assess(forward)
+    stable = partial(smooth_stably, full_cov=flag("full_cov", full_cov))
+    (state,), log_likelihood, failed = solve(
+        problem, without_tape(smooth_quickly), stable, [model.states], full_cov
+    )
+    return SmootherResult(state, log_likelihood, failed)
+
+
+def smooth_quickly(problem: LinearProblem) -> Solution:
+    if (fused := run_fused(problem, _keep, _fused_step)) is None:
+        return _one_recursion_at_a_time(problem)
+    mean, cov = fused.outputs
+    if fused.head is not None and (posterior := fused.head.forward.posterior) is not None:
+        add_to_head(cov, posterior.variance_of(_smoothed_sensitivity(fused.head.forward))[0])
+    solution = fused.solution._replace(estimates=(Estimate(mean, cov),))
+    return (
+        with_groups_redone(problem, solution, solution.doubt, _one_recursion_at_a_time)
+        if solution.doubt.any()
+        else solution
+    )
+
+
+def _one_recursion_at_a_time(problem: LinearProblem) -> Solution:
+    checked = Checked(problem)
+    forward = checked.forward
     mean = backward_means(_mean_step, forward, forward.means.z, add_to=forward.means.filtered)
     cov = backward_covariances(_covariance_step, forward)
-    if forward.sensitivity is not None and forward.posterior is not None:
-        sensitivity = backward_means(
-            _mean_step, forward, forward.sensitivity.z, add_to=forward.sensitivity.filtered
-        )
-        mean, cov = add_diffuse_part(mean, cov, sensitivity, forward.posterior)
-    if not problem.system.exact:
-        _warn_of_cancellation(forward.update.cov, cov)
-    return SmootherResult(problem.estimate(mean, cov, failed), log_likelihood, failed)
+    if forward.posterior is not None:
+        mean, cov = add_diffuse_part(mean, cov, _smoothed_sensitivity(forward), forward.posterior)
+    solution = checked.solution([(mean, cov)], shrinkage_of(forward.update.cov, cov, checked.rounding.floor))
+    if not (solution.doubt.any() and (subtracted := solution.doubt & ~checked.solution([]).doubt).any()):
+        return solution
+    # Only the subtraction is in doubt there, and the two-filter combination has none.
+    return with_groups_redone(problem, solution, subtracted, lambda part: checked_twice(part)[0])
+
+
+def _smoothed_sensitivity(forward: ForwardPass) -> Tensor:
+    assert forward.sensitivity is not None
+    return backward_means(
+        _mean_step, forward, forward.sensitivity.z, add_to=forward.sensitivity.filtered.clone()
+    )
+
+
+def _keep(step: StepResults) -> tuple[Outputs, tuple]:
+    return (), (step.filtered, step.z, step.update)
+
+
+def _fused_step(carry: Outputs, given: tuple) -> tuple[Outputs, Outputs]:
+    (r, N, shrinkage), ((system, _, floor, _), (filtered, z, update)) = carry, given
+    r, (correction,) = _mean_step(r, z, (system, update))
+    N, (cov,) = _covariance_step(N, (system, update))
+    shrinkage = torch.maximum(
+        shrinkage, ratio(diagonal(update.cov), diagonal(cov).clamp(min=0) + floor).amax(0, keepdim=True)
+    )
+    return (r, N, shrinkage), (filtered + correction, cov)
 
 
 def _mean_step(r: Tensor, z: Tensor, at: tuple[LinearSystem, Update]) -> tuple[Tensor, Outputs]:
@@ -72,20 +115,3 @@ def _covariance_step(N: Tensor, at: tuple[LinearSystem, Update]) -> tuple[Tensor
     if system.GS is not None:
         D = subtract_product(D, update.U, product(update.W, transpose(system.GS)))
     return step_back_covariance(N, at), (reduce_covariance(update.cov, D, N),)
-
-
-@torch.no_grad()
-def _warn_of_cancellation(filtered: Tensor, smoothed: Tensor) -> None:
-    """The smoothed variance is a difference, which has no digits left if it is far below the filtered one."""
-    before = diagonal(filtered)
-    after = diagonal(smoothed[:, :, : filtered.shape[TIME]])
-    if (after < least_ratio(after.dtype) * before).any():
-        cure = (
-            "Pass the data as float64, or use"
-            if after.dtype == torch.float32
-            else "Even float64 is too short: use"
-        )
-        warn(
-            "Some smoothed variances are so far below the filtered ones that rounding has spoilt them. "
-            f"{cure} smooth_two_filter, which subtracts nothing."
-        )

@@ -8,26 +8,32 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from torchest.filters.linear.adjoint import as_lyapunov_map, step_back, step_back_covariance
 from torchest.filters.linear.diffuse import Posterior, add_diffuse_part
-from torchest.filters.linear.forward import ForwardPass, forward_pass
-from torchest.filters.linear.likelihood import assess
-from torchest.filters.linear.problem import LinearProblem, LinearSystem, prepare
+from torchest.filters.linear.forward import ForwardPass
+from torchest.filters.linear.precision import (
+    Checked,
+    Method,
+    best_solution,
+    deliver,
+    of_sensors,
+    shrinkage_of,
+)
+from torchest.filters.linear.preparation import prepare
+from torchest.filters.linear.problem import LinearProblem, LinearSystem
+from torchest.filters.linear.rounding import LEAST_SHARE
+from torchest.filters.square_root.record import Solution
+from torchest.filters.square_root.twins import Estimate
 from torchest.filters.updates import Update, error_dynamics
 from torchest.linalg.scan import AffineMap, look_ahead
-from torchest.linalg.small import add_product, product, subtract_product, transpose
+from torchest.linalg.small import add_product, diagonal, identity, product, subtract_product, transpose
 from torchest.linalg.timeline import TIME, Outputs, aligned, window
+from torchest.models.base import Model
 from torchest.models.gaussian import Gaussian
 from torchest.models.linear import LinearModel
 from torchest.models.validation.arrays import ArrayLike, whole_number
-from torchest.models.validation.covariances import joint_covariance
-from torchest.smoothers.backward import (
-    as_lyapunov_map,
-    backward_covariances,
-    backward_means,
-    reduce_covariance,
-    step_back,
-    step_back_covariance,
-)
+from torchest.smoothers.backward import backward_covariances, backward_means, reduce_covariance
+from torchest.smoothers.square_root import follow_noise_stably, smooth_stably
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,27 +66,52 @@ def smooth_noise(
     """
     lag = None if lag is None else whole_number("lag", lag, 0)
     problem = prepare(model, y, u, "smooth_noise")
-    forward, noise = forward_pass(problem), pack_noise(problem)
-    _, failed = assess(forward)
-    if lag is None or lag >= problem.steps - 1:
-        return split_noise(problem, *_fixed_interval(forward, noise), failed)
-    return split_noise(problem, *_fixed_lag(forward, noise, lag), failed)
+    lag = None if lag is None or lag >= problem.steps - 1 else lag
+
+    def fast(problem: LinearProblem) -> Solution:
+        checked, noise = Checked(problem), pack_noise(problem)
+        forward = checked.forward
+        mean, cov = _fixed_interval(forward, noise) if lag is None else _fixed_lag(forward, noise, lag)
+        return checked.solution(
+            [(mean, cov)], noise_shrinkage(problem, noise.cov, cov), running=lag is not None
+        )
+
+    def stable(problem: LinearProblem) -> Solution:
+        if lag is None:
+            return smooth_stably(problem, [noise_readout(problem)])
+        return follow_noise_stably(problem, noise_readout(problem), lag=lag)
+
+    return solve_for_noise(model, problem, fast, stable)
 
 
 def pack_noise(problem: LinearProblem) -> _Noise:
-    matrices, layout = problem.matrices, problem.layout
-    cov = layout.pack_matrices(joint_covariance(matrices["Q"], matrices["R"], matrices.get("S")))
-    G = layout.pack_matrices(matrices["G"])
-    noises = G.shape[1]
-    with_w, G = aligned((cov[:, :noises], G))
-    return _Noise(cov, product(with_w, transpose(G)), cov[:, noises:])
+    cov, drive, feed = aligned(problem.loading)
+    return _Noise(cov, product(cov, transpose(drive)), product(cov, transpose(feed)))
 
 
-def split_noise(problem: LinearProblem, mean: Tensor, cov: Tensor, failed: Tensor) -> NoiseResult:
-    w, v = slice(-len(problem.system.C)), slice(-len(problem.system.C), None)
-    return NoiseResult(
-        problem.estimate(mean[w], cov[w, w], failed), problem.estimate(mean[v], cov[v, v], failed), failed
+def noise_readout(problem: LinearProblem) -> Tensor:
+    states = len(problem.system.A)
+    return identity(states + len(problem.loading.cov), problem.signal)[states:]
+
+
+def noise_shrinkage(problem: LinearProblem, prior: Tensor, posterior: Tensor) -> Tensor:
+    """With an exact sensor or with S, a noise can become exactly known."""
+    singular = problem.system.exact or problem.system.GS is not None
+    return shrinkage_of(
+        prior, posterior, LEAST_SHARE * singular * diagonal(prior.detach()).amin(TIME, keepdim=True)
     )
+
+
+def solve_for_noise(
+    model: Model, problem: LinearProblem, fast: Method, stable: Method, steps: slice = slice(None)
+) -> NoiseResult:
+    """From methods that estimate [w; v] at these steps."""
+    solution = best_solution(problem, fast, stable, [len(problem.loading.cov)])
+    ((mean, cov),) = solution.estimates
+    w, v = slice(-model.sensors), slice(-model.sensors, None)
+    estimates = Estimate(mean[w], cov[w, w]), of_sensors(model, problem, Estimate(mean[v], cov[v, v]), steps)
+    (process, measurement), _, failed = deliver(problem, solution._replace(estimates=estimates))
+    return NoiseResult(process, measurement, failed)
 
 
 def filtered_noise(at: _At) -> tuple[Tensor, Tensor, Tensor]:

@@ -8,6 +8,8 @@ import torch
 from numpy.testing import assert_allclose
 
 import torchest as te
+from tests.precision import field_models
+from tests.precision.judge import Judge
 
 NOISE = np.random.default_rng(0).normal(size=30)
 Y = NOISE + 10 * np.cumsum(0.6 ** np.arange(30))
@@ -17,6 +19,13 @@ DAMPED = te.LinearModel(A=A, C=[[1, 0]], Q=0.1, R=1)
 
 def after(gap, y=Y):
     return np.r_[np.full(gap, np.nan), y]
+
+
+def assert_right(name, model, y):
+    """Against the referee in high precision."""
+    y = torch.as_tensor(y).reshape(len(y), -1)
+    judge = Judge(field_models.case_of(model, y), y.dtype)
+    assert judge.verdict({"filtered": "kalman_filter"}.get(name, name)) == "right", judge.said
 
 
 def online(model, y):
@@ -35,16 +44,21 @@ ESTIMATES = {
 }
 
 
-@pytest.mark.parametrize("gap", [25, 40, 300, 2000])
+@pytest.mark.parametrize("gap", [25, 40, 300])
 @pytest.mark.parametrize("name", ESTIMATES)
 def test_a_leading_gap_changes_nothing_after_it(name, gap):
-    if name == "online":
-        gap = min(gap, 300)
     late, plain = ESTIMATES[name](DAMPED, after(gap)), ESTIMATES[name](DAMPED, Y)
     assert_allclose(late.mean[gap + 1 :], plain.mean[1:], atol=1e-9)
     assert_allclose(late.cov[gap + 1 :], plain.cov[1:], atol=1e-9)
     assert late.mean.isfinite().all()
     assert not late.cov.isnan().any()
+
+
+def test_a_leading_gap_over_which_a_deviation_overflows():
+    late, plain = te.smooth(DAMPED, after(1500)).state, te.smooth(DAMPED, Y).state
+    assert_allclose(late.mean[1500:], plain.mean, atol=1e-9)
+    assert late.mean.isfinite().all()
+    assert late.std[0].isinf().all()
 
 
 def test_each_series_has_its_own_leading_gap():
@@ -80,12 +94,10 @@ def test_a_leading_gap_does_not_move_the_noise_estimate():
 
 
 @pytest.mark.parametrize("name", ["filtered", "online", "smooth"])
-def test_a_mode_that_fades_before_its_sensor_starts_is_reported(name):
+def test_a_mode_that_fades_before_its_sensor_starts(name):
     model = te.LinearModel(A=np.kron(np.eye(2), A), C=np.kron(np.eye(2), [[1, 0]]), Q=0.1, R=1)
     y = np.c_[np.resize(NOISE, 90), after(60)]
-    with pytest.warns(te.EstimationWarning, match="Give a finite P0"):
-        ESTIMATES[name](model, y)
-    ESTIMATES[name](model.replace(P0=1e6), y)
+    assert_right(name, model, y)
 
 
 @pytest.mark.parametrize("name", ["filtered", "online", "smooth"])
@@ -127,17 +139,22 @@ def test_the_online_gradient_from_an_unknown_start():
 
 @pytest.mark.parametrize("name", ["filtered", "online"])
 @pytest.mark.parametrize(("gap", "dtype"), [(230, torch.float64), (100, torch.float32)])
-def test_digits_lost_after_a_gap_in_an_unstable_model_are_reported(name, gap, dtype):
+def test_a_gap_in_an_unstable_model(name, gap, dtype):
     model = te.LinearModel(A=[[0.8, 0.3], [0.3, 0.8]], C=[[1, 0]], Q=1, R=1, P0=1)
+    assert_right(name, model, torch.tensor(np.r_[NOISE, after(gap, NOISE)], dtype=dtype))
+
+
+@pytest.mark.parametrize("name", ["filtered", "online", "smooth"])
+def test_a_gap_that_no_float64_form_can_cross_is_reported(name):
+    model = te.LinearModel(A=[[1.5, 0.4], [0.3, 0.9]], C=[[1, 0]], Q=1, R=1, P0=1)
     with pytest.warns(te.EstimationWarning, match="long gap") as caught:
-        ESTIMATES[name](model, torch.tensor(np.r_[NOISE, after(gap, NOISE)], dtype=dtype))
+        ESTIMATES[name](model, np.r_[NOISE, after(150, NOISE)])
     assert caught[0].filename == __file__
 
 
-def test_digits_lost_in_smoothing_fine_steps_are_reported():
+def test_smoothing_fine_steps():
     model = te.LinearModel(A=[[1, 0.01, 5e-5], [0, 1, 0.01], [0, 0, 1]], C=[[1, 0, 0]], Q=[0, 0, 0.01], R=1)
-    with pytest.warns(te.EstimationWarning, match="smooth_two_filter"):
-        te.smooth(model, torch.zeros(100))
+    assert_right("smooth", model, torch.zeros(100))
 
 
 @pytest.mark.parametrize("name", ["filtered", "online", "smooth"])
@@ -149,7 +166,7 @@ def test_data_too_large_for_their_dtype_are_reported(name):
         ESTIMATES[name](model, northing.float())
 
 
-def test_a_channel_after_a_leading_gap_is_right_or_reported():
+def test_a_channel_after_a_leading_gap():
     def added(gap):
         z = np.resize(NOISE, gap + 30)
         both = te.smooth(DAMPED.replace(C=[[1, 0], [1, 0]], R=1), np.c_[after(gap), z]).state
@@ -158,5 +175,4 @@ def test_a_channel_after_a_leading_gap_is_right_or_reported():
         ).state.mean, both.mean
 
     assert_allclose(*added(20), atol=1e-8)
-    with pytest.warns(te.EstimationWarning, match="begins first"):
-        added(60)
+    assert_allclose(*added(60), atol=1e-8)

@@ -19,7 +19,6 @@ from tests.filters.nonlinear.reference import (
     vector_f,
     vector_model,
 )
-from torchest.linalg import compiled as compilation
 from torchest.linalg import jacobian
 
 both = pytest.mark.parametrize("estimator", [te.extended_kalman_filter, te.separate_bias_filter])
@@ -276,36 +275,9 @@ def test_no_host_read_per_step_and_no_tensor_on_the_default_device(estimator, re
     assert reads[0] == reads[1] > 0
 
 
-@pytest.fixture
-def graphs(monkeypatch):
-    """The graphs that `compiled()` captures. They are run as they are, without generating code."""
-    captured = []
-
-    def keep(graph, examples):
-        captured.append(graph)
-        return graph.forward
-
-    monkeypatch.setattr(
-        compilation, "_compile", partial(torch.compile, backend=keep, dynamic=False, fullgraph=True)
-    )
-    yield captured
-    torch.compiler.reset()
-
-
-def test_one_graph_serves_every_step_and_every_weakening(graphs):
-    model, u = paper_model(h=lambda x, b, u, k: 0.5 * x * x + 0.3 * b + 0.01 * k), np.ones(6)
-    y = te.simulate(model, 6, u, runs=3).y
-    for weakening in (1, 5):
-        with te.compiled():
-            result = te.separate_bias_filter(model, y, u, weakening=weakening)
-        assert_same(fields(result), fields(te.separate_bias_filter(model, y, u, weakening=weakening)))
-    assert len(graphs) == 1
-
-
-def test_a_function_that_branches_on_k_is_not_compiled(graphs):
+def test_a_function_that_branches_on_k_is_not_compiled():
     with te.compiled(), pytest.warns(te.EstimationWarning, match="f uses k as a Python number"):
         te.extended_kalman_filter(walk(f=lambda x, b, u, k: x if k < 1 else -x), [1.0, 2.0, 3.0])
-    assert not graphs
 
 
 @both

@@ -1,24 +1,23 @@
 """The filter for descriptor systems."""
 
 import dataclasses
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchest.errors import InputError
 from torchest.filters.descriptor.exact import reduce_exactly
-from torchest.filters.descriptor.reduced import Estimate, Reduced, run_filter
+from torchest.filters.descriptor.reduced import Reduced, filter_reduced
 from torchest.filters.descriptor.svd import reduce_by_svd
-from torchest.filters.failures import blank
-from torchest.filters.linear.likelihood import assess
-from torchest.linalg.small import precise
-from torchest.models.descriptor import DescriptorModel, solve
+from torchest.linalg.layout import distinct
+from torchest.models.descriptor import DescriptorModel, solve_pencil
 from torchest.models.gaussian import Gaussian
-from torchest.models.validation.arrays import ArrayLike, follow
+from torchest.models.validation.arrays import ArrayLike
 from torchest.models.validation.matrices import hold_last
 from torchest.models.validation.measurements import (
-    Measurements,
     matrices_like,
     read_measurements,
     require_model,
@@ -33,6 +32,7 @@ class DescriptorResult:
     process: Gaussian
     measurement: Gaussian
     failed: Tensor
+    log_likelihood: Tensor | None = None
 
 
 def descriptor_filter(
@@ -56,52 +56,43 @@ def descriptor_filter(
             'method="svd" needs a Y-observable model, with rank [[E, A], [0, E], [0, C]] = n + rank E, but '
             'the sensors miss a state that depends on the future. Use method="exact", which works anyway.'
         )
-    record = read_measurements(model, y, u)
-    like = record.y
-    wide = precise(like.new_empty(0))
-    if method == "svd" and not model.is_causal:
-        # Solving for a state that the sensors barely see takes more digits than float32 has.
-        record = _widened(record)
-    at, (parts, prior) = matrices_like(model, wide), solve(model, wide)
+    given = read_measurements(model, y, u)
+    record, like = given.widened(), given.y.new_empty(0)
+    at, (parts, prior) = matrices_like(model, record.y), solve_pencil(model, record.y)
+    log_likelihood: Tensor | None
     if method == "exact":
-        forward, estimates = run_filter(reduce_exactly(parts, prior, at, record))
+        estimates, log_likelihood, failed = filter_reduced(reduce_exactly(parts, prior, at, record), like)
     else:
         reduced, undetermined = reduce_by_svd(parts, model._structure, prior, at, record)
-        forward, estimates = run_filter(reduced)
+        (estimates, _, failed), log_likelihood = filter_reduced(reduced, like), None
         if undetermined.any():
-            estimates = _fill_in(estimates, undetermined, reduce_exactly(parts, prior, at, record))
-    failed = assess(forward)[1].to(like.device)
-    x, w, v = (
-        Gaussian(blank(follow(mean, like), failed), follow(cov, like).expand(*mean.shape, -1))
-        for mean, cov in estimates
-    )
-    return DescriptorResult(x, w, v, failed)
+            estimates = _fill_in(
+                estimates, undetermined.to(like.device), reduce_exactly(parts, prior, at, record)
+            )
+    x, w, v = estimates
+    return DescriptorResult(x, w, v, failed, log_likelihood)
 
 
-def _widened(record: Measurements) -> Measurements:
-    y = precise(record.y)
-    observed, corrupt = (None if x is None else x.to(y.device) for x in (record.observed, record.corrupt))
-    return Measurements(y, None if record.u is None else precise(record.u), observed, corrupt, record.batch)
-
-
-def _fill_in(estimates: list[Estimate], undetermined: Tensor, exact: Reduced) -> list[Estimate]:
+def _fill_in(estimates: Sequence[Gaussian], undetermined: Tensor, exact: Reduced) -> tuple[Gaussian, ...]:
     """Take the marked steps from the exact filter, which runs only as far as the last of them."""
     record = exact.record
-    marks = hold_last(undetermined.to(record.y.device), record.steps)
+    marks = hold_last(undetermined, record.steps)
     marks = marks.expand(*marks.shape[:-3], record.steps, 1, 1)
     steps = int(marks.reshape(-1, record.steps).any(0).nonzero()[-1]) + 1
     series = {"y": record.y, "u": record.u, "observed": record.observed}
     head = {name: values[..., :steps, :] for name, values in series.items() if values is not None}
-    _, substitutes = run_filter(exact._replace(record=dataclasses.replace(record, **head)))  # type: ignore[arg-type]
+    shorter = exact._replace(record=dataclasses.replace(record, corrupt=None, **head))  # type: ignore[arg-type]
+    substitutes = filter_reduced(shorter, estimates[0].mean.new_empty(0)).estimates
 
     def merged(own: Tensor, substitute: Tensor) -> Tensor:
+        padded = pad(distinct(substitute), (0, 0, 0, 0, 0, record.steps - steps))
         return torch.where(
-            marks, torch.nn.functional.pad(substitute, (0, 0, 0, 0, 0, record.steps - steps)), own
-        )
+            marks & ~own.isnan() if own.shape[-1] == 1 else marks, padded, distinct(own)
+        ).expand_as(own)
 
-    return [
-        Estimate(
+    return tuple(
+        Gaussian(
             merged(own.mean.unsqueeze(-1), other.mean.unsqueeze(-1)).squeeze(-1), merged(own.cov, other.cov)
         )
         for own, other in zip(estimates, substitutes, strict=True)
-    ]
+    )

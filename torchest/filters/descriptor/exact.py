@@ -9,19 +9,22 @@ from collections.abc import Mapping
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchest.errors import InputError
 from torchest.filters.descriptor.reduced import (
     Combination,
     Reduced,
-    aligned,
     block_diagonal,
     joined,
     later,
+    same_length,
     times,
 )
 from torchest.linalg.pencil import Split
-from torchest.models.descriptor import Prior, continued
+from torchest.linalg.timeline import map_tensors
+from torchest.models.descriptor import continued
+from torchest.models.linear import Prior
 from torchest.models.validation.measurements import Measurements
 
 _MOST_CARRIED = 1024
@@ -61,21 +64,22 @@ def reduce_exactly(parts: Split, prior: Prior, at: Mapping[str, Tensor], record:
             drive = torch.nn.functional.pad(times(load, at["B"]) @ now, (0, 0, 0, carried))
             x_known = future_effect(at["B"])
             through_x = times(at["C"], x_known)
-            y_known = through_x if y_known is None else torch.add(*aligned(through_x, y_known))
+            y_known = through_x if y_known is None else torch.add(*same_length(through_x, y_known))
         u = continued(record.u, leads - 1)
         u = torch.cat([u[..., lead : lead + record.steps, :] for lead in range(leads)], -1)
         record = dataclasses.replace(record, u=u)
 
     first_noises = [later(at["Q"], lead)[..., :1, :, :] for lead in range(leads - 1)]
     cov = block_diagonal([prior.cov.unsqueeze(-3), *first_noises]).squeeze(-3)
-    mean, unknown = (
-        torch.nn.functional.pad(part, (0, 0, 0, carried)) for part in (prior.mean, prior.unknown)
+    mean, unknown, steady = map_tensors(
+        lambda part: pad(part, (0, 0, 0, carried)), (prior.mean, prior.unknown, prior.steady)
     )
+    steady = None if steady is None else pad(steady, (0, (leads - 1) * steady.shape[-1]))
     return Reduced(
         following=combination(following, drive),
         measured=combination(times(at["C"], x) + v, y_known),
         outputs=(combination(x, x_known), combination(w[:, :noises]), combination(v)),
         noise_cov=block_diagonal([later(at["Q"], leads - 1), at["R"]]),
-        prior=Prior(mean, cov, unknown),
+        prior=Prior(mean, cov, unknown, steady=steady),
         record=record,
     )

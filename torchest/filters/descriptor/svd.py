@@ -14,9 +14,17 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from torchest.filters.descriptor.reduced import Combination, Reduced, aligned, block_diagonal, joined, times
-from torchest.filters.failures import warn
+from torchest.errors import warn
+from torchest.filters.descriptor.reduced import (
+    Combination,
+    Reduced,
+    block_diagonal,
+    joined,
+    same_length,
+    times,
+)
 from torchest.filters.linear.problem import distinct_gaps
 from torchest.linalg.pencil import (
     PencilStructure,
@@ -29,7 +37,7 @@ from torchest.linalg.pencil import (
     rank_of,
     without_rounding,
 )
-from torchest.models.descriptor import Prior
+from torchest.models.linear import Prior
 from torchest.models.validation.measurements import Measurements
 
 _BITS_AT_ONCE = 16
@@ -79,7 +87,7 @@ def reduce_by_svd(
     seen = _recent_sensors(record, len(parts.ahead), C)
     usable = block_diagonal([algebraic, torch.diag_embed(seen[0].squeeze(-1).to(E.dtype))])
     step = _Step(
-        equations=joined([clean_product(algebraic, A), torch.mul(*aligned(seen[0], C))], -2),
+        equations=joined([clean_product(algebraic, A), torch.mul(*same_length(seen[0], C))], -2),
         usable=usable,
         lift=pseudo_inverse(pick @ E, rank),
         settled=_settled(parts, cols, C, seen),
@@ -102,6 +110,8 @@ def reduce_by_svd(
 
     noises = eye_like(from_noise).unsqueeze(0).split([from_noise.shape[-1] - sensors, sensors], -2)
     x = combination(cols.mT * solved.from_state, cols.mT * solved.from_sides)
+    if prior.steady is not None:
+        prior = prior._replace(steady=pad(prior.steady, (sensors, 0)))
     reduced = Reduced(
         following=combination(times(advance, solved.from_state), pushed),
         measured=combination(solved.measures, -solved.leftover),
@@ -146,14 +156,14 @@ def _settled(parts: Split, cols: Tensor, C: Tensor, seen: list[Tensor]) -> Tenso
     blocks, power = [balanced(parts.basis @ parts.coordinates)], parts.nilpotent
     for lag, read in enumerate(seen[1:], 1):
         then = C if C.shape[-3] == 1 else _earlier(C, lag, C.shape[-3])
-        blocks.append(torch.mul(*aligned(read, then @ balanced(power))))
+        blocks.append(torch.mul(*same_length(read, then @ balanced(power))))
         power = clean_product(power, parts.nilpotent)
     return joined(blocks, -2)
 
 
 def _eliminate_each_kind(step: _Step, C: Tensor, seen: Tensor, sensors: int) -> _Elimination:
     """Steps with the same matrices and the same recent gaps are solved once."""
-    *matrices, seen = aligned(*step, seen)
+    *matrices, seen = same_length(*step, seen)
     lanes = np.broadcast_shapes(*(matrix.shape[:-2] for matrix in matrices))
     kinds = torch.arange(C[..., 0, 0].numel(), device=C.device).view(C.shape[:-2]).expand(lanes)
     for bits in seen.squeeze(-1).split(_BITS_AT_ONCE, -1):

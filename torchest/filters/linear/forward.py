@@ -1,13 +1,13 @@
 """The forward pass of the Kalman filter, which the linear filters and smoothers all start with."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
+import torch
 from torch import Tensor
 
-from torchest.filters.linear.diffuse import Posterior, add_diffuse_part, running_posterior
+from torchest.filters.linear.diffuse import Posterior, add_diffuse_part, final_posterior, running_posterior
 from torchest.filters.linear.problem import LinearProblem, LinearSystem
-from torchest.filters.linear.sensitivity import follow_sensitivity
 from torchest.filters.updates import (
     Update,
     add_revealed_noise,
@@ -21,6 +21,8 @@ from torchest.linalg.recurrence import run_linear
 from torchest.linalg.scan import RiccatiMap
 from torchest.linalg.small import add_product, diagonal, product, subtract_product, transpose
 from torchest.linalg.timeline import TIME, Outputs, window
+
+FIRST_STEPS = 128
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,9 +40,10 @@ class Means:
 
 @dataclass(frozen=True, eq=False)
 class ForwardPass:
-    """Results before the start's diffuse part is added. The last four fields belong to that part.
+    """Results before the start's diffuse part is added.
 
-    `prediction_covs` and `Means.predictions` belong to the predicted state and the innovation.
+    `prediction_covs` and `Means.predictions` belong to the predicted state and the innovation. `sensitivity`
+    and `posterior` are those of the diffuse part. `rounding` is what a scan added to each step's error.
     """
 
     problem: LinearProblem
@@ -49,13 +52,12 @@ class ForwardPass:
     means: Means
     sensitivity: Means | None = None
     posterior: Posterior | None = None
-    prior: Tensor | None = None
-    log_volume: Tensor | float = 0.0
+    rounding: Tensor | float = 0.0
 
     @cached_property
     def running_posterior(self) -> Posterior:
-        assert self.sensitivity is not None and self.prior is not None
-        return running_posterior(self.prior, self.means.z, self.sensitivity.z)
+        assert self.sensitivity is not None and self.problem.start.information is not None
+        return running_posterior(self.problem.start.information, self.means.z, self.sensitivity.z)
 
     def filtered(self) -> tuple[Tensor, Tensor]:
         """The filtered mean and covariance, with the diffuse part. It uses up those of the pass."""
@@ -105,14 +107,39 @@ def forward_pass(problem: LinearProblem, *, predictions: bool = False) -> Forwar
         reference=reference,
         floor=diagonal(system.GQG.detach()).amin(TIME, keepdim=True),
     )
-    covs = run_covariances(recursion, start.cov, system, problem.steps)
+    covs, rounding = run_covariances(recursion, start.cov, system, problem.steps)
     update = Update(*covs[:3])
 
-    def run_means(x0: Tensor, signal: Tensor, system: LinearSystem) -> Outputs:
-        return run_linear(mean_step if predictions else _lean_mean_step, x0, signal, (system, update))
+    def run_means(first: Tensor, signal: Tensor) -> Means:
+        step = mean_step if predictions else _lean_mean_step
+        return Means.of(run_linear(step, first, signal, (system, update)))
 
-    means = Means.of(run_means(problem.x0, problem.signal, system))
-    if start.basis is None:
-        return ForwardPass(problem, update, covs[3:], means)
-    outputs, posterior, prior, log_volume = follow_sensitivity(run_means, problem, means.z, update.cov)
-    return ForwardPass(problem, update, covs[3:], means, Means.of(outputs), posterior, prior, log_volume)
+    means = run_means(problem.prior.mean, problem.signal)
+    if start.basis is None or start.information is None:
+        return ForwardPass(problem, update, covs[3:], means, rounding=rounding)
+    # Most filters forget their start, so the sensitivity is followed only until it is below rounding.
+    steps = min(FIRST_STEPS, problem.steps)
+    while True:
+        no_data = start.basis.new_zeros(()).expand(len(system.C), start.basis.shape[1], steps, problem.groups)
+        sensitivity = run_means(start.basis, no_data)
+        if system.exact:
+            # A state that is known exactly has only rounding left of its dependence on the start.
+            known = (
+                (diagonal(window(update.cov, 0, steps)) == 0)
+                & (problem.scale > 0)
+                & (diagonal(start.cov) > 0)
+            )
+            filtered = sensitivity.filtered - sensitivity.filtered.detach() * known
+            sensitivity = replace(sensitivity, filtered=filtered)
+        posterior = final_posterior(start.information, means.z, sensitivity.z)
+        if steps == problem.steps or has_faded(sensitivity.filtered, posterior, update.cov):
+            return ForwardPass(problem, update, covs[3:], means, sensitivity, posterior, rounding)
+        steps = min(4 * steps, problem.steps)
+
+
+@torch.no_grad()
+def has_faded(sensitivity: Tensor, posterior: Posterior, cov: Tensor) -> bool:
+    steps = sensitivity.shape[TIME]
+    extra, unknown = posterior.variance_of(sensitivity[:, :, -1:])
+    negligible = torch.finfo(cov.dtype).eps ** 2 * diagonal(window(cov, steps - 1, steps)).abs()
+    return not (unknown | (diagonal(extra) > negligible)).any()

@@ -1,28 +1,23 @@
 """A linear model and its data, validated and laid out for the recursions."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from torchest.filters.failures import blank
 from torchest.filters.linear.start import MODEST, Start, resolution, split_start
 from torchest.linalg.layout import Layout
 from torchest.linalg.small import identity, product, sandwich, symmetrize
 from torchest.linalg.timeline import TIME, aligned, map_tensors
-from torchest.models.gaussian import Gaussian
-from torchest.models.linear import LinearModel, start_covariance
-from torchest.models.validation.arrays import ArrayLike, follow
-from torchest.models.validation.covariances import is_singular
+from torchest.models.linear import Prior
+from torchest.models.validation.covariances import is_singular, joint_covariance
 from torchest.models.validation.matrices import multiply
 from torchest.models.validation.measurements import (
     Measurements,
-    matrices_like,
-    matrix_like,
-    read_measurements,
-    require_model,
 )
 
 
@@ -38,23 +33,44 @@ class LinearSystem(NamedTuple):
     exact: bool
 
 
+class Loading(NamedTuple):
+    """The white noise e of a step: its covariance, and the matrices that take it to G w and to v."""
+
+    cov: Tensor
+    drive: Tensor
+    feed: Tensor
+
+
 @dataclass(frozen=True, eq=False)
 class LinearProblem:
-    """`signal` stacks y - D u and, if there is a B, B u. The last two are in the caller's layout."""
+    """In float64, as `(rows, cols, time, groups)`. Vectors have a column for each series of a group.
+
+    `signal` stacks y - D u and, if there is a B, B u. `start` is the `prior` as the fast path takes it.
+    `noise` holds G, Q and any S; or G, Q and N, for a measurement noise that is N w.
+    """
 
     system: LinearSystem
+    noise: Mapping[str, Tensor]
+    prior: Prior
     start: Start
-    x0: Tensor
     signal: Tensor
     scale: Tensor
     layout: Layout
     record: Measurements
-    matrices: Mapping[str, Tensor]
-    given_start: Tensor | Start
+    like: Tensor  # has the caller's device and dtype
+    readouts: tuple[Tensor, ...] = ()  # matrices on [x; e], for a model whose state is not what is asked for
 
     @property
     def steps(self) -> int:
-        return self.record.steps
+        return self.signal.shape[TIME]
+
+    @property
+    def series(self) -> int:
+        return self.signal.shape[1]
+
+    @property
+    def groups(self) -> int:
+        return self.signal.shape[-1]
 
     @property
     def reference(self) -> Tensor:
@@ -62,46 +78,80 @@ class LinearProblem:
         eye = identity(len(self.scale), self.scale)
         return eye * (MODEST * self.scale if self.system.exact else 0)
 
-    def estimate(self, mean: Tensor, cov: Tensor, failed: Tensor) -> Gaussian:
-        """A result in the caller's batch shape."""
-        covs = self.layout.unpack_covariances(cov, mean.shape[TIME])
-        return Gaussian(blank(self.layout.unpack_vectors(mean), failed), covs)
+    @cached_property
+    def loading(self) -> Loading:
+        return loading_of(self.noise, self.system.R)
 
+    @property
+    def tensors(self) -> tuple:
+        """All that a result can depend on."""
+        return self.system, tuple(self.noise.values()), self.prior, self.start, self.signal, self.readouts
 
-def prepare(model: LinearModel, y: ArrayLike, u: ArrayLike, caller: str) -> LinearProblem:
-    require_model(model, LinearModel, caller)
-    record = read_measurements(model, y, u)
-    x0 = None if model.x0 is None else follow(model.x0, record.y)
-    P0 = matrix_like("P0", start_covariance(model), record.y)
-    return lay_out(matrices_like(model, record.y), x0, P0.unsqueeze(-3), record)
+    def with_tensors(self, tree: tuple) -> "LinearProblem":
+        system, noise, prior, start, signal, readouts = tree
+        return replace(
+            self,
+            system=system,
+            noise=dict(zip(self.noise, noise, strict=True)),
+            prior=prior,
+            start=start,
+            signal=signal,
+            readouts=readouts,
+        )
+
+    def take(self, groups: Tensor | slice) -> "LinearProblem":
+        """Some of the groups. `layout` and `record` still describe them all."""
+
+        def some(tree: Any) -> Any:
+            return map_tensors(lambda values: values if values.shape[-1] == 1 else values[..., groups], tree)
+
+        return replace(self.with_tensors(some(self.tensors)), scale=some(self.scale))
+
+    def head(self, steps: int) -> "LinearProblem":
+        return self.with_tensors(map_tensors(lambda values: values[:, :, :steps], self.tensors))
 
 
 def lay_out(
-    matrices: Mapping[str, Tensor], x0: Tensor | None, start: Tensor | Start, record: Measurements
+    matrices: Mapping[str, Tensor], prior: Prior, record: Measurements, like: Tensor | None = None
 ) -> LinearProblem:
-    """Matrices are `(..., T or 1, rows, cols)` and are not checked. So is the start: P0, or a split one."""
+    """Matrices are `(..., T or 1, rows, cols)` and are not checked. All is float64 but for `like`."""
     observed = None if record.observed is None else distinct_gaps(record.observed).unsqueeze(-1)
-    starts = [start] if isinstance(start, Tensor) else [part for part in start if part is not None]
-    shaping = [matrix for name, matrix in matrices.items() if name not in ("B", "D")] + starts
-    shaping += [] if observed is None else [observed]
-    layout = Layout.of([matrix.shape[:-3] for matrix in shaping], [record.batch])
-    system = pack_system(matrices, observed, layout)
+    batches = [matrix.shape[:-3] for name, matrix in matrices.items() if name not in ("B", "D")]
+    batches += [part.shape[:-2] for part in (prior.cov, prior.unknown) if part is not None]
+    batches += [] if observed is None else [observed.shape[:-3]]
+    layout = Layout.of(batches, [record.batch])
+    system, noise = pack_system(matrices, observed, layout)
     scale = resolution(system.A, system.C, system.GQG, system.R)
-    if isinstance(start, Tensor):
-        split = split_start(layout.pack_matrices(start), scale)
-    else:
-        split = map_tensors(layout.pack_matrices, start)
-    split = split._replace(cov=split.cov.expand(-1, -1, 1, layout.groups))
-    first = layout.pack_vectors((record.y.new_zeros(len(scale)) if x0 is None else x0).unsqueeze(-2))
+    packed = pack_prior(prior, layout)
+    start = split_start(packed.cov, packed.unknown, scale)
+    start = start._replace(cov=start.cov.expand(-1, -1, 1, layout.groups))
     signal = layout.pack_vectors(stack_signal(matrices, record.y, record.u))
-    return LinearProblem(system, split, first, signal, scale, layout, record, matrices, start)
+    like = record.y.new_empty(0) if like is None else like
+    return LinearProblem(system, noise, packed, start, signal, scale, layout, record, like)
 
 
-def pack_system(matrices: Mapping[str, Tensor], observed: Tensor | None, layout: Layout) -> LinearSystem:
-    A, C, R, G, Q = (layout.pack_matrices(matrices[name]) for name in "ACRGQ")
-    GS = product(*aligned((G, layout.pack_matrices(matrices["S"])))) if "S" in matrices else None
+def pack_prior(prior: Prior, layout: Layout) -> Prior:
+    cov, unknown, stationary = map_tensors(lambda part: layout.pack_matrices(part.unsqueeze(-3)), prior[1:4])
+    return Prior(layout.pack_vectors(prior.mean.mT), cov, unknown, stationary)
+
+
+def pack_system(
+    matrices: Mapping[str, Tensor], observed: Tensor | None, layout: Layout
+) -> tuple[LinearSystem, dict[str, Tensor]]:
+    A, C, R = (layout.pack_matrices(matrices[name]) for name in "ACR")
+    noise = {name: layout.pack_matrices(matrices[name]) for name in "GQSN" if name in matrices}
+    GQG = symmetrize(sandwich(*aligned((noise["G"], noise["Q"]))))
+    GS = product(*aligned((noise["G"], noise["S"]))) if "S" in noise else None
     seen = None if observed is None else layout.pack_matrices(observed)
-    return LinearSystem(A, C, R, symmetrize(sandwich(*aligned((G, Q)))), GS, seen, is_singular(matrices["R"]))
+    return LinearSystem(A, C, R, GQG, GS, seen, is_singular(matrices["R"])), noise
+
+
+def loading_of(noise: Mapping[str, Tensor], R: Tensor) -> Loading:
+    if "N" in noise:
+        return Loading(noise["Q"], noise["G"], noise["N"])
+    blocks = (x if x is None else x.permute(3, 2, 0, 1) for x in (noise["Q"], R, noise.get("S")))
+    cov = joint_covariance(*blocks).permute(2, 3, 1, 0)  # type: ignore[arg-type]
+    return Loading(cov, pad(noise["G"], (0, 0, 0, 0, 0, len(R))), identity(len(cov), cov)[-len(R) :])
 
 
 def stack_signal(matrices: Mapping[str, Tensor], y: Tensor, u: Tensor | None) -> Tensor:

@@ -1,57 +1,280 @@
-"""Warns where the dtype is too short for a linear filter's results."""
+"""Estimates the rounding error of the fast path, so that only the series in doubt are computed again.
+
+Each step rounds the entries of a covariance P by about eps times their deviations. That matters as far as P
+is ill-conditioned. A bound from the noise alone clears most models at almost no cost. For the others the
+rounding is followed through the record, as the covariance E of one more noise.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchest.filters.failures import warn
-from torchest.filters.linear.problem import LinearSystem
-from torchest.filters.updates import Update
-from torchest.linalg.small import add_product, diagonal, identity, product, subtract_product, transpose
-from torchest.linalg.timeline import TIME, window
+from torchest.filters.linear.diffuse import Posterior
+from torchest.filters.linear.forward import ForwardPass
+from torchest.filters.linear.problem import LinearProblem, LinearSystem
+from torchest.filters.linear.start import reach_of, resolution
+from torchest.filters.updates import Update, error_dynamics
+from torchest.linalg.covariance import CovarianceRecursion, run_covariances
+from torchest.linalg.scan import RiccatiMap
+from torchest.linalg.small import (
+    add_product,
+    diagonal,
+    identity,
+    product,
+    subtract_product,
+    transpose,
+    whitener,
+)
+from torchest.linalg.timeline import TIME, Outputs, window
 
-_SAMPLED_STEPS = 16
+EPS = torch.finfo(torch.float64).eps
+# Of a variance, or of a mean in standard deviations. A result is right up to 1e-2.
+ALLOWED = 1e-5
+_SAMPLED_STEPS = 32
+# The condition of what is known, up to which it can be told from what is not.
+_SHARP = 1e6
+# Where a variance can be zero, errors count against at least this share of one step's noise.
+LEAST_SHARE = 1e-7
 
 
-def least_ratio(dtype: torch.dtype) -> float:
-    """A variance found as a difference has few digits left if it is this far below the terms."""
-    eps = torch.finfo(dtype).eps
-    return max(eps**0.75, 2048 * eps)
+def sampled(values: Tensor, steps: int) -> Tensor:
+    """Some steps from all over the record, with the last."""
+    if values.shape[TIME] == 1:
+        return values
+    sample = torch.arange(steps - 1, -1, -max(1, steps // _SAMPLED_STEPS), device=values.device)
+    return values[:, :, sample.clamp_(max=values.shape[TIME] - 1)]
+
+
+def largest(values: Tensor) -> Tensor:
+    """Over the rows and the steps."""
+    return values.amax((0, TIME), keepdim=True)
+
+
+def ratio(error: Tensor, size: Tensor) -> Tensor:
+    return error / (size.abs() + torch.finfo(size.dtype).tiny)
+
+
+def variance_floor(system: LinearSystem) -> Tensor | float:
+    """For each state, if a sensor or S can make it exactly known, the noise that first reaches it."""
+    if not system.exact and system.GS is None:
+        return 0.0
+    floor = diagonal(system.GQG.detach()).amax(TIME, keepdim=True)
+    spread = system.A.detach().square().amax(TIME, keepdim=True)
+    for _ in range(len(floor) - 1):
+        floor = torch.where(floor > 0, floor, product(spread, floor))
+    return floor
 
 
 @torch.no_grad()
-def warn_of_rounding(system: LinearSystem, update: Update, signal: Tensor) -> None:
-    """`signal` starts with the measurements, as the mean step takes them."""
-    single = signal.dtype == torch.float32
-    if _data_are_too_large(update, signal[: len(system.C)]):
-        warn(
-            "The measurements are so large beside their noise that rounding has spoilt the estimates. "
-            + ("Pass the data as float64, or subtract" if single else "Subtract")
-            + " a constant offset from them."
+def readout_floor(problem: LinearProblem, readout: Tensor) -> Tensor | float:
+    """The same for a combination of the state and the step's noise."""
+    if isinstance(of_state := variance_floor(problem.system), float):
+        return 0.0
+    variances = of_state, diagonal(problem.loading.cov).amax(TIME, keepdim=True)
+    both = torch.cat([part.expand(-1, -1, -1, problem.groups) for part in variances])
+    return spread_of(readout.abs().amax(TIME, keepdim=True), both)
+
+
+class Sizes(NamedTuple):
+    """The squares of how many deviations from zero the means are, and the measurements."""
+
+    offset: Tensor
+    data: Tensor
+
+
+def sizes_of(x: Tensor, variance: Tensor, y: Tensor, C: Tensor, W: Tensor, least: Tensor) -> Sizes:
+    """At each step. The rounding of a mean is relative to its size. `least` is the least variance that counts."""
+    resolved = torch.maximum(variance, least)
+    of_state = torch.where(resolved > 0, x.square() / resolved, 0.0).amax(0, keepdim=True)
+    of_innovation = product(W.abs(), add_product(y.abs(), C.abs(), x.abs())).amax(0, keepdim=True)
+    return Sizes(
+        torch.maximum(of_state, of_innovation.square()), (y * diagonal(W)).square().amax(0, keepdim=True)
+    )
+
+
+def surprise_of(problem: LinearProblem, misfit: Tensor) -> Tensor:
+    """An error in a gain counts as much as the innovations are large."""
+    return (misfit.detach() / (problem.steps * len(problem.system.C))).clamp(min=1).sqrt()
+
+
+def is_in_doubt(
+    errors: Sequence[Tensor | float],
+    offset: Tensor,
+    surprise: Tensor,
+    shrinkage: Tensor | float,
+    condition: Tensor | float = 1.0,
+) -> Tensor:
+    """`errors` are the one that later results magnify, and that of the filtered variances themselves."""
+    error = errors[0] * shrinkage
+    of_means = (EPS * condition * error * (1 + offset)) ** 0.5
+    return ~((error + EPS * condition) * surprise + errors[1] + of_means < ALLOWED)
+
+
+class Rounding:
+    """Make it before the means of the pass are changed."""
+
+    @torch.no_grad()
+    def __init__(self, forward: ForwardPass, misfit: Tensor) -> None:
+        self.forward, problem = forward, forward.problem
+        system, steps = problem.system, problem.steps
+        self.floor = LEAST_SHARE * variance_floor(system)
+        self.unit = forward.rounding + EPS
+        at = (
+            forward.means.filtered,
+            diagonal(forward.update.cov),
+            problem.signal[: len(system.C)],
+            system.C,
+            forward.update.W,
         )
-    if not system.exact and _update_cancelled(system, update):
-        warn(
-            "A measurement shrank the covariance so far that rounding has spoilt it, as it can after a "
-            "long gap in an unstable model. "
-            + ("Pass the data as float64." if single else "Split the record at the gap.")
+        x, variance, y, C, W = (sampled(values, steps) for values in at)
+        self.sizes = Sizes(*map(largest, sizes_of(x, variance, y, C, W, problem.scale / steps + self.floor)))
+        self.surprise = surprise_of(problem, misfit)
+
+    @torch.no_grad()
+    def doubt(self, shrinkage: Tensor | float = 1.0, posterior: Posterior | None = None) -> Tensor:
+        """Per series. `shrinkage` is how far below the filter's variances a result found by subtraction is.
+
+        `posterior` is the running one, if the results use it.
+        """
+        forward = self.forward
+        posterior = forward.posterior if posterior is None else posterior
+        condition: Tensor | float = 1.0
+        offset = self.sizes.offset
+        if posterior is not None:
+            condition = largest(posterior.condition())
+            offset = offset + largest((posterior.mean / posterior.unit).square())
+        rest = offset, self.surprise, shrinkage, condition
+        doubt = None if self._bound is None else is_in_doubt((self._bound, 0.0), *rest)
+        if doubt is None or doubt.any():
+            doubt = is_in_doubt(self._followed, *rest)
+        if posterior is not None and forward.posterior is not None:
+            doubt = doubt | _rank_in_doubt(forward, forward.posterior)
+            doubt = doubt if posterior is forward.posterior else doubt | _rank_in_doubt(forward, posterior)
+        return doubt
+
+    @cached_property
+    def _bound(self) -> Tensor | None:
+        """No predicted covariance is below the process noise's, and no innovation's below R."""
+        problem = self.forward.problem
+        system = problem.system
+        if system.exact or system.GS is not None:
+            return None
+        A, C, process, sensor = (
+            values.abs().amax(TIME, keepdim=True)
+            for values in (system.A, system.C, diagonal(system.GQG), diagonal(system.R))
         )
+        filtered = diagonal(self.forward.update.cov).amax(TIME, keepdim=True).abs()
+        predicted = torch.maximum(spread_of(A, filtered) + process, diagonal(problem.start.cov))
+        condition = (spread_of(A, predicted) + process) * _precision(system.GQG)
+        condition = condition.sum(0, keepdim=True) + (
+            (spread_of(C, predicted) + sensor) * _precision(system.R)
+        ).sum(0)
+        return self.unit * condition * condition.clamp(max=problem.steps)
+
+    @cached_property
+    def _followed(self) -> Outputs:
+        forward = self.forward
+        problem = forward.problem
+        floor = self.floor + torch.zeros_like(problem.scale)
+        recursion = CovarianceRecursion(error_step, _as_error_map, precision=1e-3)
+        errors, _ = run_covariances(
+            recursion, first_error(problem), (problem.system, forward.update, floor), problem.steps
+        )
+        return tuple(self.unit * largest(values) for values in errors)
 
 
-def _data_are_too_large(update: Update, y: Tensor) -> bool:
-    """Is the spacing of the numbers near a measurement more than a quarter of its innovation's deviation?"""
-    steps = y.shape[TIME]
-    sample = torch.arange(steps - 1, -1, -max(1, steps // _SAMPLED_STEPS), device=y.device)
-    weights = diagonal(update.W)[:, :, sample.clamp(max=update.W.shape[TIME] - 1)]
-    return bool((y[:, :, sample].abs() * weights > 0.25 / torch.finfo(y.dtype).eps).any())
+def spread_of(matrix: Tensor, variance: Tensor) -> Tensor:
+    """The largest variance that `matrix x` can have, whatever x's correlations."""
+    return product(matrix.abs(), variance.abs().sqrt()).square()
 
 
-def _update_cancelled(system: LinearSystem, update: Update) -> bool:
-    least, weights = least_ratio(update.cov.dtype), diagonal(update.W)
-    # No variance shrinks by more than the ratio of an innovation's variance to its sensor's noise.
-    weakest = weights.masked_fill(weights == 0, torch.inf).amin(TIME, keepdim=True)
-    if not (weakest.square() * diagonal(system.R).amin(TIME, keepdim=True) < least).any():
-        return False
-    # Joseph's form leaves the rounding of the predicted covariance, multiplied by I - K C on both sides.
-    C = window(system.C, 0, update.cov.shape[TIME])
-    keep = subtract_product(identity(len(update.cov), C), update.U, product(update.W, C))
-    deviation = diagonal(add_product(update.cov, update.U, transpose(update.U))).abs().sqrt()
-    return bool((diagonal(update.cov) < least * product(keep.abs(), deviation).square()).any())
+def _precision(cov: Tensor) -> Tensor:
+    """The diagonal of the inverse, at its largest over the steps. Not finite if there is none."""
+    return transpose(whitener(cov).square().sum(0, keepdim=True).amax(TIME, keepdim=True))
+
+
+def first_error(problem: LinearProblem) -> Tensor:
+    return identity(len(problem.scale), problem.scale) * problem.start.cov.detach().abs()
+
+
+def _predicted_variance(update: Update) -> Tensor:
+    return diagonal(update.cov).abs() + update.U.square().sum(1, keepdim=True)
+
+
+def _as_error_map(at: tuple[LinearSystem, Update, Tensor]) -> RiccatiMap:
+    system, update, _ = at
+    loop, _, _ = error_dynamics(update, system.A, system.C, system.GS)
+    rounded = spread_of(system.A, _predicted_variance(update)) + diagonal(system.GQG)
+    return RiccatiMap(loop, identity(len(loop), loop) * rounded)
+
+
+def error_step(E: Tensor, at: tuple[LinearSystem, Update, Tensor]) -> tuple[Tensor, Outputs]:
+    """Records the errors of the innovation's covariance and of the variances, each relative to its size."""
+    system, update, floor = at
+    predicted, H = _predicted_variance(update), product(update.W, system.C)
+    HE = product(H, E)
+    own = product(update.W.square(), spread_of(system.C, predicted) + diagonal(system.R))
+    of_innovation = ((HE * H).sum(1, keepdim=True).abs() + own).sum(0, keepdim=True)
+    kept = subtract_product(E, update.U, HE)
+    filtered = diagonal(kept) - (product(kept, transpose(H)) * update.U).sum(1, keepdim=True)
+    filtered, variance = filtered.abs() + predicted, diagonal(update.cov)
+    relative = torch.maximum(
+        ratio(diagonal(E), predicted + floor / LEAST_SHARE), ratio(filtered, variance + floor / LEAST_SHARE)
+    )
+    errors = (
+        torch.maximum(of_innovation, relative.amax(0, keepdim=True)),
+        ratio(filtered, variance + floor).amax(0, keepdim=True),
+    )
+    return _as_error_map(at)(E), errors
+
+
+def _rank_in_doubt(forward: ForwardPass, posterior: Posterior) -> Tensor:
+    """Per group: might rounding have decided what is known of the diffuse part?"""
+    problem, sensitivity, final = forward.problem, forward.sensitivity, forward.posterior
+    _, basis, prior = problem.start
+    assert sensitivity is not None and final is not None and basis is not None and prior is not None
+    # What looks like a little information may be what is left of a sum that cancels, or a mode that decayed.
+    faint = ~posterior.unseen & (posterior.unit * transpose(reach_of(basis, problem.scale)) > EPS**-0.5)
+    doubt = largest(faint & (diagonal(prior) == 0))
+    if final.unseen.any():
+        system = problem.system
+        used = system.C if system.observed is None else system.C * system.observed.any(TIME, keepdim=True)
+        visible = reach_of(basis, resolution(system.A, used, system.GQG, system.R)) > 0
+        size = sensitivity.filtered.abs()
+        vanishing = largest((size > 0) & (size < EPS**8))
+        doubt = doubt | (transpose(final.unseen) & (visible | vanishing)).any(1, keepdim=True)
+    if not (partial := posterior.blind.any((0, 1, 3)).nonzero()).numel():
+        return doubt
+    steps = (
+        sensitivity.z.shape[TIME]
+        if posterior is final
+        else min(int(partial[-1]) + 1, sensitivity.z.shape[TIME])
+    )
+    before, after = window(posterior, 0, steps), window(posterior, 1, steps + 1)
+    z, filtered, *predictions = window(
+        (sensitivity.z, sensitivity.filtered, *sensitivity.predictions), 0, steps
+    )
+
+    def rounding(known: Posterior) -> Tensor:
+        return (256 * EPS * known.condition()).square()
+
+    # The information is a square, which halves the digits. The sensitivities have them all.
+    seen = product(z * transpose(after.unit), after.blind).square().sum(1, keepdim=True)
+    proper = product(transpose(diagonal(prior) * after.unit.square()), after.blind.square())
+    blurred = after.blind.any((0, 1), keepdim=True) & (after.condition() > _SHARP)
+    doubt = doubt | largest(
+        (seen > rounding(after) / after.condition()) | (proper > 0).any(1, keepdim=True) | blurred
+    )
+    if problem.system.C.shape[TIME] > 1:
+        doubt = doubt | final.blind.any((0, 1), keepdim=True)
+    for index, rows in enumerate((filtered, *predictions)):
+        known = before if index else after
+        least = EPS * problem.scale if index < 2 else 0.0
+        unclear = (known.leak_of(rows) > rounding(known)) & (
+            known.leak_of(rows, least) < 1e3 * known.tolerance
+        )
+        doubt = doubt | largest(unclear)
+    return doubt

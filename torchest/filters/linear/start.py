@@ -10,8 +10,9 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from torchest.linalg.small import diagonal, from_lanes, identity, product, square_root, transpose
+from torchest.linalg.small import add_product, diagonal, identity, product, square_root, transpose
 from torchest.linalg.timeline import TIME
 
 # In multiples of `resolution`. A start wider than the first is split. The second is what the recursions
@@ -50,37 +51,36 @@ def resolution(A: Tensor, C: Tensor, GQG: Tensor, R: Tensor) -> Tensor:
     return finest.square().nan_to_num(1.0, 1.0) * seen
 
 
-def split_start(P0: Tensor, scale: Tensor) -> Start:
-    """P0 is `(n, n, 1, groups)`, with `inf` on the diagonal for unknown states; `scale` is `resolution`."""
-    unknown = diagonal(P0).isinf()
-    known_cov = P0.masked_fill(P0.isinf(), 0)
-    excess = torch.where(scale > 0, diagonal(known_cov.detach()) / scale, 0.0).amax(0, keepdim=True)
-    diffuse = excess > _WIDE
-    if not (diffuse | unknown).any():
-        return Start(known_cov)
-    kept = torch.where(diffuse, MODEST / excess, 1.0)
-    eye = identity(len(P0), P0)
-    root = square_root(known_cov)
-    # A variance of zero has no column in the root, so its gradient goes through the modest part.
-    dropped = diagonal(root) == 0
-    rest = (known_cov - product(root, transpose(root))) * (dropped & transpose(dropped)) * (1 - kept)
-    return Start(
-        cov=known_cov * kept + eye * (MODEST * scale * unknown) + (rest - rest.detach()),
-        basis=root * (1 - kept).sqrt() + eye * unknown,
-        information=eye * ~unknown,
+def split_start(known: Tensor, unknown: Tensor | None, scale: Tensor) -> Start:
+    """From the fields of a `Prior`, each `(n, cols, 1, groups)`; `scale` is `resolution`."""
+    excess = torch.where(scale > 0, diagonal(known.detach()) / scale, 0.0).amax(0, keepdim=True)
+    start = Start(known)
+    if (wide := excess > _WIDE).any():
+        kept, root = torch.where(wide, MODEST / excess, 1.0), square_root(known)
+        # A variance of zero has no column in the root, so its gradient goes through the modest part.
+        dropped = diagonal(root) == 0
+        rest = (known - product(root, transpose(root))) * (dropped & transpose(dropped)) * (1 - kept)
+        start = Start(
+            known * kept + (rest - rest.detach()), root * (1 - kept).sqrt(), identity(len(root), root)
+        )
+    if unknown is None:
+        return start
+    reach = reach_of(unknown, scale)
+    modest = unknown.detach() * (math.sqrt(MODEST) / reach.masked_fill(reach == 0, math.inf))
+    cov, basis, flat = (
+        add_product(start.cov, modest, transpose(modest)),
+        unknown,
+        unknown.any(0, keepdim=True),
     )
+    if start.basis is not None:
+        if start.basis.shape[1] == unknown.shape[1] and not (flat & start.basis.any(0)).any():
+            basis = start.basis + unknown
+        else:
+            basis = torch.cat([part.expand(-1, -1, 1, cov.shape[-1]) for part in (start.basis, unknown)], 1)
+            flat = pad(flat, (0, 0, 0, 0, len(known), 0))
+    return Start(cov, basis, identity(basis.shape[1], basis) * ~flat)
 
 
-@torch.no_grad()
-def is_invertible(A: Tensor) -> Tensor:
-    """Per group, at every step, by a condition number that does not depend on the states' units."""
-    A = from_lanes(A)
-    condition = (torch.linalg.inv_ex(A).inverse * A.mT).abs().sum((-2, -1))
-    return (condition < torch.finfo(A.dtype).eps ** -0.5).all(0)
-
-
-def stays_unknown(A: Tensor, start: Start) -> Tensor:
-    """Per group: an invertible A keeps a wholly unknown start wholly unknown, however it shrinks a state."""
-    if start.information is None or len(start.information) != len(A):
-        return A.new_zeros(1, dtype=torch.bool)
-    return is_invertible(A) & (start.information == 0).flatten(0, 2).all(0).to(A.device)
+def reach_of(directions: Tensor, scale: Tensor) -> Tensor:
+    """The length of each column, in multiples of what a first measurement resolves: `(1, cols, 1, groups)`."""
+    return torch.where(scale > 0, directions.detach().abs() / scale.sqrt(), 0.0).amax(0, keepdim=True)

@@ -10,12 +10,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchest.errors import InputError
-from torchest.filters.failures import blank, flag_failures, name_series, warn
+from torchest.errors import InputError, warn
+from torchest.filters.failures import blank, flag_failures, name_series
 from torchest.filters.nonlinear.linearized import Moment, Noise, Plant
-from torchest.linalg.compiled import kernel
+from torchest.linalg.compiled import kernel, native, report_eager
 from torchest.linalg.jacobian import recorded, repays_recording
 from torchest.linalg.layout import Layout, Shape
+from torchest.linalg.native.loop import Recursion
 from torchest.linalg.small import diagonal
 from torchest.linalg.timeline import TIME, Outputs, Tracks, aligned, map_tensors, needs_gradient, window
 from torchest.models.gaussian import Gaussian
@@ -65,7 +66,7 @@ class NonlinearResult:
     failed: Tensor
 
 
-def prepare(
+def prepare_nonlinear(
     model: NonlinearModel, y: ArrayLike, u: ArrayLike, option_batches: Mapping[str, Shape]
 ) -> NonlinearProblem:
     record = read_measurements(model, y, u, any_inputs=True)
@@ -121,15 +122,14 @@ def run(problem: NonlinearProblem, step: Step, carry: Any, options: Any) -> Outp
     trainable = any(function.trainable for function in functions.values())
     differentiable = trainable or needs_gradient(carry, problem.moments, options)
     readers = [name for name, function in functions.items() if function.reads_step]
-    advance = kernel(_advance)
-    if advance is not _advance and readers:
-        warn(
-            f"{readers[0]} uses k as a Python number, so the steps run eagerly, with the same results. "
-            "To compile them, write torch.where(k < ..., a, b) and torch functions of k."
+    if readers:
+        report_eager(
+            f"{readers[0]} uses k as a Python number, and not in torch functions such as torch.where"
         )
-        advance = _advance
-
+    advance = _advance if readers else kernel(_advance, problem.x0)
     calls: dict[str, Any] = {name: f.values if name == "G" else f.linearized for name, f in functions.items()}
+    if not (differentiable or readers) and (outputs := _natively(problem, step, calls, carry, options)):
+        return outputs
     replay = advance is _advance and not differentiable and not readers and repays_recording(steps)
     if replay:
         calls = {name: recorded(call, *start) for name, call in calls.items()}
@@ -142,6 +142,21 @@ def run(problem: NonlinearProblem, step: Step, carry: Any, options: Any) -> Outp
             carry, outputs = advance(step, carry, at, plant, options)
         tracks.put(k, tuple(values.unsqueeze(TIME) for values in outputs))
     return tracks.results()
+
+
+def _natively(
+    problem: NonlinearProblem, step: Step, calls: dict[str, Any], carry: Any, options: Any
+) -> Outputs:
+    """Empty if there is no native loop."""
+
+    def one_step(carry: Any, given: Any) -> tuple[Any, Outputs]:
+        at, x0, b0, options = given
+        return step(carry, at, Plant(calls["f"], calls["h"], calls.get("G"), x0, b0, problem.exact), options)
+
+    carry, *constants = map_tensors(lambda x: x.unsqueeze(TIME), (carry, problem.x0, problem.b0, options))
+    sequences = (problem.moments, *constants)
+    loop = native(Recursion(one_step), [carry], sequences, pure=False)
+    return () if loop is None else loop([carry], sequences, problem.record.steps)[1]
 
 
 def _advance(step: Step, carry: Any, at: Moment, plant: Plant, options: Any) -> tuple[Any, Outputs]:

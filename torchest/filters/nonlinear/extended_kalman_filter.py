@@ -5,7 +5,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchest.errors import InputError
-from torchest.filters.nonlinear.driver import NonlinearResult, collect, prepare, run
+from torchest.filters.nonlinear.driver import NonlinearResult, collect, prepare_nonlinear, run
 from torchest.filters.nonlinear.linearized import Moment, Plant, observe, propagate
 from torchest.filters.updates import add_revealed_noise, correct_mean, measurement_update, time_update
 from torchest.linalg.jacobian import differentiation
@@ -32,7 +32,9 @@ def extended_kalman_filter(
     require_model(model, NonlinearModel, "extended_kalman_filter")
     with differentiation():
         walk = _read_bias_variance(bias_variance, model.biases)
-        problem = prepare(model, y, u, {} if walk is None else {"bias_variance": tuple(walk.shape[:-3])})
+        problem = prepare_nonlinear(
+            model, y, u, {} if walk is None else {"bias_variance": tuple(walk.shape[:-3])}
+        )
         if walk is None or problem.b0 is None or problem.Pb0 is None:
             return collect(problem, run(problem, state_step, (problem.x0, problem.P0), None))
         states, biases = model.states, model.biases

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from torchest.errors import InputError
 from torchest.filters.failures import blank
-from torchest.filters.nonlinear.driver import NonlinearResult, collect, prepare, run
+from torchest.filters.nonlinear.driver import NonlinearResult, collect, prepare_nonlinear, run
 from torchest.filters.nonlinear.extended_kalman_filter import state_step
 from torchest.filters.nonlinear.linearized import Moment, Plant, observe, propagate
 from torchest.filters.updates import add_revealed_noise, correct_mean, measurement_update, time_update
@@ -95,7 +95,7 @@ def separate_bias_filter(
             f"fading must be True or False, but is {fading!r}. The filter finds the factor itself."
         )
     with differentiation():
-        problem = prepare(model, y, u, {})
+        problem = prepare_nonlinear(model, y, u, {})
         x0, P0, b0, Pb0 = problem.x0, problem.P0, problem.b0, problem.Pb0
         if b0 is None or Pb0 is None:
             outputs = run(problem, state_step, (x0, P0), None)
@@ -105,7 +105,7 @@ def separate_bias_filter(
             history = History(x0.new_zeros(model.sensors, 1, lanes), x0.new_zeros(model.sensors, 1, lanes))
             no_effect = x0.new_zeros(model.states, model.biases, lanes)
             start = Prediction(x0, P0, no_effect, no_effect, b0, Pb0, history)
-            tuning = Tuning(x0.new_full((), float(weakening)), x0.new_full((), float(forgetting)))
+            tuning = Tuning(*(x0.new_full((1, 1, 1), float(value)) for value in (weakening, forgetting)))
             tracks = run(problem, separate_bias_step, start, tuning if fading else None)
             outputs, factors = tracks[:-1], tracks[-1]
         result = collect(problem, outputs)

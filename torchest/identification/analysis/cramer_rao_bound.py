@@ -9,7 +9,7 @@ from torchest.errors import InputError
 from torchest.identification.identifiability import identifiability_error, is_identifiable
 from torchest.identification.innovations.evaluation import fisher_information
 from torchest.identification.problem import read_problem
-from torchest.identification.result import deliver
+from torchest.identification.result import to_caller
 from torchest.identification.solvers.scoring import standard_errors
 from torchest.identification.structure import StructureOption
 from torchest.models.linear import LinearModel
@@ -56,5 +56,5 @@ def cramer_rao_bound(
     if not (identifiable := is_identifiable(problem.structure, information, W)).all():
         raise identifiability_error(problem.structure, information[~identifiable], W[~identifiable])
     return NoiseBound(
-        *problem.structure.split(deliver(problem, standard_errors(problem.structure, information)))
+        *problem.structure.split(to_caller(problem, standard_errors(problem.structure, information)))
     )

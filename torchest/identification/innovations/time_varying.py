@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchest.filters.linear.forward import ForwardPass, forward_pass
-from torchest.filters.linear.likelihood import _log_likelihood
+from torchest.filters.linear.likelihood import log_likelihood_of
 from torchest.filters.linear.problem import lay_out
 from torchest.filters.updates import error_dynamics
 from torchest.identification.innovations.moments import Autocovariances, Scoring, with_fixed
@@ -22,6 +22,7 @@ from torchest.linalg.layout import Layout
 from torchest.linalg.scan import AffineMap, Map, RiccatiMap, scan
 from torchest.linalg.small import add_product, diagonal, product, sandwich, subtract_product, transpose
 from torchest.linalg.timeline import TIME, add_to_head, map_tensors, packed, reverse_time, stretch, window
+from torchest.models.linear import Prior
 from torchest.models.validation.measurements import Measurements
 
 # Entries of one sequence of covariances that are worked on at a time, so that they stay in the cache.
@@ -54,7 +55,7 @@ def time_varying_likelihood(problem: NoiseProblem, W: Tensor) -> Scoring:
     layout = forward.problem.layout
     parts = [_score(piece) for piece in _pieces(problem, forward, problem.structure.basis[None])]
     score, information = (torch.cat(values) for values in zip(*parts, strict=True))
-    log_likelihood = layout.unpack_numbers(_log_likelihood(forward))
+    log_likelihood = layout.unpack_numbers(log_likelihood_of(forward))
     return Scoring(_by_record(score, layout), _by_record(information, layout), log_likelihood)
 
 
@@ -72,7 +73,7 @@ def _filter(problem: NoiseProblem, W: Tensor, predictions: bool) -> ForwardPass:
     Q, R, S = problem.structure.split(W[:, None])
     matrices = {**problem.matrices, "Q": Q, "R": R} | ({"S": S} if S.any() else {})
     record = Measurements(problem.y, problem.u, problem.observed, None, (len(problem.y),))
-    laid_out = lay_out(matrices, problem.x0, problem.start_cov(W)[:, None], record)
+    laid_out = lay_out(matrices, Prior.of(problem.x0, problem.start_cov(W)), record)
     return forward_pass(laid_out, predictions=predictions)
 
 

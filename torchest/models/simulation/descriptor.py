@@ -1,29 +1,25 @@
 """Simulates a descriptor model."""
 
 from torchest.linalg.recurrence import run_system
-from torchest.linalg.small import precise
-from torchest.linalg.timeline import map_tensors
-from torchest.models.descriptor import DescriptorModel, continued, solve
+from torchest.models.descriptor import DescriptorModel, continued, solve_pencil
 from torchest.models.simulation.sampling import Sampler, Simulation, inputs_and_batch
 from torchest.models.validation.arrays import ArrayLike, follow
 from torchest.models.validation.matrices import multiply
-from torchest.models.validation.measurements import matrices_like, matrix_like
+from torchest.models.validation.measurements import matrices_like
 
 
 def simulate_descriptor(model: DescriptorModel, steps: int, u: ArrayLike, sampler: Sampler) -> Simulation:
     like = sampler.like
     u, batch = inputs_and_batch(model, u, steps)
     at = matrices_like(model, like)
-    parts, prior = solve(model, precise(like))
-    parts = map_tensors(lambda matrix: follow(matrix, like), parts)
+    parts, prior = solve_pencil(model, like)
     extra = len(parts.ahead) - 1
-    P0 = matrix_like("P0", prior.cov, like)
-    start, w, v = sampler.start_and_noise(batch, steps + extra, P0, at["Q"], at["R"], None)
+    start, w, v = sampler.start_and_noise(batch, steps + extra, prior.cov, at["Q"], at["R"], None)
 
     drive = multiply(at["G"], w)
     if "B" in at:
         drive = drive + multiply(at["B"], continued(follow(u, like), extra))
-    start = start + follow(prior.mean, like).squeeze(-1)
+    start = start + prior.mean.squeeze(-1)
     x = run_system(parts.transition, parts.load, parts.basis, parts.ahead[0], drive[..., :steps, :], start)
     for lead, term in enumerate(parts.ahead[1:], 1):
         x = x + drive[..., lead : lead + steps, :] @ term.mT

@@ -1,20 +1,29 @@
 """Simulates a linear model."""
 
+import torch
+from torch import Tensor
+
 from torchest.linalg.layout import Layout
 from torchest.linalg.recurrence import accumulate, run_linear
-from torchest.models.linear import LinearModel, split_unknown, start_covariance
+from torchest.linalg.stationary import stationary_root
+from torchest.models.linear import LinearModel, prior_of
 from torchest.models.simulation.sampling import Sampler, Simulation, inputs_and_batch
 from torchest.models.validation.arrays import ArrayLike, follow
+from torchest.models.validation.covariances import is_nearly_singular
 from torchest.models.validation.matrices import multiply
-from torchest.models.validation.measurements import matrices_like, matrix_like
+from torchest.models.validation.measurements import matrices_like
 
 
 def simulate_linear(model: LinearModel, steps: int, u: ArrayLike, sampler: Sampler) -> Simulation:
     like = sampler.like
     u, batch = inputs_and_batch(model, u, steps)
     at = matrices_like(model, like)
-    P0, _ = split_unknown(matrix_like("P0", start_covariance(model), like))
-    start, w, v = sampler.start_and_noise(batch, steps, P0, at["Q"], at["R"], at.get("S"))
+    prior = prior_of(model, like)
+    root = None
+    if prior.stationary is not None and is_nearly_singular(prior.cov):
+        A, G, Q = (at[name][..., 0, :, :] for name in "AGQ")
+        root = stationary_root(A * prior.stationary, G * prior.stationary, Q)
+    start, w, v = sampler.start_and_noise(batch, steps, prior.cov, at["Q"], at["R"], at.get("S"), root)
     if model.x0 is not None:
         start = start + follow(model.x0, like)
 
@@ -23,9 +32,21 @@ def simulate_linear(model: LinearModel, steps: int, u: ArrayLike, sampler: Sampl
         drive = drive + multiply(at["B"], follow(u, like))
     layout = Layout.of([at["A"].shape[:-3]], [drive.shape[:-2]])
     first = layout.pack_vectors(start.unsqueeze(-2))
-    (states,) = run_linear(accumulate, first, layout.pack_vectors(drive), layout.pack_matrices(at["A"]))
-    x = layout.unpack_vectors(states)
+    arguments = accumulate, first, layout.pack_vectors(drive), layout.pack_matrices(at["A"])
+    x = layout.unpack_vectors(run_linear(*arguments)[0])
+    if not _follows(x, at["A"], drive):
+        x = layout.unpack_vectors(run_linear(*arguments, by_steps=True)[0])
     y = multiply(at["C"], x) + v
     if "D" in at:
         y = y + multiply(at["D"], follow(u, like))
     return Simulation(x, y, w, v)
+
+
+@torch.no_grad()
+def _follows(x: Tensor, A: Tensor, drive: Tensor) -> bool:
+    """Does the first run obey its equation? Blocks of steps use powers of A, which can lose their digits."""
+    if x.ndim > A.ndim - 1:
+        x, drive = x[:1], drive[:1]
+    misfit = (multiply(A, x) + drive)[..., :-1, :] - x[..., 1:, :]
+    terms = (multiply(A.abs(), x.abs()) + drive.abs()).amax(-2, keepdim=True)
+    return not (misfit.abs() > 1e-13 * terms).any()

@@ -1,11 +1,10 @@
 """Simulates a nonlinear model."""
 
-import warnings
 from typing import NamedTuple
 
 from torch import Tensor
 
-from torchest.errors import EstimationWarning, InputError
+from torchest.errors import InputError, warn
 from torchest.linalg.jacobian import differentiation, recorded, repays_recording
 from torchest.linalg.layout import Layout
 from torchest.linalg.small import add_product
@@ -101,9 +100,7 @@ def _warn_if_not_finite(x: Tensor, y: Tensor) -> None:
     if lost.any():
         runs = lost.any(-1)
         *run, step = first_index(lost)
-        warnings.warn(
+        warn(
             f"{int(runs.sum())} of {runs.numel()} simulated series left the finite numbers, such as "
             f"series {run or [0]} at step {step}. Check that the model is stable with this input and start.",
-            EstimationWarning,
-            stacklevel=4,
         )

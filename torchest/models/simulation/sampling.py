@@ -39,15 +39,24 @@ class Sampler:
         return follow(normal[0] if self.runs is None else normal, self.like)
 
     def start_and_noise(
-        self, batch: Shape, steps: int, P0: Tensor, Q: Tensor, R: Tensor, S: Tensor | None
+        self,
+        batch: Shape,
+        steps: int,
+        P0: Tensor,
+        Q: Tensor,
+        R: Tensor,
+        S: Tensor | None,
+        root: Tensor | None = None,
     ) -> tuple[Tensor, Tensor, Tensor]:
         """The start's deviation `(runs, *batch, n)`, and w and v `(runs, *batch, steps, size)`.
 
-        P0 is finite, `(..., n, n)`. Q, R and S are `(..., T or 1, rows, cols)`.
+        P0 is finite, `(..., n, n)`, and `root` a better factor than it gives. Q, R and S are `(..., T or 1, rows, cols)`.
         """
         states, noises, sensors = P0.shape[-1], Q.shape[-1], R.shape[-1]
         draws = self.standard_normal((*batch, states + steps * (noises + sensors)))
-        start = multiply(_factor(P0).unsqueeze(-3), draws[..., None, :states]).squeeze(-2)
+        start = multiply(
+            (_factor(P0) if root is None else root).unsqueeze(-3), draws[..., None, :states]
+        ).squeeze(-2)
         noise = multiply(_factor(joint_covariance(Q, R, S)), draws[..., states:].unflatten(-1, (steps, -1)))
         return start, noise[..., :noises], noise[..., noises:]
 

@@ -3,16 +3,18 @@
 import torch
 
 from torchest.errors import InputError
+from torchest.linalg.small import precise
 from torchest.models.base import Model
+from torchest.models.continuous import as_linear
 from torchest.models.descriptor import DescriptorModel
-from torchest.models.linear import LinearModel
 from torchest.models.nonlinear import NonlinearModel
 from torchest.models.simulation.descriptor import simulate_descriptor
 from torchest.models.simulation.linear import simulate_linear
 from torchest.models.simulation.nonlinear import simulate_nonlinear
 from torchest.models.simulation.sampling import Sampler, Simulation
-from torchest.models.validation.arrays import ArrayLike, as_tensor, whole_number
+from torchest.models.validation.arrays import ArrayLike, as_tensor, follow, whole_number
 from torchest.models.validation.matrices import over_time
+from torchest.models.validation.measurements import matrices_like
 
 
 def simulate(
@@ -45,13 +47,22 @@ def simulate(
         raise InputError(f"dtype must be torch.float32 or torch.float64, but is {dtype!r}.")
     source = over_time(model._matrices()["Q"]) if u is None else as_tensor("u", u)
     like = torch.empty(0, dtype=dtype or source.dtype, device=device or source.device)
-    sampler = Sampler(runs, None if seed is None else whole_number("seed", seed, 0), like)
+    seed = None if seed is None else whole_number("seed", seed, 0)
     model._require_steps(steps, "the simulation has")
     if isinstance(model, NonlinearModel):
-        return simulate_nonlinear(model, steps, u, bias, sampler)
-    if bias is not None:
+        drawn = simulate_nonlinear(model, steps, u, bias, Sampler(runs, seed, like))
+    elif bias is not None:
         raise InputError(f"bias is for a NonlinearModel. In a {type(model).__name__}, pass it as an input u.")
-    if isinstance(model, DescriptorModel):
-        return simulate_descriptor(model, steps, u, sampler)
-    assert isinstance(model, LinearModel)
-    return simulate_linear(model, steps, u, sampler)
+    else:
+        matrices_like(model, precise(like), like.dtype)
+        sampler = Sampler(runs, seed, precise(like))
+        if isinstance(model, DescriptorModel):
+            drawn = simulate_descriptor(model, steps, u, sampler)
+        else:
+            drawn = simulate_linear(as_linear(model, "simulate"), steps, u, sampler)
+    y = (
+        drawn.y
+        if (off := getattr(model, "_off", None)) is None
+        else torch.where(off.to(drawn.y.device), torch.nan, drawn.y)
+    )
+    return Simulation(*(follow(path, like) for path in (drawn.x, y, drawn.w, drawn.v)))

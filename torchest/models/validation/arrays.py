@@ -16,9 +16,14 @@ ArrayLike: TypeAlias = Any
 
 def as_tensor(name: str, value: ArrayLike) -> Tensor:
     """A float32 or float64 tensor. It may share the caller's memory, so it must not be written to."""
-    if isinstance(value, list | tuple) and _holds_tensor(value):
+    if isinstance(value, list | tuple) and _holds_array(value):
         return _stack(name, [as_tensor(name, item) for item in value])
     tensor = value if isinstance(value, Tensor) else torch.from_numpy(_as_array(name, value))
+    if torch._C._functorch.is_batchedtensor(tensor):
+        raise InputError(
+            f"{name} comes from torch.vmap, which is not needed: leading axes are already batched. "
+            "Pass the whole batch, as (..., T, sensors) for y."
+        )
     if tensor.is_complex():
         raise InputError(f"{name} must be real, but is complex. Use real and imaginary parts as two entries.")
     if not tensor.is_floating_point():
@@ -28,10 +33,11 @@ def as_tensor(name: str, value: ArrayLike) -> Tensor:
     return tensor
 
 
-def _holds_tensor(value: Any) -> bool:
+def _holds_array(value: Any) -> bool:
     if isinstance(value, list | tuple):
-        return any(_holds_tensor(item) for item in value if not isinstance(item, float))
-    return isinstance(value, Tensor)
+        return any(_holds_array(item) for item in value if not isinstance(item, float))
+    # NumPy would drop the mask of an array in a list, and a frame's index with its order.
+    return isinstance(value, Tensor | np.ma.MaskedArray) or hasattr(value, "to_numpy")
 
 
 def _stack(name: str, items: list[Tensor]) -> Tensor:
@@ -44,6 +50,7 @@ def _stack(name: str, items: list[Tensor]) -> Tensor:
 def _as_array(name: str, value: ArrayLike) -> np.ndarray:
     if value is None:
         raise InputError(f"{name} is required, but is None.")
+    _require_time_order(name, getattr(value, "index", None))
     try:
         array = np.asarray(value)
         if array.dtype.kind == "O" and hasattr(value, "to_numpy"):
@@ -62,6 +69,22 @@ def _as_array(name: str, value: ArrayLike) -> np.ndarray:
     if isinstance(value, np.ma.MaskedArray):
         array = np.where(np.ma.getmaskarray(value), np.nan, array)
     return np.require(array, array.dtype.newbyteorder("="), ["C", "W"])
+
+
+def _require_time_order(name: str, index: Any) -> None:
+    """Of a data frame's rows. Row numbers without a name say nothing about time."""
+    if (
+        name not in ("y", "u")
+        or not hasattr(index, "is_monotonic_increasing")
+        or index.is_monotonic_increasing
+    ):
+        return
+    kind = getattr(index.dtype, "kind", "")
+    is_time = (
+        kind in "Mm" or str(index.dtype).startswith("period") or index.inferred_type in ("date", "datetime")
+    )
+    if is_time or (index.is_monotonic_decreasing and (kind == "f" or (kind in "iu" and index.name))):
+        raise InputError(f"{name} has a time index that runs backwards. Sort it, with {name}.sort_index().")
 
 
 def follow(tensor: Tensor, like: Tensor) -> Tensor:
@@ -91,6 +114,12 @@ def whole_number(name: str, value: Any, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number, {least} or more, but is {value!r}.")
     return int(value)
+
+
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{name} must be True or False, but is {value!r}.")
+    return bool(value)
 
 
 def common_batch(shapes: Mapping[str, Shape]) -> Shape:

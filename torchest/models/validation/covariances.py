@@ -33,6 +33,11 @@ def is_singular(cov: Tensor) -> bool:
     return not _exceeds(cov, 16 * cov.shape[-1] * torch.finfo(cov.dtype).eps).all()
 
 
+def is_nearly_singular(cov: Tensor) -> bool:
+    """So nearly that a factor of it has lost half its digits."""
+    return not _exceeds(cov, torch.finfo(cov.dtype).eps ** 0.5).all()
+
+
 def valid_covariance(name: str, matrix: Matrix) -> Matrix:
     """The matrix, exactly symmetric, if it is symmetric and positive semidefinite to rounding."""
     return transform(matrix, lambda cov: _checked(name, cov))
@@ -55,7 +60,7 @@ def _checked(name: str, given: Tensor) -> Tensor:
             f"{name} must be symmetric, but {entry(name, upper)} is {cov[upper].item():.6g} and "
             f"{entry(name, lower)} is {cov[lower].item():.6g}. Give the covariance, not a factor of it."
         )
-    symmetric = (given + given.mT) / 2
+    symmetric = given * 0.5 + given.mT * 0.5
     _require_semidefinite(name, symmetric.detach(), _slack(cov))
     return symmetric
 
@@ -87,6 +92,18 @@ def valid_start(name: str, cov: Tensor) -> Tensor:
             "(inf on the diagonal)."
         )
     return _checked(name, finite).masked_fill(marks, math.inf)
+
+
+def switched_off(R: Tensor) -> tuple[Tensor, Tensor]:
+    """R `(..., T, m, m)` with a usable variance for each sensor that is off, and where `(..., T, m)` they are.
+
+    A variance that is NaN, infinite or the largest number switches a sensor off.
+    """
+    variance = R.detach().diagonal(dim1=-2, dim2=-1)
+    off = ~(variance < torch.finfo(R.dtype).max / 2)
+    usual = variance.masked_fill(off, 0).amax(-2, keepdim=True)
+    filler = (torch.where(usual > 0, usual, 1.0) * off).diag_embed()
+    return torch.where(off.unsqueeze(-1) | off.unsqueeze(-2), filler, R), off
 
 
 def joint_covariance(Q: Tensor, R: Tensor, S: Tensor | None) -> Tensor:

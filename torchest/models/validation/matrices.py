@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchest.errors import InputError
 from torchest.linalg.layout import Shape
-from torchest.models.validation.arrays import ArrayLike, as_tensor, require_finite
+from torchest.models.validation.arrays import ArrayLike, as_tensor, follow, require_finite
 
 COVARIANCES = ("Q", "R", "P0", "Pb0")
 
@@ -40,6 +40,10 @@ Matrix: TypeAlias = Tensor | PerStep
 def over_time(matrix: Matrix) -> Tensor:
     """`(..., T, rows, cols)`, where T is 1 for a constant."""
     return matrix.matrices if isinstance(matrix, PerStep) else matrix.unsqueeze(-3)
+
+
+def first_step(matrix: Matrix, like: Tensor) -> Tensor:
+    return follow(over_time(matrix)[..., 0, :, :], like)
 
 
 def batch_of(matrix: Matrix) -> Shape:
@@ -83,7 +87,7 @@ def read_matrices(
     for name, tensor in tensors.items():
         if name in per_step and name in ("x0", "P0", "b0", "Pb0", "E"):
             raise InputError(f"{name} cannot change with time, so it cannot be a PerStep.")
-        if name != "P0":
+        if name not in ("P0", "R"):
             require_finite(name, tensor)
         if name not in numbers:
             sizes.fix(name, axes[name], tensor)

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchest.errors import InputError
 from torchest.linalg.layout import Shape
+from torchest.linalg.small import precise
 from torchest.models.base import Model
 from torchest.models.validation.arrays import (
     ArrayLike,
@@ -37,6 +38,12 @@ class Measurements:
     @property
     def steps(self) -> int:
         return self.y.shape[-2]
+
+    def widened(self) -> "Measurements":
+        """In float64, on the CPU if the data's device has none."""
+        y = precise(self.y)
+        observed, corrupt = (None if x is None else x.to(y.device) for x in (self.observed, self.corrupt))
+        return Measurements(y, None if self.u is None else precise(self.u), observed, corrupt, self.batch)
 
 
 def require_model(model: object, kind: type[Model], function: str) -> None:
@@ -107,24 +114,38 @@ def read_measurements(model: Model, y: ArrayLike, u: ArrayLike, *, any_inputs: b
     u = read_inputs(u, None if any_inputs else model.inputs, steps)
     batches = {**model._batches(), "y": tuple(y.shape[:-2]), "u": () if u is None else tuple(u.shape[:-2])}
     batch = common_batch(batches)
-    y, observed, corrupt = split_gaps(y)
+    y, observed, corrupt = split_gaps(without_sensors_off(model, y))
     return Measurements(y, None if u is None else follow(u, y), observed, corrupt, batch)
 
 
-def matrices_like(model: Model, like: Tensor) -> dict[str, Tensor]:
-    """The model's matrices but for the start's, `(..., T or 1, rows, cols)`, following the data."""
+def without_sensors_off(model: Model, y: Tensor, steps: slice = slice(None)) -> Tensor:
+    """y, which holds these steps, with gaps where R switches a sensor off."""
+    if (off := getattr(model, "_off", None)) is None:
+        return y
+    unstated = over_time(model.R).diagonal(dim1=-2, dim2=-1).isnan()  # type: ignore[attr-defined]
+    off, unstated = (
+        x.to(y.device) if x.shape[-2] == 1 else x[..., steps, :].to(y.device) for x in (off, unstated)
+    )
+    if (measured := unstated & ~y.isnan()).any():
+        raise InputError(
+            f"R is NaN where {entry('y', first_index(measured))} was measured. Give its variance, or make y NaN."
+        )
+    return torch.where(off, torch.nan, y)
+
+
+def matrices_like(model: Model, like: Tensor, results: torch.dtype | None = None) -> dict[str, Tensor]:
+    """The model's matrices but for the start's, `(..., T or 1, rows, cols)`, on the device of `like`."""
     return {
-        name: matrix_like(name, over_time(value), like)
+        name: matrix_like(name, over_time(value), like, results)
         for name, value in model._matrices().items()
         if len(model._AXES[name]) == 2 and name not in ("P0", "Pb0")
     }
 
 
-def matrix_like(name: str, values: Tensor, like: Tensor) -> Tensor:
-    """A model's matrix on the data's device and in their dtype, if that dtype can hold it."""
-    cast = follow(values, like)
-    if values.element_size() > cast.element_size():
-        size, limits = values.detach().abs(), torch.finfo(cast.dtype)
+def matrix_like(name: str, values: Tensor, like: Tensor, results: torch.dtype | None = None) -> Tensor:
+    """A model's matrix in the dtype of `like`, if that of the `results`, by default the same, can hold it."""
+    if values.dtype == torch.float64 and (results or like.dtype) == torch.float32:
+        size, limits = values.detach().abs(), torch.finfo(torch.float32)
         is_variance = name in COVARIANCES
         size = size.diagonal(dim1=-2, dim2=-1) if is_variance else size
         lost = (size > limits.max) & size.isfinite() | (size > 0) & (size < limits.tiny) & is_variance
@@ -133,4 +154,4 @@ def matrix_like(name: str, values: Tensor, like: Tensor) -> Tensor:
                 f"{name} holds {size[first_index(lost)].item():.3g}, which is out of the range of float32, "
                 "the dtype of the data. Pass the data as float64, or change units."
             )
-    return cast
+    return follow(values, like)

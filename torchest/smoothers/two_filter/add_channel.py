@@ -1,5 +1,6 @@
 """Folds one more sensor into a smoothed estimate, after Pan's recursive update."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -8,21 +9,29 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchest.errors import InputError
-from torchest.filters.failures import blank, warn
-from torchest.filters.linear.forward import forward_pass
-from torchest.filters.linear.likelihood import assess
+from torchest.filters.failures import blank
+from torchest.filters.linear.precision import best_solution, deliver
 from torchest.filters.linear.problem import LinearProblem, lay_out
+from torchest.filters.linear.rounding import ALLOWED, EPS, largest
 from torchest.filters.linear.start import MODEST
-from torchest.linalg.small import diagonal, identity
+from torchest.filters.square_root.record import Solution
+from torchest.filters.square_root.twins import Estimate
+from torchest.linalg.small import diagonal, identity, precise
+from torchest.linalg.timeline import map_tensors
 from torchest.models.gaussian import Gaussian
-from torchest.models.linear import LinearModel
+from torchest.models.linear import LinearModel, Prior
 from torchest.models.validation.arrays import ArrayLike, as_tensor, common_batch, follow
 from torchest.models.validation.covariances import joint_covariance
 from torchest.models.validation.matrices import multiply
 from torchest.models.validation.measurements import Measurements, matrices_like, read_measurements
-from torchest.smoothers.two_filter.error_model import ErrorModel
-from torchest.smoothers.two_filter.information import backward_information
-from torchest.smoothers.two_filter.smooth_two_filter import TwoFilterResult, combine_filters
+from torchest.smoothers.smooth import smooth_quickly
+from torchest.smoothers.square_root import smooth_stably
+from torchest.smoothers.two_filter.combination import checked_twice
+from torchest.smoothers.two_filter.error_model import ErrorModel, Source
+from torchest.smoothers.two_filter.smooth_two_filter import TwoFilterResult
+
+# The chain's own rounding is small beside the earlier deviation, so not beside one that is far smaller.
+_MOST_NARROWING = 1e3
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,12 +57,13 @@ def add_channel(
             "add_channel takes a result of smooth_two_filter or add_channel as its first argument, "
             f"but got a {type(smoothed).__name__}."
         )
-    if smoothed._error.spoilt:
-        warn(
-            "The earlier record starts with a gap so long that rounding spoils the new channel. "
-            "Start from the sensor that begins first, or give a finite P0."
+    if smoothed._error.matrices is None and smoothed._error.source is None:
+        raise InputError(
+            "This result began in torchest 0.1, and takes no channel after an exact one. Smooth again."
         )
-    state = smoothed.state.mean.masked_fill(smoothed.failed[..., None, None], 0)
+    error, like = smoothed._error, smoothed.state.mean.new_empty(0)
+    state = precise(smoothed.state.mean) if error.source is None else error.source.mean
+    state = state.masked_fill(smoothed.failed.to(state.device)[..., None, None], 0)
     *batch, steps, states = state.shape
     sensor = LinearModel(A=torch.eye(states, device="cpu"), C=C, Q=0, R=R)
     record = read_measurements(sensor, follow(as_tensor("y", y), state), None)
@@ -62,39 +72,93 @@ def add_channel(
             f"y must have one row for each of the {steps} smoothed steps, but has {record.steps}. "
             "Mark the steps without a measurement with NaN."
         )
-    at = matrices_like(sensor, state)
-    both = common_batch({"the smoothed state": tuple(batch), "the channel": record.batch})
-    residual = replace(record, y=record.y - multiply(at["C"], state), batch=both)
-    problem = _problem_on_error(smoothed._error, at["C"], at["R"], residual)
-    forward = forward_pass(problem, predictions=True)
-    failed = assess(forward)[1] | smoothed.failed
-    mean, cov, error = combine_filters(forward, backward_information(forward))
-    estimate = problem.estimate(mean, cov, failed)
-    return ChannelResult(Gaussian(blank(state + estimate.mean, failed), estimate.cov), failed, error)
+    at = matrices_like(sensor, state, like.dtype)
+    record = replace(
+        record, batch=common_batch({"the smoothed state": tuple(batch), "the channel": record.batch})
+    )
+    source = None if error.source is None else _with_channel(error.source, at, record)
+
+    solution, chain = None, ErrorModel(None, None)
+    if error.matrices is not None:
+        residual = replace(record, y=record.y - multiply(at["C"], state))
+        problem, itself = _problem_on_error(error, at, residual, like)
+        solution, narrower = checked_twice(problem)
+        chain = itself or narrower
+        solution = _added_to(problem, solution, state, precise(smoothed.state.std), source is not None)
+        if error.spoilt:
+            solution = solution._replace(doubt=torch.ones_like(solution.doubt))
+    if source is not None and (solution is None or solution.doubt.any()):
+        problem, chain = lay_out(*source[:3], like), ErrorModel(None, None)
+        solution = best_solution(problem, smooth_quickly, smooth_stably, [states])
+    assert solution is not None
+    (estimate,), _, failed = deliver(problem, solution)
+    failed = failed | smoothed.failed
+    if source is not None:
+        chain = replace(
+            chain, source=source._replace(mean=problem.layout.unpack_vectors(solution.estimates[0].mean))
+        )
+    return ChannelResult(Gaussian(blank(estimate.mean, failed), estimate.cov), failed, chain)
 
 
-def _problem_on_error(error: ErrorModel, C: Tensor, R: Tensor, record: Measurements) -> LinearProblem:
-    matrices = {**error.matrices, "C": C, "R": R}
-    if "C" in error.matrices:
-        earlier_C = error.matrices["C"]
-        matrices["C"] = _join(earlier_C.mT, C.mT).mT
-        matrices["R"] = joint_covariance(error.matrices["R"], R, None)
-        if "S" in matrices:
-            matrices["S"] = pad(matrices["S"], (0, C.shape[-2]))
-        zeros = C.new_zeros(record.steps, earlier_C.shape[-2])
-        seen = [
-            torch.ones(y.shape[-2:], dtype=torch.bool, device=y.device) if observed is None else observed
-            for y, observed in [(zeros, error.observed), (record.y, record.observed)]
-        ]
-        record = replace(record, y=_join(zeros, record.y), observed=_join(*seen))
-    problem = lay_out(matrices, None, error.start, record)
-    start = problem.start
-    if isinstance(error.start, Tensor) or start.information is None:
-        return problem
+def _added_to(
+    problem: LinearProblem, error: Solution, state: Tensor, std: Tensor, can_redo: bool
+) -> Solution:
+    """The error's estimate plus the earlier state, whose rounding must be small beside the new deviation."""
+    (estimate,), (before, spread) = error.estimates, map(problem.layout.pack_vectors, (state, std))
+    mean, doubt = estimate.mean + before, error.doubt
+    if can_redo:
+        left = (EPS * before.abs() / ALLOWED + spread / _MOST_NARROWING).detach()
+        doubt = doubt | largest(left > estimate.variance.detach().abs().sqrt())
+    return error._replace(estimates=(Estimate(mean, estimate.cov),), doubt=doubt)
+
+
+def _with_channel(source: Source, at: Mapping[str, Tensor], record: Measurements) -> Source:
+    matrices, earlier = dict(source.matrices), source.record
+    sensors = at["C"].shape[-2]
+    matrices["C"] = _join(matrices["C"].mT, at["C"].mT).mT
+    matrices["R"] = joint_covariance(matrices["R"], at["R"], None)
+    for name, padding in (("S", (0, sensors)), ("D", (0, 0, 0, sensors))):
+        if name in matrices:
+            matrices[name] = pad(matrices[name], padding)
+    seen = [
+        torch.ones_like(x.y, dtype=torch.bool) if x.observed is None else x.observed
+        for x in (earlier, record)
+    ]
+    joined = replace(record, y=_join(earlier.y, record.y), u=earlier.u, observed=_join(*seen))
+    return source._replace(matrices=matrices, record=joined)
+
+
+def _problem_on_error(
+    error: ErrorModel, at: Mapping[str, Tensor], record: Measurements, like: Tensor
+) -> tuple[LinearProblem, ErrorModel | None]:
+    """Also the next error model, if that is the model itself and not a chain."""
+    assert error.matrices is not None and error.start is not None
+    matrices, start = (
+        {name: precise(x) for name, x in error.matrices.items()},
+        map_tensors(precise, error.start),
+    )
+    cov = start if isinstance(start, Tensor) else start.cov
+    prior, itself = Prior.of(cov.new_zeros(cov.shape[-1]), cov.squeeze(-3)), None
+    if "C" in matrices:
+        zeros = record.y.new_zeros(record.steps, matrices["C"].shape[-2])
+        earlier = Measurements(zeros, None, error.observed, None, ())
+        matrices, _, record, _ = _with_channel(Source(matrices, prior, earlier, zeros), at, record)  # type: ignore[assignment]
+        itself = ErrorModel(matrices, start, record.observed)
+    else:
+        matrices |= {"C": at["C"], "R": at["R"]}
+    if isinstance(start, Tensor):
+        return lay_out(matrices, prior, record, like), itself
+    assert start.basis is not None
+    problem = lay_out(matrices, prior._replace(unknown=start.basis.squeeze(-3)), record, like)
+    start = map_tensors(problem.layout.pack_matrices, start)
+    assert start.information is not None
     # A state that no earlier sensor saw has had no scale for the modest part of its start until now.
-    unseen = (diagonal(start.information) == 0).to(start.cov.device)
-    modest = identity(len(unseen), start.cov) * (MODEST * problem.scale * unseen)
-    return replace(problem, start=start._replace(cov=start.cov + modest))
+    modest = identity(len(start.cov), start.cov) * (
+        MODEST * problem.scale * (diagonal(start.information) == 0)
+    )
+    return replace(
+        problem, start=start._replace(cov=(start.cov + modest).expand_as(problem.start.cov))
+    ), itself
 
 
 def _join(left: Tensor, right: Tensor) -> Tensor:

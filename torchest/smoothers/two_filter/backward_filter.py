@@ -4,47 +4,71 @@ from dataclasses import replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchest.filters.linear.diffuse import add_diffuse_part, infer
 from torchest.filters.linear.forward import forward_pass
 from torchest.filters.linear.problem import LinearProblem
-from torchest.filters.linear.start import stays_unknown
+from torchest.filters.linear.rounding import EPS, largest
+from torchest.filters.linear.start import reach_of
+from torchest.filters.square_root.twins import Estimate
 from torchest.linalg.small import (
-    diagonal,
+    add_product,
+    from_lanes,
     identity,
-    precise,
     product,
     subtract_product,
     transpose,
 )
 from torchest.linalg.timeline import TIME, stretch, window
-from torchest.smoothers.two_filter.information import Information, combine, is_spoilt
+from torchest.smoothers.two_filter.information import Information, combine
+
+# Of the later measurements' information, which is inverted where the start is unknown.
+_WORST_CONDITION = 1e9
 
 
-def backward_filter(problem: LinearProblem, later: Information) -> tuple[Tensor, Tensor]:
-    """The mean and covariance of x[k] given y from k on. The prior is the forward filter run on no data."""
+def backward_filter(problem: LinearProblem, later: Information) -> tuple[Estimate, Tensor]:
+    """x[k] given y from k on, and the groups in doubt. The prior is the forward filter run on no data."""
     N, r, reference = later
-    nothing = torch.zeros_like(diagonal(problem.system.R[:, :, :1]), dtype=torch.bool)
-    prior = forward_pass(replace(problem, system=problem.system._replace(observed=nothing)), predictions=True)
-    x, P = prior.means.predictions[0], stretch(prior.prediction_covs[0], problem.steps)
+    eye, flat = identity(len(N), N), _stays_unknown(problem)
+    x, P, basis, known = torch.zeros_like(r[:, :, :1]), reference, eye, torch.zeros_like(eye)
+    if not flat:
+        prior = forward_pass(without_measurements(problem), predictions=True)
+        x, P = prior.means.predictions[0], stretch(prior.prediction_covs[0], problem.steps)
     weights = combine(P, N, reference)
-    # An unstable A blows the prior up until it has no digits left. From there on the filter does without it.
-    spoilt = is_spoilt(weights.keep, P, diagonal(weights.cov + reference)).cummax(TIME).values
-    flat = spoilt | stays_unknown(problem.system.A, problem.start)
-    if any_flat := bool(flat.any()):
-        x, P = torch.where(flat, 0.0, x), torch.where(flat, reference, P)
-        weights = combine(P, N, reference)
     mean = weights.mean(x, r)
-    if prior.sensitivity is None and not any_flat:
-        return mean, weights.cov
-
-    eye = identity(len(P), P)
-    basis, known = torch.zeros_like(eye), eye
-    if prior.sensitivity is not None and problem.start.information is not None:
+    if not flat:
+        if prior.sensitivity is None or problem.start.information is None:
+            return Estimate(mean, weights.cov), torch.zeros_like(N[:1, :1, :1], dtype=torch.bool)
         basis, known = prior.sensitivity.predictions[0], problem.start.information
-        basis = window(torch.cat([basis, torch.zeros_like(basis[:, :, :1])], TIME), 0, problem.steps)
-    basis, known = torch.where(flat, eye, basis), known * ~flat
-    seen = precise(transpose(product(weights.spread, basis)))
-    information = precise(known) + product(seen, precise(product(N, basis)))
-    posterior = infer(information, product(seen, precise(subtract_product(r, N, x))), N.dtype, squared=False)
-    return add_diffuse_part(mean, weights.cov, product(weights.keep, basis), posterior)
+        basis = window(pad(basis, (0, 0, 0, 1)), 0, problem.steps)
+    seen = transpose(product(weights.spread, basis))
+    posterior = infer(add_product(known, seen, product(N, basis)), product(seen, subtract_product(r, N, x)))
+    # Only the last few measurements can leave a direction unknown for a plain reason.
+    observed = problem.system.observed
+    measured = (
+        torch.ones_like(N[:1, :1])
+        if observed is None
+        else stretch(observed.any(0, keepdim=True).double(), problem.steps)
+    )
+    plenty = measured.flip(TIME).cumsum(TIME).flip(TIME) >= len(N)
+    blind = posterior.blind.any((0, 1), keepdim=True)
+    partial = (blind & (plenty | known.any())) | (posterior.unseen.any(0, keepdim=True) & plenty)
+    faint = (posterior.unit * transpose(reach_of(basis, problem.scale)) > EPS**-0.5) & ~posterior.unseen
+    doubt = largest(partial | faint | ~(posterior.condition() < _WORST_CONDITION))
+    return Estimate(*add_diffuse_part(mean, weights.cov, product(weights.keep, basis), posterior)), doubt
+
+
+def without_measurements(problem: LinearProblem) -> LinearProblem:
+    nothing = torch.zeros_like(problem.system.R[:, :1, :1, :1], dtype=torch.bool)
+    return replace(problem, system=problem.system._replace(observed=nothing))
+
+
+@torch.no_grad()
+def _stays_unknown(problem: LinearProblem) -> bool:
+    """An invertible A keeps a wholly unknown start wholly unknown, however it shrinks a state."""
+    information, A = problem.start.information, from_lanes(problem.system.A)
+    if information is None or len(information) != A.shape[-1] or information.any():
+        return False
+    # This condition number does not depend on the states' units.
+    return bool(((torch.linalg.inv_ex(A).inverse * A.mT).abs().sum((-2, -1)) < EPS**-0.5).all())

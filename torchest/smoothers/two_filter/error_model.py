@@ -1,48 +1,47 @@
 """The error of a smoothed state, as a state-space model on which further sensors can be smoothed.
 
 Given all the data, the error is a Markov chain, whose size does not depend on the sensors behind it. Exact
-sensors can make that chain degenerate. With them the error is the zero-mean model itself, given that its
-sensors read zero.
+sensors can make that chain degenerate, and rounding can spoil it. The record itself is kept for those cases.
 """
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchest.filters.linear.forward import ForwardPass, as_riccati_map
-from torchest.filters.linear.problem import LinearProblem
 from torchest.filters.linear.start import Start
-from torchest.linalg.small import diagonal, product
+from torchest.linalg.small import product
 from torchest.linalg.timeline import TIME, map_tensors, window
+from torchest.models.linear import Prior
+from torchest.models.validation.measurements import Measurements
 from torchest.smoothers.two_filter.information import Information, combine
+
+
+class Source(NamedTuple):
+    """The model and the record that were smoothed, and the smoothed mean in float64."""
+
+    matrices: Mapping[str, Tensor]
+    prior: Prior
+    record: Measurements
+    mean: Tensor
 
 
 @dataclass(frozen=True, eq=False)
 class ErrorModel:
-    """Matrices and start are `(..., T or 1, rows, cols)`. C, R, S and `observed` are for exact sensors.
+    """The chain's matrices and start are `(..., T or 1, rows, cols)`, and None where there is no chain.
 
-    `spoilt`: the chain starts so wide that following it forwards leaves few digits.
+    A result of release 0.1 has no `source`. With exact sensors it has the model itself in place of the chain,
+    with `observed`; and it says whether the chain is `spoilt`.
     """
 
-    matrices: Mapping[str, Tensor]
-    start: Tensor | Start
+    matrices: Mapping[str, Tensor] | None
+    start: Tensor | Start | None
     observed: Tensor | None = None
     spoilt: bool = False
-
-
-@torch.no_grad()
-def starts_too_wide(problem: LinearProblem, cov: Tensor) -> bool:
-    """Has a leading gap made the smoothed covariance `cov` far wider than at the gap's end?"""
-    if (observed := problem.system.observed) is None or problem.system.exact:
-        return False
-    first = observed.any(0, keepdim=True).int().argmax(TIME, keepdim=True)
-    variance = diagonal(cov)
-    at_first = variance.gather(TIME, first.expand(len(cov), 1, 1, cov.shape[-1]))
-    in_gap = torch.arange(cov.shape[TIME], device=cov.device).view(1, 1, -1, 1) < first
-    widest = variance.masked_fill(~in_gap | variance.isinf(), 0)
-    return bool((widest * torch.finfo(cov.dtype).eps ** 1.5 > at_first).any())
+    source: Source | None = None
 
 
 def smoothing_error(
@@ -50,11 +49,9 @@ def smoothing_error(
 ) -> ErrorModel:
     """`cov` and `sensitivity` are the smoother's, before the start's diffuse part is added."""
     problem = forward.problem
+    if problem.system.exact or problem.groups < problem.layout.groups:
+        return ErrorModel(None, None)
     unpack = problem.layout.unpack_matrices
-    if problem.system.exact:
-        matrices = {name: matrix for name, matrix in problem.matrices.items() if name not in ("B", "D")}
-        return ErrorModel(matrices, problem.given_start, problem.record.observed)
-
     # x[k+1] given x[k] and y[k] is one filter step from a covariance of zero. Later data then narrow it.
     loop, noise, _ = as_riccati_map(later.reference, window(problem.system, 0, problem.steps))
     following = torch.cat([later.N[:, :, 1:], torch.zeros_like(later.N[:, :, :1])], TIME)

@@ -60,7 +60,7 @@ def backward_information(forward: ForwardPass) -> Information:
     assert gained is not None
     recursion = CovarianceRecursion(_information_step, as_map=lambda dual: dual)
     dual = RiccatiMap(transpose(loop), gained, growth)
-    N, *pulls = run_covariances(
+    (N, *pulls), _ = run_covariances(
         recursion, torch.zeros_like(problem.start.cov), dual, problem.steps, reverse=True
     )
 
@@ -93,9 +93,3 @@ def combine(P: Tensor, N: Tensor, reference: Tensor) -> Weights:
     spread, shrunk = solve_shifted(P - reference, N, both).chunk(2, 1)
     unblur = subtract_product(eye, reference, N)
     return Weights(product(unblur, spread), transpose(shrunk), symmetrize(product(unblur, shrunk)), spread)
-
-
-def is_spoilt(sensitivity: Tensor, source: Tensor, variance: Tensor) -> Tensor:
-    """Per step: can rounding in `source`, sandwiched by `sensitivity`, take half a variance's digits?"""
-    reach = product(sensitivity.detach().abs(), diagonal(source.detach()).abs().sqrt()).square()
-    return ~(torch.finfo(source.dtype).eps ** 0.5 * reach <= variance.detach().abs()).all(0, keepdim=True)

@@ -4,19 +4,21 @@ from dataclasses import dataclass, field, replace
 
 from torch import Tensor
 
-from torchest.filters.failures import warn
-from torchest.filters.linear.diffuse import add_diffuse_part
-from torchest.filters.linear.forward import ForwardPass, forward_pass
-from torchest.filters.linear.likelihood import assess
-from torchest.filters.linear.problem import prepare
-from torchest.linalg.small import diagonal, product
-from torchest.linalg.timeline import TIME, stretch
+from torchest.errors import warn
+from torchest.filters.linear.precision import best_solution, deliver
+from torchest.filters.linear.preparation import prepare
+from torchest.filters.linear.problem import LinearProblem
+from torchest.filters.square_root.record import Solution, SquareRootRun
+from torchest.linalg.timeline import map_tensors
+from torchest.models.continuous import as_linear
 from torchest.models.gaussian import Gaussian
-from torchest.models.linear import LinearModel
+from torchest.models.linear import LinearModel, prior_of
 from torchest.models.validation.arrays import ArrayLike
-from torchest.smoothers.two_filter.backward_filter import backward_filter
-from torchest.smoothers.two_filter.error_model import ErrorModel, smoothing_error, starts_too_wide
-from torchest.smoothers.two_filter.information import Information, backward_information, combine, is_spoilt
+from torchest.models.validation.measurements import matrices_like
+from torchest.smoothers.square_root import smooth_stably
+from torchest.smoothers.two_filter.combination import checked_twice
+from torchest.smoothers.two_filter.error_model import ErrorModel, Source
+from torchest.smoothers.two_filter.square_root_backward import backward_stably
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,33 +40,36 @@ def smooth_two_filter(model: LinearModel, y: ArrayLike, u: ArrayLike = None) -> 
     model's units, and differentiable. `.state` equals that of `smooth`.
     """
     problem = prepare(model, y, u, "smooth_two_filter")
-    forward = forward_pass(problem, predictions=True)
-    log_likelihood, failed = assess(forward)
-    later = backward_information(forward)
-    mean, cov, error = combine_filters(forward, later)
-    return TwoFilterResult(
-        state=problem.estimate(mean, cov, failed),
-        forward=problem.estimate(*forward.filtered(), failed),
-        backward=problem.estimate(*backward_filter(problem, later), failed),
-        log_likelihood=log_likelihood,
-        failed=failed,
-        _error=replace(error, spoilt=starts_too_wide(problem, cov)),
-    )
+    chains, rough = [ErrorModel(None, None)], []
 
+    def fast(problem: LinearProblem) -> Solution:
+        solution, chain = checked_twice(problem, with_filters=True)
+        chains.append(chains[0] if solution.doubt.any() else chain)
+        return solution
 
-def combine_filters(forward: ForwardPass, later: Information) -> tuple[Tensor, Tensor, ErrorModel]:
-    """The smoothed mean and covariance, and the model of their error."""
-    weights = combine(stretch(forward.prediction_covs[0], forward.problem.steps), later.N, later.reference)
-    mean, cov = weights.mean(forward.means.predictions[0], later.r), weights.cov
-    spoilt = is_spoilt(weights.gain, later.N, diagonal(cov + later.reference))
-    if (spoilt & forward.update.cov[:, :, -1:].isfinite().all(0).all(0)).any():
+    def stable(problem: LinearProblem) -> Solution:
+        run, solution = SquareRootRun(problem), smooth_stably(problem)
+        forward, (backward, doubt) = run.filtered([run.of_state]), backward_stably(problem)
+        rough.append(doubt.any())
+        estimates = (*solution.estimates, *forward.estimates, backward)
+        return solution._replace(estimates=estimates, doubt=solution.doubt | forward.doubt)
+
+    # The information filters hold about as much again as the results.
+    solution = best_solution(problem, fast, stable, [model.states] * 6)
+    (state, forward, backward), log_likelihood, failed = deliver(problem, solution)
+    if any(rough) and not failed.all():
         warn(
-            "Rounding has spoilt the backward filter, as it can when an unstable state has no noise. "
-            "Pass the data as float64, or use smooth."
+            "Rounding may have spoilt `.backward`, as it does once an unstable model's prior has grown beyond "
+            "the digits of float64. `.state` and `.forward` do not depend on it."
         )
-    if forward.sensitivity is None or forward.posterior is None:
-        return mean, cov, smoothing_error(forward, later, cov, None)
-    predicted = forward.sensitivity.predictions[0]
-    sensitivity = product(weights.keep[:, :, : predicted.shape[TIME]], predicted)
-    error = smoothing_error(forward, later, cov, sensitivity)
-    return *add_diffuse_part(mean, cov, sensitivity, forward.posterior), error
+    record = replace(
+        problem.record, y=problem.record.y.clone(), u=map_tensors(Tensor.clone, problem.record.u)
+    )
+    unpack = problem.layout.unpack_vectors
+    prior = prior_of(as_linear(model, ""), record.y)._replace(mean=unpack(problem.prior.mean).mT)
+    source = Source(
+        matrices_like(as_linear(model, ""), record.y), prior, record, unpack(solution.estimates[0].mean)
+    )
+    return TwoFilterResult(
+        state, forward, backward, log_likelihood, failed, replace(chains[-1], source=source)
+    )

@@ -1,0 +1,236 @@
+"""Right, or says so: the ladder that every linear estimator goes down.
+
+The fast path runs first, and says which series it leaves in doubt. Those are computed again in square-root
+form. If that is in doubt too, there is a warning.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import reduce
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchest.errors import InputError, warn
+from torchest.filters.failures import blank, flag_failures, name_series
+from torchest.filters.linear.diffuse import mark_unknown
+from torchest.filters.linear.forward import forward_pass
+from torchest.filters.linear.likelihood import log_likelihood_of, misfit_of
+from torchest.filters.linear.problem import LinearProblem
+from torchest.filters.linear.rounding import Rounding, largest, ratio
+from torchest.filters.square_root.record import Solution
+from torchest.filters.square_root.twins import Estimate
+from torchest.linalg.memory import room_for
+from torchest.linalg.small import diagonal
+from torchest.linalg.timeline import TIME, aligned, map_tensors, needs_gradient, stretch
+from torchest.models.base import Model
+from torchest.models.gaussian import Gaussian, Marginals
+from torchest.models.validation.arrays import follow
+
+Method = Callable[[LinearProblem], Solution]
+
+# What the fast path may hold at once where only variances are asked for.
+_FRUGAL_BYTES = 1 << 30
+
+
+class Solved(NamedTuple):
+    """In the caller's batch shape, device and dtype."""
+
+    estimates: tuple[Gaussian, ...]
+    log_likelihood: Tensor
+    failed: Tensor
+
+
+class Checked:
+    """A forward pass with its likelihood and rounding, which are taken before its means are changed."""
+
+    def __init__(self, problem: LinearProblem, *, predictions: bool = False) -> None:
+        self.forward = forward = forward_pass(problem, predictions=predictions)
+        misfit = misfit_of(forward)
+        self.log_likelihood, self.rounding = log_likelihood_of(forward, misfit), Rounding(forward, misfit)
+
+    def solution(
+        self,
+        estimates: Sequence[tuple[Tensor, Tensor]],
+        shrinkage: Tensor | float = 1.0,
+        running: bool = False,
+    ) -> Solution:
+        """`running`: the estimates use what was known of the diffuse part at each step, not only at the end."""
+        forward = self.forward
+        posterior = forward.running_posterior if running and forward.sensitivity is not None else None
+        doubt = self.rounding.doubt(shrinkage, posterior)
+        system = forward.problem.system
+        if system.exact:
+            # Whether a sensor without noise says anything new is decided with twice the digits.
+            skipped, observed = aligned((diagonal(forward.update.W) == 0, system.observed))
+            doubt = doubt | largest(skipped if observed is None else skipped & observed)
+        found = tuple(Estimate(*estimate) for estimate in estimates)
+        return Solution(
+            found, self.log_likelihood, doubt, torch.zeros_like(doubt), self.rounding.sizes.data, forward
+        )
+
+
+@torch.no_grad()
+def shrinkage_of(before: Tensor, after: Tensor, floor: Tensor | float) -> Tensor:
+    """Per group: the most by which a variance is below the one that it was subtracted from."""
+    variances = aligned(tuple(cov if cov.shape[1] == 1 else diagonal(cov) for cov in (before, after)))
+    return largest(ratio(variances[0].abs(), variances[1].clamp(min=0) + floor)).clamp(min=1)
+
+
+def solve(
+    problem: LinearProblem, fast: Method, stable: Method, sizes: Sequence[int], full_cov: bool = True
+) -> Solved:
+    """`sizes` are those of the estimates. `stable` gives only variances unless `full_cov`."""
+    solution = best_solution(problem, fast, stable, sizes, full_cov)
+    return deliver(problem, solution, full_cov)
+
+
+def best_solution(
+    problem: LinearProblem, fast: Method, stable: Method, sizes: Sequence[int], full_cov: bool = True
+) -> Solution:
+    at_once = _groups_at_once(problem, sizes, full_cov)
+    if at_once == 0:
+        return stable(problem)
+    if at_once >= problem.groups:
+        return _down_the_ladder(problem, fast, stable, full_cov)
+    parts = (problem.take(slice(first, first + at_once)) for first in range(0, problem.groups, at_once))
+    return _joined([_down_the_ladder(part, fast, stable, full_cov) for part in parts])
+
+
+def _groups_at_once(problem: LinearProblem, sizes: Sequence[int], full_cov: bool) -> int:
+    """How many the fast path has room for. The square-root form holds no more than its results."""
+    states, sensors, per_step = len(problem.system.A), len(problem.system.C), 8 * problem.steps
+    copies = 4 if problem.start.basis is None else 12
+    working = per_step * (copies * (states**2 + sensors**2) + 2 * (states + sensors) * problem.series)
+    results = (
+        per_step * problem.groups * sum(size * (problem.series + (size if full_cov else 1)) for size in sizes)
+    )
+    room = room_for(results + working * problem.groups, problem.signal.device)
+    if 2 * results > room:
+        cure = "Pass full_cov=False to kalman_filter or smooth, for means and standard deviations only"
+        raise InputError(
+            f"The results for {problem.groups * problem.series:,} series of {problem.steps:,} steps with "
+            f"{states} states need about {2 * results / 1e9:,.1f} GB, and there are {room / 1e9:,.1f} GB. "
+            f"{cure if full_cov else 'Give fewer series at a time'}, or split the record."
+        )
+    spare = min(
+        room / 2 - results / 2, math.inf if full_cov else _FRUGAL_BYTES + 2 * results / problem.groups
+    )
+    return int(min(spare / working, problem.groups))
+
+
+def _down_the_ladder(problem: LinearProblem, fast: Method, stable: Method, full_cov: bool) -> Solution:
+    solution = fast(problem)._replace(forward=None)
+    if not full_cov:
+        variances = (Estimate(estimate.mean, estimate.variance.clone()) for estimate in solution.estimates)
+        solution = solution._replace(estimates=tuple(variances))
+    if not solution.doubt.any():
+        return solution
+    if needs_gradient(solution) and not (doubtful := solution.doubt.any(1).flatten()).all():
+        # Whatever is not finite in the discarded groups would reach the gradients of shared matrices.
+        trusted = _down_the_ladder(problem.take((~doubtful).nonzero()[:, 0]), fast, stable, full_cov)
+        return with_groups_redone(problem, solution, solution.doubt, stable, trusted)
+    return with_groups_redone(problem, solution, solution.doubt, stable)
+
+
+def with_groups_redone(
+    problem: LinearProblem, solution: Solution, marks: Tensor, method: Method, others: Solution | None = None
+) -> Solution:
+    """By `method` for each group that has a marked series. The `others` default to those of the solution."""
+    marked, solution = marks.any(1).flatten(), solution._replace(forward=None)
+    if marked.all():
+        return method(problem)._replace(data_size=solution.data_size)
+    again, kept = marked.nonzero()[:, 0], (~marked).nonzero()[:, 0]
+    if others is None:
+        others = map_tensors(lambda x: x if x.shape[-1] == 1 else x[..., kept], solution)
+    assert solution.data_size is not None
+    redone = method(problem.take(again))._replace(data_size=solution.data_size[..., again], forward=None)
+    order = torch.cat([kept, again]).argsort()
+    return map_tensors(lambda x: x[..., order], _joined([others, redone]))
+
+
+def _joined(parts: list[Solution]) -> Solution:
+    """Side by side, along the groups."""
+
+    def join(pieces: Sequence[Any]) -> Any:
+        if pieces[0] is None:
+            return None
+        if isinstance(pieces[0], tuple):
+            return getattr(type(pieces[0]), "_make", tuple)(map(join, zip(*pieces, strict=True)))
+        steps = max(piece.shape[TIME] for piece in pieces)
+        widths = (part.log_likelihood.shape[-1] for part in parts)
+        return torch.cat(
+            [stretch(x, steps).expand(-1, -1, -1, n) for x, n in zip(pieces, widths, strict=True)], -1
+        )
+
+    return join(parts)
+
+
+def deliver(problem: LinearProblem, solution: Solution, full_cov: bool = True) -> Solved:
+    """Flags the series that failed, and warns of those that may be wrong."""
+    layout, like = problem.layout, problem.like
+    log_likelihood = layout.unpack_numbers(solution.log_likelihood)
+    doubt = layout.unpack_numbers(solution.doubt)
+    diverged = doubt
+    if any_doubt := bool(doubt.any()):
+        broken = (
+            largest(~estimate.mean.isfinite() | estimate.variance.isnan()) for estimate in solution.estimates
+        )
+        diverged = doubt & layout.unpack_numbers(
+            reduce(torch.logical_or, broken, ~solution.log_likelihood.isfinite())
+        )
+    failed = flag_failures(diverged, problem.record.corrupt)
+    if any_doubt or problem.system.exact:
+        impossible = layout.unpack_numbers(solution.contradicted) & ~failed
+        warn_of_doubt(doubt & ~failed, impossible)
+        log_likelihood = log_likelihood.masked_fill(impossible, -math.inf)
+    if solution.data_size is not None:
+        warn_of_coarse_data(solution.data_size, like.dtype)
+
+    estimates = tuple(as_gaussian(problem, estimate, failed, full_cov) for estimate in solution.estimates)
+    return Solved(estimates, follow(blank(log_likelihood, failed), like), failed.to(like.device))
+
+
+def as_gaussian(
+    problem: LinearProblem, estimate: Estimate, failed: Tensor, full_cov: bool = True
+) -> Gaussian:
+    layout, like = problem.layout, problem.like
+    mean = blank(follow(layout.unpack_vectors(estimate.mean), like), failed.to(like.device))
+    cov = layout.unpack_covariances(follow(estimate.cov, like), estimate.mean.shape[TIME])
+    return Gaussian(mean, cov) if full_cov else Marginals(mean, cov.squeeze(-1))
+
+
+def of_sensors(
+    model: Model, problem: LinearProblem, estimate: Estimate, steps: slice = slice(None)
+) -> Estimate:
+    """A sensor that R switches off has no finite variance."""
+    if (off := getattr(model, "_off", None)) is None:
+        return estimate
+    off = problem.layout.pack_matrices(off.unsqueeze(-1).to(estimate.cov.device))
+    off = off if off.shape[TIME] == 1 else off[:, :, steps]
+    return Estimate(estimate.mean, mark_unknown(*aligned((estimate.cov, off))))
+
+
+def warn_of_doubt(doubt: Tensor, impossible: Tensor) -> None:
+    if doubt.any():
+        warn(
+            f"{name_series(doubt)} may have lost digits to rounding, even in square-root form. Centre large "
+            "offsets and regressors, leave out states or sensors that repeat others, and split the record at a "
+            "very long gap."
+        )
+    if impossible.any():
+        warn(
+            f"{name_series(impossible)} had a measurement that differs from what the model fixes "
+            "exactly. It was ignored, and the log-likelihood is -inf. Give that sensor some noise in R."
+        )
+
+
+def warn_of_coarse_data(size: Tensor, dtype: torch.dtype) -> None:
+    """`size` is a measurement's square over its innovation's variance, which the dtype must resolve."""
+    if ((size > (0.25 / torch.finfo(dtype).eps) ** 2) & size.isfinite()).any():
+        warn(
+            "The measurements are so large beside their noise that rounding has spoilt the estimates. "
+            + ("Pass the data as float64, or subtract" if dtype == torch.float32 else "Subtract")
+            + " a constant offset from them."
+        )

@@ -1,0 +1,265 @@
+"""Feeds a linear model's online filter: each step's matrices, the operating point, and the settled gain."""
+
+import copy
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchest.errors import InputError
+from torchest.filters.linear.diffuse import infer
+from torchest.filters.linear.forward import covariance_step, mean_step
+from torchest.filters.linear.likelihood import log_normaliser
+from torchest.filters.linear.precision import warn_of_coarse_data, warn_of_doubt
+from torchest.filters.linear.preparation import OVERWHELMING
+from torchest.filters.linear.problem import pack_prior, pack_system, stack_signal
+from torchest.filters.linear.rounding import EPS
+from torchest.filters.online.forms import (
+    CovarianceForm,
+    Dynamics,
+    Form,
+    Reading,
+    first_form,
+    square_root_form,
+)
+from torchest.filters.updates import Update
+from torchest.linalg.layout import Layout, Shape
+from torchest.linalg.small import add_product, discrepancy, identity, precise, product
+from torchest.linalg.timeline import map_tensors, needs_gradient
+from torchest.models.continuous import ContinuousModel, as_linear
+from torchest.models.discretize import sample
+from torchest.models.gaussian import Gaussian
+from torchest.models.linear import LinearModel, Prior, prior_of
+from torchest.models.validation.arrays import common_batch, follow
+from torchest.models.validation.matrices import over_time
+from torchest.models.validation.measurements import matrices_like, split_gaps
+
+_LOOK_EVERY = 8
+
+
+class Settled(NamedTuple):
+    """Once the covariance has stopped changing, a step is one matrix on rows `[x, y, u]`.
+
+    It gives `[x, filtered, innovation, z]`. `misfit` sums z squared over the `steps` since `form`.
+    """
+
+    matrix: Tensor
+    covs: tuple[Tensor, Tensor]
+    normaliser: Tensor
+    x: Tensor
+    misfit: Tensor
+    steps: int = 0
+
+
+class LinearStream:
+    """`advance` gives a new stream, so a step that is refused or only tried changes nothing."""
+
+    def __init__(self, model: LinearModel | ContinuousModel, batch: Shape, like: Tensor) -> None:
+        self.model, self.like, self.layout = model, like.new_empty(0), Layout(batch, batch)
+        self.steps, wide = 0, precise(self.like)
+        discrete = as_linear(model, "OnlineFilter")
+        self.matrices = matrices_like(discrete, wide, like.dtype)
+        self.constant = None if discrete._lengths() else self._pack(self.matrices)
+        prior = prior_of(discrete, wide)
+        self.form = first_form(pack_prior(prior, self.layout), self._dynamics({}), self.layout.groups)
+        self.steady = prior.steady
+        self.shift: Tensor | None = None
+        self.settled: Settled | None = None
+        self.redo: tuple | None = None
+        self.flagged = torch.zeros(2, *batch, dtype=torch.bool, device=wide.device)
+
+    @property
+    def log_likelihood(self) -> Tensor:
+        total = self.layout.unpack_numbers(self._current_form().log_likelihood)
+        return follow(total.masked_fill(self.flagged[1], -torch.inf), self.like)
+
+    def follow(self, values: Tensor) -> Tensor:
+        like = self.flagged
+        return (
+            values
+            if values.dtype == torch.float64 and values.device == like.device
+            else values.to(like.device).double()
+        )
+
+    def advance(
+        self, y: Tensor, u: Tensor | None, changes: dict[str, Any]
+    ) -> "tuple[LinearStream, Gaussian, Gaussian]":
+        """y `(..., m)` and u `(..., q)` have NaN for gaps and no infinity. `changes` may hold dt, C and R."""
+        stream = copy.copy(self)
+        if "dt" in changes and self.redo is not None:
+            # The last step predicted this one over the model's own dt, so it is taken again.
+            before, *earlier, own = self.redo
+            stream = copy.copy(before)
+            stream._step(*earlier, own | {"dt": changes["dt"]})
+        changes = {name: value for name, value in changes.items() if name != "dt"}
+        before = copy.copy(stream) if isinstance(self.model, ContinuousModel) else None
+        estimates = stream._step(y, u, changes)
+        if before is not None:
+            before.redo, stream.redo = None, (before, y.clone(), map_tensors(Tensor.clone, u), changes)
+        return stream, *estimates
+
+    def _step(self, y: Tensor, u: Tensor | None, changes: dict[str, Any]) -> tuple[Gaussian, Gaussian]:
+        complete = not (changes or math.isnan(y.detach().sum()))
+        if complete and self.settled is not None and not needs_gradient(y, u):
+            return self._settled_step(y, u, self.settled)
+        layout, dynamics, form = self.layout, self._dynamics(changes), self._current_form()
+        y, observed, _ = split_gaps(y.unsqueeze(-2))
+        if observed is not None:
+            system = dynamics.system._replace(observed=layout.pack_matrices(observed.unsqueeze(-1)))
+            dynamics = dynamics._replace(system=system)
+        u = None if u is None else u.unsqueeze(-2)
+        signal = layout.pack_vectors(stack_signal(dynamics.inputs, y, u))
+        if self.steady is not None and u is not None:
+            self.shift, self.steady = layout.pack_vectors((self.steady @ u.mT).mT), None
+        if self.shift is not None:
+            form = self._at_operating_point(form, dynamics, signal, self.shift)
+        self.form, reading = form.step(dynamics, signal, self.like.dtype)
+        self.steps, self.settled = self.steps + 1, None
+        self._warn(reading, signal)
+        state, innovation = (
+            Gaussian(
+                follow(layout.unpack_vectors(mean)[..., 0, :], self.like),
+                layout.unpack_covariances(follow(cov, self.like), 1)[..., 0, :, :],
+            )
+            for mean, cov in reading[:2]
+        )
+        if complete and self.constant is not None and self.steps % _LOOK_EVERY == 0:
+            self._try_to_settle(form, (state.cov, innovation.cov))
+        if observed is not None:
+            innovation = Gaussian(
+                innovation.mean.masked_fill(~observed[..., 0, :].to(self.like.device), torch.nan),
+                innovation.cov,
+            )
+        return state, innovation
+
+    def _pack(self, matrices: Mapping[str, Tensor]) -> Dynamics:
+        return Dynamics(
+            *pack_system(matrices, None, self.layout), {x: matrices[x] for x in "BD" if x in matrices}
+        )
+
+    def _dynamics(self, changes: dict[str, Any]) -> Dynamics:
+        if self.constant is not None and not changes:
+            return self.constant
+        now = {
+            name: x[..., min(self.steps, x.shape[-3] - 1), None, :, :] for name, x in self.matrices.items()
+        }
+        if "dt" in changes:
+            model = self.model
+            sampled = sample(
+                follow(over_time(model.A)[..., 0, :, :], now["C"]),
+                model.G,
+                model.Q,
+                model.B,
+                changes["dt"][..., None],
+            )
+            now |= {name: over_time(x) for name, x in zip("AQB", sampled, strict=True) if x is not None}
+        if sensors := {name: changes[name] for name in "CR" if name in changes}:
+            checked = LinearModel(**{name: x.squeeze(-3) for name, x in now.items()} | sensors)
+            now = matrices_like(checked, now["C"], self.like.dtype)
+        batches = {name: tuple(x.shape[:-3]) for name, x in now.items()}
+        require_batch(batches, self.layout.batch)
+        return self._pack(now)
+
+    def _at_operating_point(self, form: Form, dynamics: Dynamics, signal: Tensor, shift: Tensor) -> Form:
+        """As `at_operating_point` decides it for a whole record, at each series' first measurement."""
+        with torch.no_grad():
+            at_rest, moved = (
+                x.step(dynamics, signal, self.like.dtype)[0].log_likelihood
+                for x in (form, form.shifted(shift))
+            )
+        observed = dynamics.system.observed
+        waiting = (
+            None if observed is None else product(dynamics.system.A, shift) * ~observed.any(0, keepdim=True)
+        )
+        self.shift = waiting if waiting is not None and waiting.any() else None
+        return form.shifted(shift * (moved - at_rest > OVERWHELMING))
+
+    def _warn(self, reading: Reading, signal: Tensor) -> None:
+        if self.steps % _LOOK_EVERY == 0 and reading.doubt is None:
+            size = signal[: len(reading.innovation.mean)].square() / reading.innovation.variance
+            warn_of_coarse_data(size.detach(), self.like.dtype)
+        if reading.doubt is not None and reading.contradicted is not None:
+            finite = reading.filtered.mean.isfinite().all(0, keepdim=True)
+            marks = torch.stack(
+                [self.layout.unpack_numbers(x & finite) for x in (reading.doubt, reading.contradicted)]
+            )
+            warn_of_doubt(*(marks & ~self.flagged))
+            self.flagged = self.flagged | marks
+
+    def _try_to_settle(self, before: Form, covs: tuple[Tensor, Tensor]) -> None:
+        form, dynamics = self.form, self.constant
+        if not (isinstance(form, CovarianceForm) and isinstance(before, CovarianceForm) and dynamics):
+            return
+        if form.x.requires_grad or not (discrepancy(form.P, before.P) <= 4 * EPS).all():
+            return
+        system, layout = dynamics.system, self.layout
+        update = Update(*covariance_step(form.P, system)[1][:3])
+        states, sensors, inputs = self.model.states, self.model.sensors, self.model.inputs
+        x, y, u = identity(states + sensors + inputs, form.x).split([states, sensors, inputs])
+        gains = {name: product(layout.pack_matrices(matrix), u) for name, matrix in dynamics.inputs.items()}
+        parts = [y - gains.get("D", 0.0), *([gains["B"]] if "B" in gains else [])]
+        following, (filtered, z, _, innovation) = mean_step(x, _stacked(parts), (system, update))
+        matrix = layout.unpack_matrices(_stacked([following, filtered, innovation, z]))[
+            ..., 0, :, :
+        ].mT.contiguous()
+        rows = layout.unpack_vectors(form.x)[..., 0, :]
+        self.settled = Settled(
+            matrix, covs, log_normaliser(update.W), rows, rows.new_zeros(*layout.batch, sensors)
+        )
+
+    def _settled_step(self, y: Tensor, u: Tensor | None, settled: Settled) -> tuple[Gaussian, Gaussian]:
+        matrix, covs, normaliser, x, misfit, steps = settled
+        batch, states, sensors = self.layout.batch, x.shape[-1], y.shape[-1]
+        parts = [x, y] if u is None else [x, y, u]
+        rows = torch.cat([part.expand(*batch, -1) for part in parts] if batch else parts, -1)
+        rows = rows @ matrix if matrix.ndim == 2 else (rows.unsqueeze(-2) @ matrix).squeeze(-2)
+        x, filtered, innovation, z = rows.split_with_sizes((states, states, sensors, sensors), -1)
+        self.settled = Settled(matrix, covs, normaliser, x, torch.addcmul(misfit, z, z), steps + 1)
+        self.steps += 1
+        if self.like.dtype != rows.dtype:
+            filtered, innovation = follow(filtered, self.like), follow(innovation, self.like)
+        return Gaussian(filtered, covs[0]), Gaussian(innovation, covs[1])
+
+    def _current_form(self) -> Form:
+        form, settled = self.form, self.settled
+        if settled is None or not isinstance(form, CovarianceForm):
+            return form
+        x, misfit = (self.layout.pack_vectors(rows.unsqueeze(-2)) for rows in (settled.x, settled.misfit))
+        gained = settled.steps * settled.normaliser - misfit.sum(0, keepdim=True) / 2
+        return replace(form, x=x, log_likelihood=form.log_likelihood + gained)
+
+
+def _stacked(parts: list[Tensor]) -> Tensor:
+    groups = max(part.shape[-1] for part in parts)
+    return torch.cat([part.expand(-1, -1, -1, groups) for part in parts])
+
+
+def require_batch(shapes: Mapping[str, Shape], batch: Shape) -> None:
+    if (
+        any(shape != batch and shape for shape in shapes.values())
+        and common_batch({**shapes, "the first step": batch}) != batch
+    ):
+        raise InputError(f"The first step fixed the batch shape {batch}, but now it is {shapes}.")
+
+
+def resumed(model: LinearModel, steps: int, old: Any) -> LinearStream:
+    """From the state of a filter that release 0.1 pickled, which kept no log-likelihood."""
+    stream = LinearStream(model, old.layout.batch, old.x)
+    x, P, scale = map_tensors(precise, (old.x, old.P, old.scale))
+    stream.steps, stream.steady = steps, None
+    if old.response is None:
+        stream.form = CovarianceForm(x, P, torch.full_like(x[:1], torch.nan), scale)
+        return stream
+    posterior, sensitivity = infer(old.information, old.score), precise(old.response)
+    directions = posterior.blind * posterior.unit, identity(len(x), x) * posterior.unseen
+    unknown = torch.cat(
+        [product(sensitivity, part).expand(-1, -1, -1, x.shape[-1]) for part in directions], 1
+    )
+    prior = Prior(
+        add_product(x, sensitivity, posterior.mean), P + posterior.variance_of(sensitivity)[0], unknown
+    )
+    stream.form = replace(square_root_form(prior, scale, x.shape[-1]), earlier=torch.nan)
+    return stream

@@ -1,0 +1,225 @@
+"""The square-root filter's two updates, with an exact diffuse start."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchest.filters.linear.likelihood import LOG_ROOT_TWO_PI
+from torchest.filters.linear.problem import LinearSystem, Loading
+from torchest.filters.linear.rounding import EPS, ratio
+from torchest.filters.square_root.coordinates import (
+    Change,
+    Columns,
+    Projection,
+    Resolved,
+    Rotation,
+    Substitution,
+)
+from torchest.filters.square_root.twins import FINE_ROUNDING, OTHER_UNITS, ROUNDING, each_twin, twice
+from torchest.filters.square_root.volume import DiffuseVolume
+from torchest.linalg.factors import narrowing_rotation, pivoted_root
+from torchest.linalg.small import diagonal, from_lanes, to_lanes
+from torchest.linalg.stationary import stationary_root
+from torchest.linalg.timeline import aligned, map_tensors
+from torchest.models.linear import Prior
+
+# A sensor without noise tells nothing new if this many roundings cover its deviation.
+_REDUNDANT = 256
+_SPARE_COLUMNS = 8
+
+
+class Factored(NamedTuple):
+    """One step's matrices for both twins, on the rows [x; e], where e is the step's noise.
+
+    `noise` is a root of e's covariance. `exact` marks the sensors that may have no noise of their own.
+    """
+
+    sense: Tensor
+    advance: Tensor
+    noise: Tensor
+    exact: Tensor | None
+    observed: Tensor | None
+    y: Tensor
+    drive: Tensor | None
+
+
+def factored(system: LinearSystem, loading: Loading, signal: Tensor) -> Factored:
+    """For every step, with time as the first axis. A sequence shorter than the record holds its last value."""
+    groups, sensors = signal.shape[-1], len(system.C)
+
+    def beside(left: Tensor, right: Tensor) -> Tensor:
+        parts = [twice(part, groups) for part in aligned((left, right))]
+        return torch.cat([part.expand(max(map(len, parts)), -1, -1, -1) for part in parts], -1)
+
+    noise = pivoted_root(twice(loading.cov, groups, 2))
+    exact = None
+    if system.exact:
+        linked = (system.R != 0).sum(1, keepdim=True) > 1
+        exact = twice((diagonal(system.R) == 0) | linked, groups)
+    scaled = twice(signal, groups, 1)
+    return Factored(
+        sense=beside(system.C, loading.feed),
+        advance=beside(system.A, loading.drive),
+        noise=noise[..., noise.flatten(0, -2).any(0)],
+        exact=exact,
+        observed=None if system.observed is None else twice(system.observed, groups),
+        y=scaled[:, :, :sensors],
+        drive=scaled[:, :, sensors:] if len(signal) > sensors else None,
+    )
+
+
+def at_step(sequences: Factored, k: int) -> Factored:
+    return map_tensors(lambda values: values[min(k, len(values) - 1)], sequences)
+
+
+def root_of(prior: Prior, system: LinearSystem, noise: Mapping[str, Tensor]) -> Tensor | None:
+    """Of a stationary start, from the model: its covariance in float64 may be too nearly singular to factor."""
+    if prior.stationary is None:
+        return None
+    A, G, Q, stable = (from_lanes(x[:, :, :1]) for x in (system.A, noise["G"], noise["Q"], prior.stationary))
+    return to_lanes(stationary_root(A * stable, G * stable, Q))
+
+
+def start_rows(prior: Prior, groups: int, root: Tensor | None = None) -> tuple[Tensor, int]:
+    """The rows of x[0], and the number of their diffuse columns. `root` is a better one than the prior gives."""
+    factor = pivoted_root(twice(prior.cov, groups, 2)[0]) if root is None else twice(root, groups, 1)[0]
+    unknown = [] if prior.unknown is None else [twice(prior.unknown, groups, 1)[0]]
+    return torch.cat([twice(prior.mean, groups, 1)[0], *unknown, factor], -1), sum(
+        x.shape[-1] for x in unknown
+    )
+
+
+class SquareRootFilter:
+    """`rows` are those of the predicted state. Nothing is written in place, so a copy is a checkpoint."""
+
+    def __init__(
+        self, rows: Tensor, series: int, diffuse: int, scale: Tensor, regression: bool = False
+    ) -> None:
+        groups = len(rows) // 2
+        self.rows = rows
+        self.columns = Columns(
+            series, diffuse, each_twin(FINE_ROUNDING if regression else ROUNDING, groups, rows)
+        )
+        self.units = each_twin((1, OTHER_UNITS), groups, rows)
+        self.weight = twice(torch.where(scale > 0, scale.rsqrt(), 1.0), groups)[0]
+        self.log_density = torch.zeros_like(rows[:, :1, :series])
+        self.contradicted, self.largest_exact = self.log_density.bool(), self.log_density
+        self.collinear = self.units < 0
+        self.volume = DiffuseVolume.of(rows[..., self.columns.d])
+
+    @property
+    def log_likelihood(self) -> Tensor:
+        """`(2 groups, 1, series)`"""
+        return self.log_density - self.volume.logarithm
+
+    def with_noise(self, at: Factored) -> tuple[Tensor, Tensor]:
+        """The rows of [x; e] before the measurement, and those of C x + v - y."""
+        width, noises = self.rows.shape[-1], at.noise.shape[-1]
+        joint = torch.cat([pad(self.rows, (0, noises)), pad(at.noise, (width, 0))], -2)
+        return joint, self.columns.product(at.sense, joint, pad(-at.y, (0, width + noises - at.y.shape[-1])))
+
+    def measure(self, joint: Tensor, misfits: Tensor, at: Factored, changes: list[Change]) -> Tensor:
+        """The rows of [x; e] after the measurement. Appends the changes of coordinates."""
+        columns, sensors = self.columns, misfits.shape[-2]
+        rows, floor = torch.cat([misfits, joint], -2), None
+        if at.exact is not None:
+            floor = _REDUNDANT * columns.rounding * (at.sense.abs() @ columns.deviation(joint)) * at.exact
+        for j in range(sensors):
+            one = slice(j, j + 1)
+            regular = None if at.observed is None else at.observed[:, one]
+            if regular is not None and not regular.any():
+                continue
+            before = None if at.exact is None else columns.deviation(rows) * at.exact[:, one]
+            if columns.diffuse:
+                rows, regular = self._resolve(rows, one, regular, at, changes)
+            row = rows[:, one]
+            variance = row[..., columns.xi].square().sum(-1, keepdim=True)
+            if floor is not None:
+                known = variance <= floor[:, one].square()
+                self._check_known(row, joint, at, one, known if regular is None else known & regular)
+                regular = ~known if regular is None else ~known & regular
+            terms: Tensor | float = LOG_ROOT_TWO_PI
+            if regular is not None:
+                variance, row = torch.where(regular, variance, self.units.square()), row * regular
+                terms = regular.double() * terms
+            deviation = variance.sqrt()
+            row = row / deviation
+            self.log_density = self.log_density - (
+                row[..., : columns.series].square() / 2 + ((deviation / self.units).log() + terms)
+            )
+            changes.append(Projection(row, pad(row[..., columns.xi], (columns.xi.start, 0)).mT))
+            rows = changes[-1].forward(rows, columns)
+            if before is not None:
+                rows = columns.without_known(rows, before)
+        return rows[:, sensors:]
+
+    def _resolve(
+        self, rows: Tensor, one: slice, observed: Tensor | None, at: Factored, changes: list[Change]
+    ) -> tuple[Tensor, Tensor]:
+        """Where the sensor sees d, it fixes one entry of it. Also returns where it is still to be used."""
+        columns, row, sensors = self.columns, rows[:, one], at.y.shape[-2]
+        state = rows[:, sensors : sensors + self.rows.shape[-2], columns.d].detach()
+        effect = ratio(row[..., columns.d].detach().abs(), (state.abs() * self.weight).amax(-2, keepdim=True))
+        strongest, place = effect.max(-1, keepdim=True)
+        observed = torch.ones_like(self.collinear) if observed is None else observed
+        sees = observed & (strongest > 0)
+        cancelled = (at.sense[:, one, : state.shape[-2]] @ state).any(-1, keepdim=True)
+        self.collinear = self.collinear | (observed & ~sees & cancelled)
+        if sees.any():
+            pivot = torch.zeros_like(row).scatter(-1, place + columns.series, 1.0) * sees
+            size = (row * pivot).sum(-1, keepdim=True) + ~sees
+            self.volume = self.volume.measured(
+                row[..., columns.d] * sees / self.units, size / self.units, sees
+            )
+            changes.append(Substitution(pivot, row * (pivot - 1) / size))
+            rows = changes[-1].forward(rows, columns)
+        return rows, observed & ~sees
+
+    @torch.no_grad()
+    def _check_known(self, row: Tensor, joint: Tensor, at: Factored, one: slice, skipped: Tensor) -> None:
+        means = slice(self.columns.series)
+        size = at.y[:, one].abs() + at.sense[:, one].abs() @ joint[..., means].abs()
+        self.largest_exact = torch.maximum(self.largest_exact, size)
+        self.contradicted = self.contradicted | (
+            skipped & (row[..., means].abs() > 16 * EPS**0.5 * self.largest_exact)
+        )
+
+    def advance(self, joint: Tensor, at: Factored, changes: list[Change]) -> None:
+        """From the rows of [x; e] after the measurement to the next prediction."""
+        columns, states = self.columns, self.rows.shape[-2]
+        drive = None if at.drive is None else pad(at.drive, (0, joint.shape[-1] - columns.series))
+        rows = columns.product(at.advance, joint, drive)
+        if columns.diffuse:
+            rows = self._rebase(rows, changes)
+            columns = self.columns
+        if (spare := rows.shape[-1] - columns.xi.start - states) > _SPARE_COLUMNS + states // 2:
+            changes.append(Rotation(narrowing_rotation(rows[..., columns.xi]), states))
+            rows = changes[-1].forward(rows, columns)[..., :-spare]
+        self.rows = rows
+
+    def _rebase(self, rows: Tensor, changes: list[Change]) -> Tensor:
+        """Makes each entry of d one of the states, so that no mode of it decays or merges with another."""
+        columns = self.columns
+        basis = rows[..., columns.d]
+        places = basis.flatten(0, 1).any(0).nonzero()[:, 0].tolist()
+        if not places:
+            changes.append(Resolved(columns.diffuse))
+            self.columns = columns._replace(diffuse=0)
+            return changes[-1].forward(rows, columns)
+        picked, sizes = torch.zeros_like(basis.detach()).mT.clone(), torch.ones_like(self.units)
+        for j in places:
+            strongest, place = (rows[..., columns.series + j, None].detach().abs() * self.weight).max(
+                -2, keepdim=True
+            )
+            live, row = strongest > 0, rows.take_along_dim(place, -2)
+            pivot = pad(live.to(row.dtype), (columns.series + j, row.shape[-1] - columns.series - j - 1))
+            size = row[..., columns.series + j, None] + ~live
+            picked[:, j, None].scatter_(-1, place, pivot[..., columns.series + j, None])
+            sizes = torch.cat([sizes, torch.where(live, size / self.units, 1.0)], -1)
+            changes.append(Substitution(pivot, (row * (pivot - 1) + pivot * self.units) / size))
+            rows = changes[-1].forward(rows, columns)
+        self.volume = self.volume.rebased(picked @ basis / self.units, sizes)
+        return rows

@@ -1,0 +1,112 @@
+"""Every problem is solved twice, the second time in other units and with another idea of zero.
+
+The twins round differently, so where they agree the result is right.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchest.filters.linear.diffuse import mark_unknown
+from torchest.filters.linear.rounding import EPS, largest
+from torchest.filters.square_root.coordinates import Columns
+from torchest.linalg.small import diagonal, from_lanes, to_lanes
+from torchest.linalg.timeline import TIME, reverse_time
+
+# Any number that no power of two is a simple fraction of.
+OTHER_UNITS = 1.2345678912345
+# The share of a sum's terms that counts as zero. Regressors need it fine, and have no dynamics to add to it.
+ROUNDING, FINE_ROUNDING = (2.0**-42, 2.0**-38), (2.0**-49, 2.0**-45)
+# Of a mean in standard deviations, and of a standard deviation, by the dtype of the results.
+AGREEMENT = {torch.float64: (3e-3, 3e-3), torch.float32: (0.1, 1e-2)}
+_NEAR_OVERFLOW = 1e150
+_STACKED_AT_ONCE = 512
+
+
+class Estimate(NamedTuple):
+    """A mean `(size, series, T, groups)`, and a covariance, or only a column of variances."""
+
+    mean: Tensor
+    cov: Tensor
+
+    @property
+    def variance(self) -> Tensor:
+        return self.cov if self.cov.shape[1] == 1 else diagonal(self.cov)
+
+
+def twice(values: Tensor, groups: int, power: int = 0) -> Tensor:
+    """From `(rows, cols, time, groups or 1)` to `(time, 2 groups, rows, cols)`, with units of this power."""
+    values = values.permute(2, 3, 0, 1).expand(-1, groups, -1, -1)
+    return torch.cat([values, values * OTHER_UNITS**power if power else values], 1)
+
+
+def first_twin(values: Tensor) -> Tensor:
+    """From `(2 groups, rows, cols)` to `(rows, cols, 1, groups)`."""
+    return values[: len(values) // 2].permute(1, 2, 0).unsqueeze(TIME)
+
+
+def each_twin(values: Sequence[float], groups: int, like: Tensor) -> Tensor:
+    return like.new_tensor(values).repeat_interleave(groups).view(-1, 1, 1)
+
+
+@torch.no_grad()
+def disagree(
+    first: Estimate, second: Estimate, floor: Tensor | float, tolerances: tuple[float, float]
+) -> Tensor:
+    """Per series, for estimates in the same units. Deviations below `floor` count as zero."""
+    of_mean, of_std = tolerances
+    std, other = first.variance.abs().sqrt(), second.variance.abs().sqrt()
+    size = first.mean.abs()
+    # A mean without error is only as exact as the numbers that it came from.
+    slack = 16 * EPS * size + 1e-11 * size.amax(TIME, keepdim=True) * (std <= floor)
+    same = (first.mean - second.mean).abs() <= of_mean * std + 64 * floor + slack
+    same = same & ((std - other).abs() <= of_std * std + floor) & std.isfinite()
+    return largest(~(same | ((std > _NEAR_OVERFLOW) & (other > _NEAR_OVERFLOW))))
+
+
+def likelihoods_disagree(first: Tensor, second: Tensor, dtype: torch.dtype) -> Tensor:
+    return ~((first - second).abs() <= AGREEMENT[dtype][0] + 1e-10 * first.abs()).detach()
+
+
+class Collector:
+    """Turns the rows of one quantity, step by step, into its estimates."""
+
+    def __init__(self, full_cov: bool) -> None:
+        self._full_cov = full_cov
+        self._latest: list[tuple[Tensor, Tensor]] = []
+        self._blocks: list[tuple[Estimate, Estimate]] = []
+
+    def add(self, rows: Tensor, columns: Columns, more: Tensor | None = None) -> None:
+        """`more` is a covariance to add."""
+        factor = rows[..., columns.xi]
+        cov = torch.bmm(factor, factor.mT) if self._full_cov else factor.square().sum(-1, keepdim=True)
+        if columns.diffuse:
+            unknown = to_lanes((rows[..., columns.d] != 0).any(-1, keepdim=True))
+            cov = from_lanes(mark_unknown(to_lanes(cov), unknown))
+        self._latest.append((rows[..., : columns.series].clone(), cov if more is None else cov + more))
+        if len(self._latest) == _STACKED_AT_ONCE:
+            self._stack()
+
+    def _stack(self) -> None:
+        mean, cov = (torch.stack(parts).permute(2, 3, 0, 1) for parts in zip(*self._latest, strict=True))
+        if (overflowed := Estimate(mean, cov).variance.isinf()).any():
+            cov = mark_unknown(cov, overflowed)
+        (mean, other_mean), (cov, other_cov) = mean.chunk(2, -1), cov.chunk(2, -1)
+        other = Estimate(other_mean / OTHER_UNITS, Estimate(other_mean, other_cov).variance / OTHER_UNITS**2)
+        self._blocks.append((Estimate(mean.clone(), cov.clone()), other))
+        self._latest = []
+
+    def result(
+        self, floor: Tensor | float, dtype: torch.dtype, reverse: bool = False
+    ) -> tuple[Estimate, Tensor]:
+        """The estimate, and the series for which its twin differs. `reverse`: the last step came first."""
+        if self._latest:
+            self._stack()
+        first, second = (
+            Estimate(*(torch.cat(parts, TIME) for parts in zip(*twin, strict=True)))
+            for twin in zip(*self._blocks, strict=True)
+        )
+        self._blocks = []
+        return reverse_time(first) if reverse else first, disagree(first, second, floor, AGREEMENT[dtype])

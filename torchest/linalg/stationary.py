@@ -1,0 +1,68 @@
+"""Whether x[k+1] = A x[k] + G w[k] is stable, and its covariance if so. Matrices are `(..., rows, cols)`."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchest.linalg import double_double as wide
+from torchest.linalg.double_double import Wide
+from torchest.linalg.steady import solve_lyapunov, spectral_radius
+
+# An eigenvalue that is repeated j times is computed only to the j-th root of the rounding.
+_CLUSTERED = 1e-9, 0.05
+_ACCURATE = 1e-10
+_MOST_DOUBLINGS = 44
+
+
+def stability_margin(eps: float) -> float:
+    """Rounding moves an eigenvalue of exactly 1 to either side, so stable means by this margin."""
+    return eps ** (2 / 3)
+
+
+def is_stable(A: Tensor, radius: Tensor, eps: float) -> Tensor:
+    """From the computed `radius`, or where that may mislead from the powers of A. `eps` is A's precision."""
+    stable = radius < 1 - stability_margin(eps)
+    if (unsure := (radius > 1 + _CLUSTERED[0]) & (radius < 1 + _CLUSTERED[1])).any():
+        power = Wide.of(A.detach()[unsure])
+        for _ in range(int(-math.log2(stability_margin(eps)))):
+            power = wide.matmul(power, power)
+            if not power.high.isfinite().any():
+                break
+        stable = stable.masked_scatter(unsure, spectral_radius(power.high) < 0.1)
+    return stable
+
+
+def stationary_covariance(A: Tensor, G: Tensor, Q: Tensor) -> Tensor:
+    """For a stable float64 A. Where float64 turns out too short to find it, more digits are used."""
+    noise = G @ Q @ G.mT
+    cov = solve_lyapunov(A, noise)
+    with torch.no_grad():
+        variance = cov.diagonal(dim1=-2, dim2=-1).abs()
+        scale = variance.sqrt().unsqueeze(-1) * variance.sqrt().unsqueeze(-2)
+        residual = torch.where(scale == 0, 0.0, (A @ cov @ A.mT + noise - cov).abs() / scale).amax((-2, -1))
+        # A residual acts as extra noise on every state, which the dynamics then magnify.
+        magnified = solve_lyapunov(A, variance.diag_embed()).diagonal(dim1=-2, dim2=-1)
+        gain = torch.where(variance == 0, 0.0, magnified / variance).amax(-1)
+        hard = ~(gain * residual.clamp(min=torch.finfo(cov.dtype).eps) < _ACCURATE)
+    if not hard.any():
+        return cov
+    marks = hard[..., None, None]
+    root = stationary_root(*(matrix.expand(*hard.shape, -1, -1)[hard] for matrix in (A, G, Q)))
+    return solve_lyapunov(A * ~marks, noise).masked_scatter(marks, root @ root.mT)
+
+
+def stationary_root(A: Tensor, G: Tensor, Q: Tensor) -> Tensor:
+    """The stationary covariance's Cholesky factor, by doubling in double-double arithmetic."""
+
+    def sandwich(outer: Wide, inner: Wide) -> Wide:
+        return wide.matmul(wide.matmul(outer, inner), outer.transposed())
+
+    power, cov = Wide.of(A), sandwich(Wide.of(G), Wide.of(Q))
+    for _ in range(_MOST_DOUBLINGS):
+        later = sandwich(power, cov)
+        cov, power = wide.plus(cov, later), wide.matmul(power, power)
+        added, total = (part.high.diagonal(dim1=-2, dim2=-1).abs() for part in (later, cov))
+        if not (added > torch.finfo(torch.float64).eps ** 2 * total).any():
+            break
+    return wide.cholesky(cov)

@@ -1,0 +1,90 @@
+"""The continuous-time linear model, measured at even or uneven times."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+from torch import Tensor
+
+from torchest.errors import InputError
+from torchest.linalg.layout import Shape
+from torchest.linalg.small import precise
+from torchest.models.base import Model
+from torchest.models.discretize import Discretized, discretize, read_intervals, sample
+from torchest.models.linear import LINEAR_AXES, LinearModel
+from torchest.models.validation.arrays import ArrayLike
+from torchest.models.validation.matrices import Matrix, PerStep
+from torchest.models.validation.measurements import require_model
+
+
+@dataclass(frozen=True, eq=False, init=False)
+class ContinuousModel(Model):
+    """DOC"""
+
+    _AXES: ClassVar = {name: axes for name, axes in LINEAR_AXES.items() if name != "S"}
+
+    A: Tensor
+    C: Matrix
+    Q: Tensor
+    R: Matrix
+    dt: Tensor
+    G: Tensor
+    B: Tensor | None
+    D: Matrix | None
+    x0: Tensor | None
+    P0: Tensor | None
+
+    def __init__(
+        self,
+        *,
+        A: ArrayLike,
+        C: ArrayLike,
+        Q: ArrayLike,
+        R: ArrayLike,
+        dt: ArrayLike,
+        G: ArrayLike = None,
+        B: ArrayLike = None,
+        D: ArrayLike = None,
+        x0: ArrayLike = None,
+        P0: ArrayLike = None,
+    ) -> None:
+        for name, matrix in {"A": A, "B": B, "G": G, "Q": Q}.items():
+            if isinstance(matrix, PerStep):
+                raise InputError(
+                    f"{name} cannot be a PerStep in a ContinuousModel. Discretise each piece with discretize, "
+                    "and use a LinearModel."
+                )
+        object.__setattr__(self, "dt", read_intervals(dt).clone())
+        self._store(A=A, C=C, G=1.0 if G is None else G, Q=Q, R=R, B=B, D=D, x0=x0, P0=P0)
+
+    def _batches(self) -> dict[str, Shape]:
+        return super()._batches() | {"dt": tuple(self.dt.shape[:-1])}
+
+    def _lengths(self) -> dict[str, int]:
+        return super()._lengths() | ({"dt": self.dt.shape[-1]} if self.dt.ndim else {})
+
+    def _sampled(self, dt: Tensor) -> LinearModel:
+        A, Q, B = sample(precise(self.A), self.G, self.Q, self.B, dt)
+        return LinearModel(A=A, B=B, Q=Q, C=self.C, R=self.R, D=self.D, x0=self.x0, P0=self.P0)
+
+    def _discrete(self) -> LinearModel:
+        """The same system from sample to sample. Uneven times do not change its default start."""
+        model = self._sampled(self.dt)
+        if self.dt.ndim and self.P0 is None:
+            vars(model)["_starts_as"] = self._sampled(self.dt.detach().max())
+        return model
+
+
+def as_linear(model: object, caller: str) -> LinearModel:
+    if isinstance(model, ContinuousModel):
+        return model._discrete()
+    require_model(model, LinearModel, caller)
+    assert isinstance(model, LinearModel)
+    return model
+
+
+__all__ = [
+    "ContinuousModel",
+    "Discretized",
+    "as_linear",
+    "discretize",
+]  # Pickles of 0.1 look for two of these here.
