@@ -28,9 +28,13 @@ class Recording:
         plan.read.update(f"data.{key}" for key in plan.config["data"])
         irregular = all(is_continuous(scenario.model) for scenario in plan.scenarios)
         with terminal.progress("Reading") as bar:
-            self.record = read_record(DataConfig(**given), irregular=irregular, progress=bar.reach)
-        for line in self.record.describe():
+            self.record = read_record(
+                DataConfig(**given), irregular=irregular, prefer_grid=_needs_grid(plan), progress=bar.reach
+            )
+        for line in self.record.notes:
             terminal.say(line)
+        for line in self.record.warnings:
+            terminal.warn(line)
 
         self.hardware = hardware
         self.methods: list[Method] = []
@@ -95,6 +99,14 @@ class Recording:
         covariances = {name: to_numpy(matrices) for name, matrices in outcome.covariances.items()}
         result = Result(method, score(problem, outcome, warnings))
         return replace(result, columns=_columns(outcome), covariances=covariances)
+
+
+def _needs_grid(plan: Plan) -> bool:
+    """Whether an estimator works from autocovariances, which need equal steps."""
+    targets = (str(scheme.algorithm.values().get("_target_")) for s in plan.scenarios for scheme in s.schemes)
+    return any(
+        target.rpartition(".")[2] in ("als", "als_sdp", "ials", "estimate_noise") for target in targets
+    )
 
 
 def _columns(outcome: Outcome) -> dict[str, np.ndarray]:

@@ -21,12 +21,11 @@ from torchest.runner.data.wording import quoted
 _BLOCK = 1 << 22
 _MAT_HEADER = 128
 _MAT_COMPRESSED = 15
+_HDF5 = b"\x89HDF\r\n\x1a\n"
+_HDF5_OFFSETS = (0, *(512 << power for power in range(12)))  # after a block that is the writer's own
 _UNREADABLE = {
     b"\xd0\xcf\x11\xe0": "an old (.xls) or password-protected workbook. Save it as plain .xlsx or CSV",
-    b"MATLAB 7.3": "a MATLAB v7.3 (HDF5) file. In MATLAB, load it and save it again with save(name, '-v7')",
-    b"\x89HDF": "an HDF5 file. Save the arrays as .npz, or from MATLAB with save(name, '-v7')",
     b"# Created by Octave": "in Octave's text format. Save it again with save('-v7', name)",
-    b"PAR1\x15": "a Parquet file. Save it as CSV",
     b"%PDF-": "a PDF document. Save the table as CSV",
     b"\xfd7zXZ": "compressed with xz. Unpack it, or use gzip",
     b"BZh91AY": "compressed with bzip2. Unpack it, or use gzip",
@@ -36,8 +35,9 @@ _UNREADABLE = {
 @dataclass(frozen=True)
 class File:
     name: str
-    kind: str  # text, xlsx, npy, npz or mat
+    kind: str  # text, xlsx, npy, npz, mat, hdf5 or parquet
     content: bytes
+    budget: ByteBudget  # for the formats that unpack only the columns in use
 
 
 def find_files(patterns: Any) -> list[Path]:
@@ -75,9 +75,13 @@ def load_file(path: Path, name: str, budget: ByteBudget) -> File:
             content = _gunzip(content, name, budget)
         kind, size = _kind_and_size(content, name)
     except (OSError, EOFError, zlib.error, zipfile.BadZipFile, struct.error, NotImplementedError) as error:
-        raise InputError(f"{name} cannot be read; it may be damaged or cut short: {error}") from error
+        raise damaged(name, error) from error
     budget.spend(size, f"{name}, unpacked,")
-    return File(name, kind, content)
+    return File(name, kind, content, budget)
+
+
+def damaged(name: str, error: Exception) -> InputError:
+    return InputError(f"{name} cannot be read; it may be damaged or cut short: {str(error)[:200]}")
 
 
 def _is_data_file(path: str) -> bool:
@@ -106,6 +110,10 @@ def _kind_and_size(content: bytes, name: str) -> tuple[str, int]:
             raise InputError(f"{name} is {description}.")
     if content.startswith(b"\x93NUMPY"):
         return "npy", len(content)
+    if content.startswith(b"PAR1\x15") or (content.startswith(b"PAR1") and content.endswith(b"PAR1")):
+        return "parquet", len(content)
+    if content.startswith(b"MATLAB 7.3") or any(content.startswith(_HDF5, at) for at in _HDF5_OFFSETS):
+        return "hdf5", len(content)
     if content.startswith(b"PK\x03\x04"):
         return _zip_kind_and_size(content, name)
     if content[_MAT_HEADER - 4 : _MAT_HEADER] in (b"\x00\x01IM", b"\x01\x00MI"):

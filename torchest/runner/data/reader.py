@@ -1,41 +1,55 @@
 """From the `data.*` keys to a record."""
 
-from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from torchest.errors import InputError
 from torchest.runner.data.assembly.arrange import arrange_inputs, arrange_measurements, measured_names
-from torchest.runner.data.assembly.observations import Observations, join_files, read_observations
+from torchest.runner.data.assembly.batch import as_batch
+from torchest.runner.data.assembly.join import join_on_time
+from torchest.runner.data.assembly.observations import Observations, read_observations
+from torchest.runner.data.assembly.span import extent, within_span
 from torchest.runner.data.assembly.timeline import place_rows
-from torchest.runner.data.config import DataConfig, Progress, check_config
-from torchest.runner.data.files import File, find_files, load_file, short_names
-from torchest.runner.data.formats.array_table import read_array_table
-from torchest.runner.data.formats.text import read_text
-from torchest.runner.data.formats.workbook import read_workbook
+from torchest.runner.data.config import DataConfig, Progress, check_config, joined_configs, of_joined_file
+from torchest.runner.data.files import find_files, load_file, short_names
+from torchest.runner.data.formats.choice import read_table
+from torchest.runner.data.geodetic import AXES, LocalFrame, to_local
 from torchest.runner.data.limits import ByteBudget, check_values
 from torchest.runner.data.record import Record
-from torchest.runner.data.tables.table import Table
-from torchest.runner.data.wording import counted, listed, quoted
+from torchest.runner.data.tables.gaps import suspect_codes
+from torchest.runner.data.wording import Caution, counted, listed, quoted
 
 _SHARE_FOR_SPLITTING = 0.7  # of a file's part of the progress; the rest is for reading its cells
 _MOST_NOTES = 20
 
 
-def read_record(config: DataConfig, *, irregular: bool, progress: Progress | None = None) -> Record:
+def read_record(
+    config: DataConfig, *, irregular: bool, prefer_grid: bool = False, progress: Progress | None = None
+) -> Record:
     """Read the files that `config` names.
 
-    `irregular` says that the model is continuous-time, so that uneven times are allowed. `progress` is told
-    (done, total) in bytes of the files. An InputError names the place in the file and the key to change.
+    `irregular` says that the model is continuous-time, so that uneven times are allowed. With `prefer_grid`,
+    times that jitter slightly about a grid are put on it all the same. `progress` is told (done, total) in
+    bytes of the files. An InputError names the place in the file and the key to change.
     """
     check_config(config)
-    rows = _read_files(config, progress or (lambda done, total: None))
-    timeline = place_rows(rows, config, irregular)
-    y, y_notes = arrange_measurements(rows, timeline, config)
+    progress, budget = progress or (lambda done, total: None), ByteBudget(config.max_megabytes)
+    parts = [_with_warnings(within_span(_read_files(config, budget, progress), config))]
+    for joined in joined_configs(config):
+        try:
+            check_config(joined)
+            part = _with_warnings(within_span(_read_files(joined, budget, progress), joined))
+        except InputError as error:
+            raise InputError(of_joined_file(str(error))) from error
+        parts.append(replace(part, notes=[type(note)(of_joined_file(note)) for note in part.notes]))
+    rows = join_on_time(parts, config)
+    rows, frame = _in_metres(rows)
+    timeline = place_rows(rows, config, irregular, prefer_grid)
+    y, sigma, y_notes = arrange_measurements(rows, timeline, config)
     u, u_notes = arrange_inputs(rows, timeline, config)
-    file_notes = rows.notes[:_MOST_NOTES]
-    if len(rows.notes) > _MOST_NOTES:
-        file_notes.append(f"And {counted(len(rows.notes) - _MOST_NOTES, 'more such note')}.")
+    notes = [note for note in rows.notes if not isinstance(note, Caution)]
+    warnings = [str(note) for note in rows.notes if isinstance(note, Caution)]
     return Record(
         y=y,
         u=u,
@@ -48,16 +62,23 @@ def read_record(config: DataConfig, *, irregular: bool, progress: Progress | Non
         time_name=rows.time_name or "step",
         id_name=rows.id_name,
         zone=rows.zone,
-        notes=(*_summary(rows, y, timeline.lengths), *timeline.notes, *y_notes, *u_notes, *file_notes),
+        notes=(*_summary(rows, y, timeline.lengths), *timeline.notes, *y_notes, *u_notes, *_first(notes)),
+        warnings=_first(warnings),
+        sigma=sigma,
+        frame=frame,
     )
 
 
-def _read_files(config: DataConfig, progress: Progress) -> Observations:
+def _first(notes: list[str]) -> tuple[str, ...]:
+    more = [f"And {counted(len(notes) - _MOST_NOTES, 'more such note')}."] if len(notes) > _MOST_NOTES else []
+    return (*notes[:_MOST_NOTES], *more)
+
+
+def _read_files(config: DataConfig, budget: ByteBudget, progress: Progress) -> Observations:
     paths = find_files(config.path)
     names = short_names(paths)
     sizes = [path.stat().st_size for path in paths]
     total, done, values = sum(sizes), 0, 0
-    budget = ByteBudget(config.max_megabytes)
     budget.check(total, f"{listed(names, 3)} ({total / 1e6:,.1f} MB)")
     parts = []
     for path, name, size in zip(paths, names, sizes, strict=True):
@@ -66,23 +87,41 @@ def _read_files(config: DataConfig, progress: Progress) -> Observations:
             progress(done + int(_SHARE_FOR_SPLITTING * share * size), total)
 
         report(0)
-        part = read_observations(_read_table(load_file(path, name, budget), config, report), name, config)
-        if np.isnan(part.y).all() and len(paths) == 1:
+        part = read_observations(read_table(load_file(path, name, budget), config, report), name)
+        if part.y_names and len(paths) == 1 and np.isnan(part.y[:1]).all() and np.isnan(part.y).all():
             columns = listed([quoted(column) for column in part.y_names])
             raise InputError(f"{name} has no measurement in {columns}: every cell is a gap. Check data.y.")
         parts.append(part)
         done, values = done + size, values + part.y.size + part.u.size
         check_values(values, f"The files up to {name}", config)
     progress(total, total)
-    return join_files(parts, names, config)
+    return as_batch(parts, names, config)
 
 
-def _read_table(file: File, config: DataConfig, report: Callable[[float], None]) -> Table:
-    if file.kind == "text":
-        return read_text(file, config, report)
-    if file.kind == "xlsx":
-        return read_workbook(file, config, report)
-    return read_array_table(file, config)
+def _with_warnings(rows: Observations) -> Observations:
+    columns = zip(rows.y_names + rows.u_names, (*rows.y.T, *rows.u.T), strict=True)
+    found = [
+        note for name, values in columns if name not in rows.trusted for note in suspect_codes(name, values)
+    ]
+    return replace(rows, notes=[*rows.notes, *found])
+
+
+def _in_metres(rows: Observations) -> tuple[Observations, LocalFrame | None]:
+    count = rows.geodetic
+    if not count:
+        return rows, None
+    if rows.channel_names:
+        raise InputError(
+            "A position cannot be used with data.channel. Make each receiver a series with data.id."
+        )
+    order = np.arange(len(rows.row)) if rows.time is None else np.argsort(rows.time, kind="stable")
+    metres, origin, notes = to_local(rows.y[:, :count], rows.y_names[:count], rows.series, order, rows.where)
+    y, sigma = np.hstack([metres, rows.y[:, count:]]), rows.sigma
+    if sigma is not None:  # Latitude is north, and east comes first.
+        sigma = np.where(np.isnan(y), np.nan, sigma[:, [1, 0, *range(2, y.shape[1])]])
+    names = [*AXES[:count], *(f"{name} (data)" if name in AXES else name for name in rows.y_names[count:])]
+    local = replace(rows, y=y, sigma=sigma, y_names=names, notes=[*rows.notes, *notes])
+    return local, LocalFrame(origin, AXES[:count])
 
 
 def _summary(rows: Observations, y: np.ndarray, lengths: np.ndarray) -> list[str]:
@@ -91,7 +130,7 @@ def _summary(rows: Observations, y: np.ndarray, lengths: np.ndarray) -> list[str
     shortest, longest = int(lengths.min()), int(lengths.max())
     steps = counted(longest, "step") if shortest == longest else f"{shortest:,} to {longest:,} steps"
     measured = ~np.isnan(y)
-    gaps = lengths.sum() - measured.sum(axis=(0, 1))
+    gaps = [lengths.sum() - np.count_nonzero(measured[..., column]) for column in range(y.shape[-1])]
     columns = [
         f"{quoted(name)} ({counted(int(count), 'gap')})"
         for name, count in zip(measured_names(rows), gaps, strict=True)
@@ -103,9 +142,7 @@ def _summary(rows: Observations, y: np.ndarray, lengths: np.ndarray) -> list[str
     if rows.u_names:
         lines.append(f"Inputs: {listed([quoted(name) for name in rows.u_names])}.")
     if rows.time is not None:
-        ends = np.array([rows.time.min(), rows.time.max()])
-        start, end = np.datetime_as_string(ends, "auto") if ends.dtype.kind == "M" else ends
-        lines.append(f"Time: {quoted(rows.time_name)}, from {start} to {end}{' UTC' if rows.zone else ''}.")
+        lines.append(f"Time: {quoted(rows.time_name)}, {extent(rows)}.")
     if empty := [quoted(rows.series_names[index]) for index in np.flatnonzero(~measured.any(axis=(1, 2)))]:
         lines.append(f"No measurement at all in {listed(empty, 5)}.")
     return lines

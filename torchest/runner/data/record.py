@@ -5,6 +5,7 @@ from datetime import tzinfo
 
 import numpy as np
 
+from torchest.runner.data.geodetic import LocalFrame
 from torchest.runner.data.time.zones import on_the_clock
 
 
@@ -16,12 +17,15 @@ class Record:
     u: (series, T, q) float64, zero in the padding; None without inputs.
     lengths: (series,) steps before the padding.
     intervals: None without a time column, a float on a regular grid, else (series, T) times from step k
-        to k+1, zero from a series' last step on. Seconds for dates.
+        to k+1, zero from a series' last step on. Seconds for dates and with data.time_unit.
     times: (series, T) numbers or datetime64; None without a time column.
     time_name: of the time column, or "step".
     id_name: what tells the series apart: the id column's name, "file" or "series".
     zone: of the dates, if they have one; `times` are then in UTC.
-    notes: the lines of `describe`.
+    notes: what was read, and anything repaired.
+    warnings: what may have been misread.
+    sigma: (series, T, m) standard deviations, positive and finite also at gaps; None without data.sigma.
+    frame: where the measured east, north and up are on the Earth; None without data.geodetic.
     """
 
     y: np.ndarray
@@ -36,6 +40,9 @@ class Record:
     id_name: str | None = None
     zone: tzinfo | None = None
     notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    sigma: np.ndarray | None = None
+    frame: LocalFrame | None = None
 
     def plot_time(self, series: int) -> np.ndarray:
         """(lengths[series],) numbers, or datetime64 on the zone's clock. Without times, steps from 0."""
@@ -46,4 +53,4 @@ class Record:
 
     def describe(self) -> list[str]:
         """Plain-text lines on what was read: rows, columns used, gaps and anything repaired."""
-        return list(self.notes)
+        return [*self.notes, *self.warnings]

@@ -6,6 +6,12 @@ _MOST_LISTED = 30
 _LONGEST_QUOTED = 60
 
 
+class Caution(str):
+    """A note that is shown as a warning."""
+
+    __slots__ = ()
+
+
 def quoted(text: object) -> str:
     """A user's text in quotes, cut short, with control characters made visible."""
     text = str(text)

@@ -72,7 +72,11 @@ def _chunks(
         times = steps if record.times is None else record.times[series, steps]
         cells = [[labels[index] for index in series.tolist()]] if labels else []
         cells.append(_date_cells(times, record, unit) if unit else _number_cells(times))
-        cells += [_number_cells(values[series, steps]) for values in columns]
+        # A measured state and its fit are the same numbers.
+        parts = [values[series, steps] for values in columns]
+        keys = [(part.dtype, part.tobytes()) for part in parts]
+        digits = {key: _number_cells(part) for key, part in dict(zip(keys, parts, strict=True)).items()}
+        cells += [digits[key] for key in keys]
         yield "\n".join(map(",".join, zip(*cells, strict=True))) + "\n"
         if progress:
             progress(int(rows[-1]) + 1, total)

@@ -112,10 +112,11 @@ def _column_name(key: Key) -> str:
 def write_trajectories(path: Path, report: Report, bar: Bar) -> None:
     """The estimates beside the measurements. A forecast adds rows."""
     assert report.record is not None
+    frame = report.record.frame
     columns = {
         report.prefix(result) + name: values
         for result in report.results
-        for name, values in result.columns.items()
+        for name, values in ((frame.in_degrees(result.columns) if frame else {}) | result.columns).items()
     }
     steps = max(values.shape[1] for values in columns.values())
     record = extended(report.record, steps - report.record.y.shape[1])

@@ -88,7 +88,7 @@ def test_pickles_are_never_loaded(read, tmp_path):
         (saved(np.save, [1, np.inf]), {}, "row 2.*finite"),
         (saved(np.save, Y)[:-8], {}, "damaged"),
         (saved(savemat, {"y": Y})[:-8], {}, "damaged"),
-        (b"MATLAB 7.3 MAT-file".ljust(512), {}, "v7.3.*'-v7'"),
+        (b"MATLAB 7.3 MAT-file".ljust(512), {}, "damaged"),
     ],
     ids=lambda value: "" if isinstance(value, bytes) else str(value),
 )

@@ -19,24 +19,26 @@ def measured_names(rows: Observations) -> list[str]:
 
 def arrange_measurements(
     rows: Observations, timeline: Timeline, config: DataConfig
-) -> tuple[np.ndarray, list[str]]:
-    """y (series, T, channels x columns) with NaN at gaps, and notes."""
-    series, steps, channels = (
-        len(timeline.lengths),
-        int(timeline.lengths.max()),
-        max(1, len(rows.channel_names)),
-    )
-    slots = (rows.series * steps + timeline.steps) * channels + rows.channel
-    y = _merged(rows, rows.y, rows.y_names, slots, series * steps * channels, config)
+) -> tuple[np.ndarray, np.ndarray | None, list[str]]:
+    """y (series, T, channels x columns) with NaN at gaps, its standard deviations, and notes."""
+    series, steps = len(timeline.lengths), int(timeline.lengths.max())
+    channels = max(1, len(rows.channel_names))
+    slots = _slots(rows, timeline, steps)
+    if slots is not None and rows.channel_names:
+        slots = slots * channels + rows.channel
+    y, sigma = _merged(rows, rows.y, rows.sigma, rows.y_names, slots, series * steps * channels, config)
     notes = []
-    if repeats := len(slots) - np.count_nonzero(np.bincount(slots)):
+    # Rows of joined files are meant to meet.
+    own = slots if slots is None or rows.u_files is None else slots * len(rows.file_names) + rows.file
+    if own is not None and (repeats := len(own) - np.count_nonzero(np.bincount(own))):
         how = (
             f"keeping the {config.repeats}"
             if config.repeats not in (None, "error")
             else "as their values agree"
         )
         notes.append(f"Merged {counted(int(repeats), 'row')} with others of the same step, {how}.")
-    return y.reshape(series, steps, -1), notes
+    y = np.ascontiguousarray(y.reshape(series, steps, -1))
+    return y, None if sigma is None else _filled(sigma.reshape(y.shape)), notes
 
 
 def arrange_inputs(
@@ -46,12 +48,15 @@ def arrange_inputs(
     if not rows.u_names:
         return None, []
     series, steps = len(timeline.lengths), int(timeline.lengths.max())
-    slots = rows.series * steps + timeline.steps
-    u = _merged(rows, rows.u, rows.u_names, slots, series * steps, config)
+    slots = _slots(rows, timeline, steps)
+    slots = np.arange(steps) if slots is None else slots
+    u, _ = _merged(rows, rows.u, None, rows.u_names, slots, series * steps, config)
+    is_own = np.ones(rows.u.shape, dtype=bool) if rows.u_files is None else rows.file[:, None] == rows.u_files
     if config.u_gaps in (None, "error"):
-        _require_inputs(
-            rows, u[slots], "is empty", "data.u_gaps=hold to repeat its last value, or data.u_gaps=zero"
-        )
+        cure = "data.u_gaps=hold to repeat its last value, or data.u_gaps=zero"
+        _require_inputs(rows, np.where(is_own, u[slots], 0), "is empty", cure)
+    if rows.u_files is not None:
+        u = _held_between_own_rows(u, slots, is_own, config)
     u = u.reshape(series, steps, -1)
     u[np.arange(steps) >= timeline.lengths[:, None]] = 0
     unknown = np.isnan(u)
@@ -72,6 +77,32 @@ def arrange_inputs(
     return u, [f"Inputs held at their last value for {count} (data.u_gaps)."]
 
 
+def _slots(rows: Observations, timeline: Timeline, steps: int) -> np.ndarray | None:
+    """Each row's place among series x steps. None if the rows are the steps of one series, in order."""
+    return None if timeline.steps is None else rows.series * steps + timeline.steps
+
+
+def _filled(sigma: np.ndarray) -> np.ndarray:
+    """A model needs a variance at gaps too, though it has no effect there."""
+    for column in np.moveaxis(sigma, -1, 0):
+        gaps = np.isnan(column)
+        column[gaps] = 1.0 if gaps.all() else np.median(column[~gaps])
+    return np.ascontiguousarray(sigma)
+
+
+def _held_between_own_rows(
+    u: np.ndarray, slots: np.ndarray, is_own: np.ndarray, config: DataConfig
+) -> np.ndarray:
+    """A step with only other files' rows is no gap in the inputs, whatever data.u_gaps says."""
+    steps = np.arange(len(u))
+    for column, own in zip(u.T, is_own.T, strict=True):
+        borrowed = np.isin(steps, slots) & ~np.isin(steps, slots[own])
+        if config.u_gaps == "zero":
+            column[slots[own]] = np.nan_to_num(column[slots[own]])
+        column[borrowed] = column[np.maximum.accumulate(np.where(np.isnan(column), 0, steps))][borrowed]
+    return u
+
+
 def _require_inputs(rows: Observations, inputs: np.ndarray, problem: str, cure: str) -> None:
     if np.isnan(inputs).any():
         row, column = np.argwhere(np.isnan(inputs))[0]
@@ -82,13 +113,24 @@ def _require_inputs(rows: Observations, inputs: np.ndarray, problem: str, cure: 
 
 
 def _merged(
-    rows: Observations, values: np.ndarray, names: list[str], slots: np.ndarray, size: int, config: DataConfig
-) -> np.ndarray:
-    """(size, columns): the values at their slots, with those that share one combined by data.repeats."""
+    rows: Observations,
+    values: np.ndarray,
+    sigma: np.ndarray | None,
+    names: list[str],
+    slots: np.ndarray | None,
+    size: int,
+    config: DataConfig,
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """(size, columns): values and sigma at their slots, combined by data.repeats where they meet."""
+    if slots is None:
+        return values, sigma
     merged = np.full((size, values.shape[1]), np.nan)
+    spread = None if sigma is None else merged.copy()
     if np.bincount(slots).max() == 1:
         merged[slots] = values
-        return merged
+        if spread is not None:
+            spread[slots] = sigma
+        return merged, spread
     for column, name in enumerate(names):
         given = np.flatnonzero(~np.isnan(values[:, column]))
         if config.repeats == "last":
@@ -101,7 +143,11 @@ def _merged(
         elif config.repeats in (None, "error") and (differs := found != found[first][inverse]).any():
             clash = differs.argmax()
             raise _repeat_error(rows, name, given[first[inverse[clash]]], given[clash], config)
-    return merged
+        if sigma is not None and spread is not None:
+            own = sigma[given, column]
+            of_mean = np.sqrt(np.bincount(inverse, own**2)) / np.bincount(inverse)
+            spread[taken, column] = of_mean if config.repeats == "mean" else own[first]
+    return merged, spread
 
 
 def _repeat_error(rows: Observations, name: str, first: int, second: int, config: DataConfig) -> InputError:

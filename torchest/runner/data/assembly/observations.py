@@ -1,18 +1,23 @@
 """The rows of all files as numbers, each with its series, channel and time."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from datetime import UTC, tzinfo
+from datetime import tzinfo
+from fractions import Fraction
 
 import numpy as np
 import pandas as pd
 
 from torchest.errors import InputError
-from torchest.runner.data.config import DataConfig, as_list
+from torchest.runner.data.config import NUMBER_KEYS, as_list, require_time, row_range
 from torchest.runner.data.tables.columns import plain_name
+from torchest.runner.data.tables.gaps import as_key, own_marks
 from torchest.runner.data.tables.numbers import find_gaps, read_numbers
 from torchest.runner.data.tables.table import Column, Table
-from torchest.runner.data.time.times import Times, date_times, holds_numbers, number_times, time_column
-from torchest.runner.data.wording import counted, listed, quoted
+from torchest.runner.data.time.times import holds_numbers, read_times
+from torchest.runner.data.wording import counted, quoted
+
+_BY_ROW = ("y", "u", "sigma", "time", "series", "channel", "file", "row")
 
 
 @dataclass(frozen=True)
@@ -21,6 +26,7 @@ class Observations:
 
     y: np.ndarray  # (rows, measured columns)
     u: np.ndarray  # (rows, input columns)
+    sigma: np.ndarray | None  # as y, and NaN just where it is
     time: np.ndarray | None
     series: np.ndarray
     channel: np.ndarray
@@ -34,99 +40,140 @@ class Observations:
     time_name: str | None
     id_name: str | None
     zone: tzinfo | None
+    unit: Fraction | None  # seconds in one unit of times that are numbers, if that is known
+    of_day: bool  # whether the times are seconds since midnight
+    geodetic: int  # how many of the first measured columns are latitude, longitude and height
+    trusted: frozenset[str]  # the columns in which data.missing says that no number marks a gap
     notes: list[str]
+    u_files: np.ndarray | None = None  # (input columns,) the file that has each, if files are joined on time
 
     def where(self, index: int | np.integer) -> str:
         return f"{self.file_names[self.file[index]]}, row {self.row[index]}"
 
+    def at(self, kept: np.ndarray) -> "Observations":
+        """Series and channels that are left without a row are dropped."""
+        fields = {name: values[kept] for name in _BY_ROW if (values := getattr(self, name)) is not None}
+        for key in ("series", "channel"):
+            if names := getattr(self, f"{key}_names"):
+                left, fields[key] = np.unique(fields[key], return_inverse=True)
+                fields[f"{key}_names"] = [names[index] for index in left]
+        return replace(self, **fields)
 
-def read_observations(table: Table, file_name: str, config: DataConfig) -> Observations:
-    notes = list(table.notes)
-    table = _without_untimed_rows(table, config, notes)
-    rows = table["y"][0].rows
+
+def read_observations(table: Table, file_name: str) -> Observations:
+    config, notes = table.config, list(table.notes)
+    if not table["time"]:
+        require_time(config)
+    marks = own_marks(table, _readings(table))
+    table = _without_untimed_rows(_with_marks(_in_range(table), marks), notes)
+    columns, clocks = _readings(table), table["time"]
+    rows = columns[0].rows
     series, series_names = _labels(table["id"], len(rows), "id", notes)
     channel, channel_names = _labels(table["channel"], len(rows), "channel", notes)
-    clock = time_column(table["time"]) if table["time"] else None
-    numeric_clock = clock if clock and holds_numbers(clock, config) else None
-    columns = table["y"] + table["u"]
-    values, number_notes = read_numbers(columns, numeric_clock, config, table.delimiter)
-    times: Times | None = None
-    groups = series * max(1, len(channel_names)) + channel
-    if numeric_clock:
-        times = number_times(numeric_clock, values.pop(), groups, config)
-    elif clock:
-        times = date_times(clock, groups, config)
-    stacked = np.column_stack(values)
+    numeric = clocks if clocks and holds_numbers(clocks, config) else []
+    values, number_notes = read_numbers(columns + numeric, config, table.delimiter)
+    groups = series * len(channel_names) + channel if channel_names else series
+    times = read_times(clocks, values[len(columns) :], groups, config) if clocks else None
+    measured = table["geodetic"] + table["y"]
+    inputs = slice(len(measured), len(measured) + len(table["u"]))
+    y = _stacked(values[: len(measured)], len(rows))
     return Observations(
-        y=stacked[:, : len(table["y"])],
-        u=stacked[:, len(table["y"]) :],
+        y=y,
+        u=_stacked(values[inputs], len(rows)),
+        sigma=_sigma(table, values[inputs.stop : len(columns)], y, marks) if table["sigma"] else None,
         time=times.values if times else None,
         series=series,
         channel=channel,
         file=np.zeros(len(rows), dtype=np.int32),
         row=rows,
-        y_names=[column.name for column in table["y"]],
+        y_names=[column.name for column in measured],
         u_names=[column.name for column in table["u"]],
         series_names=series_names or [file_name],
         channel_names=channel_names,
         file_names=[table.source],
-        time_name=clock.name if clock else None,
+        time_name=_time_name(clocks),
         id_name=table["id"][0].name if table["id"] else None,
         zone=times.zone if times else None,
+        unit=times.unit if times else None,
+        of_day=bool(times and times.of_day),
+        geodetic=len(table["geodetic"]),
+        trusted=frozenset(name for name, given in marks.items() if not given),
         notes=notes + number_notes + (times.notes if times else []),
     )
 
 
-def join_files(parts: list[Observations], names: list[str], config: DataConfig) -> Observations:
-    """Each file's series become series of the batch. Channels are matched by label."""
-    first = parts[0]
-    if len(parts) == 1:
-        return first
-    parts = [_aligned(part, first, config) for part in parts]
-    channel_names = list(dict.fromkeys(name for part in parts for name in part.channel_names))
-    channels = [
-        np.array([channel_names.index(name) for name in part.channel_names] or [0])[part.channel]
-        for part in parts
-    ]
-    starts = np.cumsum([0] + [len(part.series_names) for part in parts])
-    return replace(
-        first,
-        y=np.concatenate([part.y for part in parts]),
-        u=np.concatenate([part.u for part in parts]),
-        time=None
-        if first.time is None
-        else np.concatenate([part.time for part in parts if part.time is not None]),
-        series=np.concatenate([part.series + starts[index] for index, part in enumerate(parts)]),
-        channel=np.concatenate(channels),
-        file=np.concatenate([part.file + index for index, part in enumerate(parts)]),
-        row=np.concatenate([part.row for part in parts]),
-        series_names=[
-            f"{name}: {label}" if part.id_name else name
-            for name, part in zip(names, parts, strict=True)
-            for label in part.series_names
-        ],
-        channel_names=channel_names,
-        file_names=[part.file_names[0] for part in parts],
-        id_name=f"file: {first.id_name}" if first.id_name else "file",
-        zone=first.zone if all(part.zone == first.zone for part in parts) else UTC,
-        notes=_joined_notes(parts, names),
-    )
+def kind_of_time(rows: Observations) -> str:
+    if rows.time is None:
+        return "not given"
+    if rows.time.dtype.kind == "M":
+        return "dates in a zone" if rows.zone else "dates without a zone"
+    return "numbers"
 
 
-def _without_untimed_rows(table: Table, config: DataConfig, notes: list[str]) -> Table:
+def _readings(table: Table) -> list[Column]:
+    return [column for key in NUMBER_KEYS for column in table[key]]
+
+
+def _stacked(columns: list[np.ndarray], rows: int) -> np.ndarray:
+    return np.stack(columns).T if columns else np.empty((rows, 0))
+
+
+def _time_name(clocks: list[Column]) -> str | None:
+    return "time" if len(clocks) > 2 else " ".join(clock.name for clock in clocks) or None
+
+
+def _in_range(table: Table) -> Table:
+    if table.config.rows is None:
+        return table
+    (first, last), rows = row_range(table.config), _readings(table)[0].rows
+    if not (kept := (rows >= first) & (rows <= last)).any():
+        raise InputError(f"data.rows: the data of {table.source} are in rows {rows.min()} to {rows.max()}.")
+    return table.at(kept)
+
+
+def _with_marks(table: Table, marks: dict[str, list]) -> Table:
+    """Times and labels get none: a counter may pass through 0 or 9999, although that marks other gaps."""
+    shared = [] if isinstance(table.config.missing, Mapping) else as_list(table.config.missing)
+    marked = {
+        key: [replace(c, missing=(*c.missing, *marks.get(c.name, shared))) for c in table[key]]
+        for key in NUMBER_KEYS
+    }
+    return replace(table, columns=table.columns | marked)
+
+
+def _sigma(table: Table, values: list[np.ndarray], y: np.ndarray, marks: dict[str, list]) -> np.ndarray:
+    """In `y`, a reading becomes a gap where data.missing says by name that its sigma is one."""
+    if len(values) != y.shape[1]:
+        raise InputError(
+            f"data.sigma names {counted(len(values), 'column')}, but {table.source} has {y.shape[1]} "
+            "measured. Give one for each, in the same order. A column may be named twice."
+        )
+    for column, sigma, readings in zip(table["sigma"], values, y.T, strict=True):
+        if column.name in marks:
+            readings[np.isnan(sigma)] = np.nan
+        if (bad := ~((sigma > 1e-150) & (sigma < 1e150)) & ~np.isnan(readings)).any():
+            mark = "NaN" if np.isnan(value := sigma[bad.argmax()]) else f"{value:g}"
+            raise column.error(
+                bad.argmax(),
+                "is not a positive standard deviation, and the row has a reading. Correct it, or make such "
+                f"readings gaps with data.missing={{{as_key(column.name)}: {mark}}}.",
+            )
+    return np.where(np.isnan(y), np.nan, np.stack(values).T)
+
+
+def _without_untimed_rows(table: Table, notes: list[str]) -> Table:
     """A row without a time cannot be placed, which matters only if it holds a value."""
     for clock in table["time"]:
-        untimed = find_gaps(clock, replace(config, missing=None))
+        untimed = find_gaps(clock)
         if not untimed.any():
             continue
-        for column in table["y"] + table["u"]:
-            if (lost := untimed & ~find_gaps(column, config)).any():
+        for column in table["geodetic"] + table["y"] + table["u"]:
+            if (lost := untimed & ~find_gaps(column)).any():
                 raise clock.error(lost.argmax(), "is not a time, but the row has values. Give it its time.")
         if untimed.all():
             raise InputError(f"{table.source} has no row with a time in {clock.place}. Check data.time.")
         notes.append(f"Skipped {counted(int(untimed.sum()), 'row')} with neither a time nor a value.")
-        kept = {key: [column.at(~untimed) for column in found] for key, found in table.columns.items()}
-        return _without_untimed_rows(replace(table, columns=kept), config, notes)
+        return _without_untimed_rows(table.at(~untimed), notes)
     return table
 
 
@@ -148,39 +195,3 @@ def _labels(columns: list[Column], rows: int, key: str, notes: list[str]) -> tup
             )
             break
     return codes, names
-
-
-def _aligned(part: Observations, first: Observations, config: DataConfig) -> Observations:
-    """A later file with its measured columns in the first file's order."""
-    here, there = part.file_names[0], first.file_names[0]
-    if part.time is not None and first.time is not None:
-        kinds = [
-            "numbers" if time.dtype.kind != "M" else "dates in a zone" if zone else "dates without a zone"
-            for time, zone in ((part.time, part.zone), (first.time, first.zone))
-        ]
-        if kinds[0] != kinds[1]:
-            raise InputError(
-                f"The times of {here} are {kinds[0]}, but those of {there} are {kinds[1]}. "
-                "Narrow data.path, or set data.timezone or data.date_format."
-            )
-    names, wanted = ([plain_name(name) for name in each.y_names] for each in (part, first))
-    if len(names) == len(wanted) and len(part.u_names) == len(first.u_names):
-        if as_list(config.y) or names == wanted:
-            return part
-        if sorted(names) == sorted(wanted) and len(set(names)) == len(names):
-            return replace(part, y=part.y[:, [names.index(name) for name in wanted]])
-    columns = [listed([quoted(name) for name in each.y_names + each.u_names]) for each in (part, first)]
-    raise InputError(
-        f"{here} has the columns {columns[0]}, but {there} has {columns[1]}. "
-        "Name the ones they share with data.y, or narrow data.path."
-    )
-
-
-def _joined_notes(parts: list[Observations], names: list[str]) -> list[str]:
-    files: dict[str, list[str]] = {}
-    for name, part in zip(names, parts, strict=True):
-        for note in part.notes:
-            files.setdefault(note, []).append(name)
-    return [
-        note if len(found) == len(parts) else f"{listed(found, 3)}: {note}" for note, found in files.items()
-    ]

@@ -1,6 +1,7 @@
 """Which step of its series each row belongs to."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from fractions import Fraction
 
 import numpy as np
 
@@ -8,25 +9,61 @@ from torchest.errors import InputError
 from torchest.runner.data.assembly.observations import Observations
 from torchest.runner.data.config import DataConfig
 from torchest.runner.data.limits import check_values
-from torchest.runner.data.time.grid import JITTER, Grid, advance, elapsed, find_grid, stated_grid
+from torchest.runner.data.time.grid import JITTER, Grid, advance, elapsed, even_step, find_grid, stated_grid
 from torchest.runner.data.wording import counted
 
 # A grid past both of these is more likely a mistyped time than a pause in logging.
 _MOST_STEPS_PER_TIME = 10
 _HARMLESS_STEPS = 1000
+# Jitter that an estimator which needs equal steps may overlook: a share of the step, or a clock's ticks.
+_SMALL_JITTER = 0.05
+_TICKS = 0.00201  # seconds
 _UNITS = (("day", 86_400), ("hour", 3600), ("minute", 60))
 
 
 @dataclass(frozen=True)
 class Timeline:
-    steps: np.ndarray  # (rows,) in the order of the file
+    steps: np.ndarray | None  # (rows,) in the order of the file; None for one series with a row for each step
     lengths: np.ndarray  # (series,)
     times: np.ndarray | None = None  # (series, T)
     intervals: float | np.ndarray | None = None
     notes: list[str] = field(default_factory=list)
 
 
-def place_rows(rows: Observations, config: DataConfig, irregular: bool) -> Timeline:
+def place_rows(rows: Observations, config: DataConfig, irregular: bool, prefer_grid: bool) -> Timeline:
+    timeline = _plain_series(rows, config) or _placed(rows, config, irregular, prefer_grid)
+    if rows.unit is None or timeline.intervals is None:
+        return timeline
+    return replace(timeline, intervals=timeline.intervals * rows.unit.numerator / rows.unit.denominator)
+
+
+def _plain_series(rows: Observations, config: DataConfig) -> Timeline | None:
+    """The usual long log, with nothing to sort or to fill in."""
+    if len(rows.series_names) > 1 or rows.channel_names or config.step is not None:
+        return None
+    lengths = np.array([len(rows.row)])
+    if rows.time is None:
+        return Timeline(None, lengths)
+    if (step := even_step(rows.time)) is None:
+        return None
+    return Timeline(
+        None, lengths, rows.time[None], step, [f"Regular grid with a step of {_span(rows, step)}."]
+    )
+
+
+def _seconds_in_unit(rows: Observations) -> Fraction | None:
+    return Fraction(1) if rows.time is not None and rows.time.dtype.kind == "M" else rows.unit
+
+
+def _span(rows: Observations, length: float) -> str:
+    if (seconds := _seconds_in_unit(rows)) is None:
+        return f"{length:.6g}"
+    length = length * seconds.numerator / seconds.denominator
+    unit, size = next(((unit, size) for unit, size in _UNITS if length >= size), ("second", 1))
+    return f"{length / size:.6g} {unit}{'' if length == size else 's'}"
+
+
+def _placed(rows: Observations, config: DataConfig, irregular: bool, prefer_grid: bool) -> Timeline:
     order = (
         np.argsort(rows.series, kind="stable") if rows.time is None else np.lexsort((rows.time, rows.series))
     )
@@ -34,7 +71,7 @@ def place_rows(rows: Observations, config: DataConfig, irregular: bool) -> Timel
     first = np.searchsorted(series, series)
     if rows.time is None:
         return _Placer(rows, order, first, config).at(np.arange(len(order)) - first)
-    return _TimedPlacer(rows, order, first, config, rows.time).place(irregular)
+    return _TimedPlacer(rows, order, first, config, rows.time).place(irregular, prefer_grid)
 
 
 class _Placer:
@@ -61,17 +98,17 @@ class _TimedPlacer(_Placer):
     ) -> None:
         super().__init__(rows, order, first, config)
         self.times = times[order]
-        self.are_dates = times.dtype.kind == "M"
         self.intervals = elapsed(self.times, np.roll(self.times, 1))
         self.intervals[first] = 0
         self.is_new = self.intervals > 0
         self.is_new[first] = True
         self.notes: list[str] = []
+        self.sensor = rows.channel if rows.u_files is None else rows.file
         self.in_order = self._check_order(times)
 
-    def place(self, irregular: bool) -> Timeline:
+    def place(self, irregular: bool, prefer_grid: bool) -> Timeline:
         if self.config.step is not None:
-            return self._on_grid(stated_grid(self.times, self.first, self.config.step))
+            return self._on_grid(stated_grid(self.times, self.first, self.config.step, self.rows.unit))
         grid = find_grid(self.times, self.first)
         if grid is None and len(self.times) > len(self.last) * max(1, len(self.rows.channel_names)):
             raise InputError(
@@ -81,7 +118,8 @@ class _TimedPlacer(_Placer):
             turns = self._turns_at_same_time()
             if turns.any():
                 return self._at_own_times(turns)
-        if grid is None or (irregular and (not grid.exact or self._is_vast(grid))):
+        is_even = grid is not None and (grid.exact or (prefer_grid and self._is_nearly_even(grid)))
+        if grid is None or (irregular and (not is_even or self._is_vast(grid))):
             return self._at_own_times(np.zeros(len(self.times), dtype=np.int64))
         if grid.miss.max() > JITTER:
             raise self._off_grid(grid)
@@ -90,14 +128,21 @@ class _TimedPlacer(_Placer):
         return self._on_grid(grid)
 
     def _check_order(self, times: np.ndarray) -> bool:
-        rows = self.rows
-        by_group = np.lexsort((rows.channel, rows.series))
-        same_group = (np.diff(rows.series[by_group]) == 0) & (np.diff(rows.channel[by_group]) == 0)
-        back = by_group[1:][same_group & (times[by_group][1:] < times[by_group][:-1])]
+        rows, sensor = self.rows, self.sensor
+        by_group = np.lexsort((sensor, rows.series))
+        groups = np.cumsum((np.diff(rows.series[by_group]) != 0) | (np.diff(sensor[by_group]) != 0))
+        same_group = np.diff(groups, prepend=0) == 0
+        later, earlier = times[by_group[1:]], times[by_group[:-1]]
+        falls = same_group & (later < earlier)
+        # A series whose time never rises is in order too.
+        is_reversed = falls & ~np.isin(groups, groups[same_group & (later > earlier)])
+        if is_reversed.any():
+            self.notes.append("Sorted by time: the newest row is first.")
+        back = by_group[1:][falls & ~is_reversed]
         if len(back):
             self.notes.append(
                 f"Sorted by time: it goes back at {counted(len(back), 'row')} "
-                f"(first at {rows.where(back.min())}). If the clock was reset there, split the file."
+                f"(first at {rows.where(back.min())}). If the clock was reset there, set data.rows."
             )
         return not len(back)
 
@@ -106,13 +151,17 @@ class _TimedPlacer(_Placer):
         turns = np.zeros(len(self.times), dtype=np.int64)
         if self.is_new.all():
             return turns
-        moment, channel = np.cumsum(self.is_new), self.rows.channel[self.order]
+        moment, channel = np.cumsum(self.is_new), self.sensor[self.order]
         order = np.lexsort((channel, moment))
         starts = (np.diff(moment[order], prepend=0) != 0) | (np.diff(channel[order], prepend=-1) != 0)
         values = np.hstack([self.rows.y, self.rows.u])[self.order[order]]
         clashes = np.cumsum((np.abs(values - np.roll(values, 1, axis=0)) > 0).any(axis=1) & ~starts)
         turns[order] = clashes - np.maximum.accumulate(np.where(starts, clashes, 0))
         return turns
+
+    def _is_nearly_even(self, grid: Grid) -> bool:
+        ticks = _TICKS / (grid.step * float(_seconds_in_unit(self.rows) or 1))
+        return bool(grid.miss.max() <= min(JITTER, max(_SMALL_JITTER, ticks)))
 
     def _is_vast(self, grid: Grid) -> bool:
         steps = (grid.index[self.last] + 1).sum()
@@ -195,7 +244,4 @@ class _TimedPlacer(_Placer):
         return counted(grid.months, "month") if grid.months % 12 else counted(grid.months // 12, "year")
 
     def _span(self, length: float) -> str:
-        if not self.are_dates:
-            return f"{length:.6g}"
-        unit, size = next(((unit, size) for unit, size in _UNITS if length >= size), ("second", 1))
-        return f"{length / size:.6g} {unit}{'' if length == size else 's'}"
+        return _span(self.rows, length)

@@ -1,15 +1,14 @@
-"""The arrays of an .npy, .npz or .mat file as the columns of a table."""
+"""The arrays of an .npy, .npz, .mat or HDF5 file as the columns of a table."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from torchest.errors import InputError
-from torchest.runner.data.config import DataConfig, requested_columns
+from torchest.runner.data.config import DataConfig, as_list, requested_columns
 from torchest.runner.data.files import File
 from torchest.runner.data.formats.arrays import ArrayStore
-from torchest.runner.data.tables.columns import counts_up
+from torchest.runner.data.tables.columns import counts_up, needs_default_y
 from torchest.runner.data.tables.table import TEXT, Column, Table
 from torchest.runner.data.wording import counted, quoted
 
@@ -21,12 +20,13 @@ def read_array_table(file: File, config: DataConfig) -> Table:
     found: dict[str, list[_Named]] = {}
     for key, wanted in requested_columns(config):
         found.setdefault(key, []).extend(_requested(store, key, wanted, config))
-    names = [name for columns in found.values() for name, _ in columns]
+    names = [name for key, columns in found.items() if key != "sigma" for name, _ in columns]
+    names += dict(found.get("sigma", []))  # One accuracy may serve two axes.
     if repeated := next((name for name in names if names.count(name) > 1), None):
         raise InputError(
             f"{file.name}: {quoted(repeated)} is named twice among data.y, data.u and the other keys."
         )
-    if "y" not in found:
+    if needs_default_y(config):
         only = store.only_key()
         found["y"] = [] if only is None else [c for c in _columns(store, only, config) if c[0] not in names]
         if len(found["y"]) > 1 and "time" not in found and _may_be_time(found["y"][0][1]):
@@ -39,11 +39,15 @@ def read_array_table(file: File, config: DataConfig) -> Table:
                 f"Name the measured arrays of {file.name} with data.y=[...]. {store.inventory()}"
             )
     for key in ("time", "id", "channel"):
-        if len(found.get(key, [])) > 1:
+        if len(found.get(key, [])) > len(as_list(getattr(config, key))):
             raise InputError(
                 f"data.{key} must be one column of {file.name}, such as {quoted(found[key][0][0])}."
             )
-    return _table(found, file.name)
+    if len(found.get("geodetic", [])) > 3:
+        raise InputError(
+            f"data.geodetic must be two or three columns of {file.name}, such as pos.1 and pos.2."
+        )
+    return _table(found, store, config)
 
 
 def _may_be_time(values: np.ndarray) -> bool:
@@ -72,7 +76,7 @@ def _columns(store: ArrayStore, key: str, config: DataConfig) -> list[_Named]:
     subject = f"{store.name}: {quoted(key) if key else 'the array'} has shape {array.shape}"
     if not array.size or array.ndim > 3:
         raise InputError(f"{subject}, but must be (steps,), (steps, columns) or (series, steps, columns).")
-    if array.dtype.kind not in "biufMmUS":
+    if array.dtype.kind not in "biufMmUST":
         raise InputError(f"{subject} and holds {array.dtype} values, which are not numbers, dates or labels.")
     is_vector = array.ndim < 2 or (array.ndim == 2 and 1 in array.shape and config.transpose is not False)
     if is_vector:
@@ -90,9 +94,10 @@ def _columns(store: ArrayStore, key: str, config: DataConfig) -> list[_Named]:
     return [(f"{key}.{i + 1}" if key else f"column {i + 1}", array[..., i]) for i in range(array.shape[-1])]
 
 
-def _table(found: dict[str, list[_Named]], source: str) -> Table:
-    first_name, first = found["y"][0]
-    series, steps = max(len(values) for _, values in found["y"]), first.shape[1]
+def _table(found: dict[str, list[_Named]], store: ArrayStore, config: DataConfig) -> Table:
+    source, measured = store.name, found.get("geodetic", []) + found.get("y", []) or found["u"]
+    first_name, first = measured[0]
+    series, steps = max(len(values) for _, values in measured), first.shape[1]
     rows = np.tile(np.arange(1, steps + 1), series)
 
     def column(name: str, values: np.ndarray) -> Column:
@@ -104,16 +109,17 @@ def _table(found: dict[str, list[_Named]], source: str) -> Table:
         cells = np.broadcast_to(values, (series, steps)).ravel()
         if cells.dtype.kind == "S":
             cells = np.strings.decode(cells, "utf-8", "replace")
-        if cells.dtype.kind == "U":
+        if cells.dtype.kind in "UT":
             cells = np.strings.strip(cells.astype(TEXT))
         return Column(name, cells, rows, source, quoted(name))
 
-    table = Table(source, {key: [column(*named) for named in columns] for key, columns in found.items()})
+    columns = {key: [column(*named) for named in arrays] for key, arrays in found.items()}
+    table = Table(source, columns, config, store.keys)
     if series > 1:
         if "id" in found:
             raise InputError(
                 f"data.id cannot be used with {source}, whose first axis already holds the series."
             )
         numbers = np.repeat(np.arange(1, series + 1), steps)
-        table.columns["id"] = [replace(table["y"][0], name="series", cells=numbers)]
+        table.columns["id"] = [Column("series", numbers, rows, source, "the first axis")]
     return table

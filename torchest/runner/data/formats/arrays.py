@@ -1,9 +1,10 @@
-"""Arrays in .npy, .npz and .mat files, found by dotted keys. Nothing is ever unpickled."""
+"""Arrays in .npy, .npz, .mat and HDF5 files, found by dotted keys. Nothing is ever unpickled."""
 
 import io
 import os
 import warnings
 from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -13,16 +14,16 @@ import scipy.sparse
 
 from torchest.errors import InputError
 from torchest.runner.data.config import DataConfig
-from torchest.runner.data.files import File, load_file
+from torchest.runner.data.files import File, damaged, load_file
+from torchest.runner.data.formats.hdf5 import DEEPEST, MATLAB_OBJECT, Deferred, hdf5_entries
 from torchest.runner.data.limits import ByteBudget
 from torchest.runner.data.wording import listed, quoted
 
-ARRAY_KINDS = ("npy", "npz", "mat")
-_DEEPEST = 16
+ARRAY_KINDS = ("npy", "npz", "mat", "hdf5")
 
 
 def read_array(path: str | os.PathLike[str], key: str | None = None) -> np.ndarray:
-    """One float64 array of a .mat, .npz or .npy file, in the shape stored (a MATLAB vector has two axes).
+    """One float64 array of a .mat, .npz, .npy or HDF5 file, as stored (a MATLAB vector has two axes).
 
     `key` is a variable's name, with dots for the fields of a struct, as in `est.A`. It may be left out when
     the file holds one array.
@@ -33,7 +34,7 @@ def read_array(path: str | os.PathLike[str], key: str | None = None) -> np.ndarr
     budget = ByteBudget(DataConfig.max_megabytes, "Save the model's matrices in a file of their own.")
     file = load_file(location, location.name, budget)
     if file.kind not in ARRAY_KINDS:
-        raise InputError(f"{file.name} is not a .mat, .npz or .npy file.")
+        raise InputError(f"{file.name} is not a .mat, .npz, .npy or HDF5 file.")
     store = ArrayStore(file, DataConfig.max_values)
     found = store.find(key) if key else store.only_key()
     if found is None:
@@ -50,17 +51,29 @@ class ArrayStore:
 
     def __init__(self, file: File, max_values: int) -> None:
         self.name, self._max_values = file.name, max_values
+        entries = {"mat": _mat_entries, "hdf5": hdf5_entries}.get(file.kind, _numpy_entries)
+        with self._reading():
+            self._entries = dict(entries(file))
+        self.keys = list(self._entries)
+
+    @contextmanager
+    def _reading(self) -> Iterator[None]:
         try:
-            self._entries = dict(_mat_entries(file) if file.kind == "mat" else _numpy_entries(file))
+            yield
+        except InputError:
+            raise
         except Exception as error:  # The loaders fail on damaged bytes in many ways.
-            raise InputError(
-                f"{file.name} cannot be read; it may be damaged or cut short: {error}"
-            ) from error
+            raise damaged(self.name, error) from error
 
     def find(self, key: str) -> str | None:
-        """The stored spelling of a key; letter case matters only where it tells two apart."""
-        matches = [name for name in self._entries if name.casefold() == key.casefold()]
-        return key if key in self._entries else matches[0] if len(matches) == 1 else None
+        """The stored spelling of a key. Letter case, and a slash for a dot, matter only to tell two apart."""
+        if key in self._entries:
+            return key
+        wanted = _dotted(key)
+        matches = [name for name in self.keys if _dotted(name) == wanted]
+        if not matches and not key.isdecimal():  # An HDF5 path may be cut to its end.
+            matches = [name for name in self.keys if "/" in name and _dotted(name).endswith(f".{wanted}")]
+        return matches[0] if len(matches) == 1 else None
 
     def only_key(self) -> str | None:
         return next(iter(self._entries)) if len(self._entries) == 1 else None
@@ -75,6 +88,9 @@ class ArrayStore:
                 f"{subject} has shape {entry.shape}, past the limit of {self._max_values:,.0f} values "
                 "(data.max_values)."
             )
+        if isinstance(entry, Deferred):
+            with self._reading():
+                entry = self._entries[key] = entry.load()
         array = entry.toarray() if scipy.sparse.issparse(entry) else entry
         if array.dtype.kind == "c":
             raise InputError(f"{subject} is complex. Save its real and imaginary parts as separate arrays.")
@@ -86,6 +102,10 @@ class ArrayStore:
             for key, entry in self._entries.items()
         ]
         return f"It holds: {listed(entries, 60) or 'nothing'}."
+
+
+def _dotted(key: str) -> str:
+    return key.casefold().lstrip("/").replace("/", ".")
 
 
 def _numpy_entries(file: File) -> Iterator[tuple[str, Any]]:
@@ -124,11 +144,8 @@ def _flattened(key: str, value: Any, depth: int) -> Iterator[tuple[str, Any]]:
     is_opaque = isinstance(value, scipy.io.matlab.MatlabOpaque | scipy.io.matlab.MatlabFunction)
     if scipy.sparse.issparse(value):
         yield key, value
-    elif is_opaque or depth > _DEEPEST or not isinstance(value, np.ndarray):
-        yield (
-            key,
-            "a MATLAB object, such as a table. Save it as a matrix (table2array) or as CSV (writetable)",
-        )
+    elif is_opaque or depth > DEEPEST or not isinstance(value, np.ndarray):
+        yield key, MATLAB_OBJECT
     elif value.dtype.names and value.size == 1:
         for name in value.dtype.names:
             yield from _flattened(f"{key}.{name}", value[name].item(), depth + 1)

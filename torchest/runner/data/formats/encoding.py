@@ -55,6 +55,29 @@ def find_encoding(file: File, config: DataConfig) -> tuple[str, list[str]]:
     return guess, [f"Not UTF-8, so read as {guess}. If names look wrong, set data.encoding."]
 
 
+def opening_text(file: File) -> str:
+    """The first lines, well enough decoded to recognise a format."""
+    head = file.content[:_HEAD]
+    marked = next((name for mark, name in _MARKS.items() if head.startswith(mark)), None)
+    return _plain(head.decode(marked or _unmarked_utf16(head) or "utf-8", "replace"))
+
+
+def whole_text(file: File, config: DataConfig) -> tuple[str, list[str]]:
+    """The text with Unix line ends, and notes."""
+    encoding, notes = find_encoding(file, config)
+    return _plain(file.content.decode(encoding, "backslashreplace")), notes
+
+
+def _plain(text: str) -> str:
+    return (
+        text.lstrip("\ufeff")
+        .rstrip("\0\x1a")
+        .replace("\r\r\n", "\n")
+        .replace("\r\n", "\n")
+        .replace("\r", "\n")
+    )
+
+
 def _unmarked_utf16(content: bytes) -> str | None:
     head = content[:_HEAD].rstrip(b"\0")
     even, odd = head[::2].count(0), head[1::2].count(0)

@@ -19,6 +19,7 @@ SPACED_CELLS = {
         rf"{_QUOTED}|\S+(?: [(\[]\S*[)\]]| \d\d?:\d\d\S*(?: [AP]M)?)?"
     ),
     "two or more spaces": re.compile(rf"{_QUOTED}|\S+(?: \S+)*"),
+    "spaces, but not after a date": re.compile(rf"{_QUOTED}|\d+[-/.]\d+[-/.]\d+\s+\d\d?:\d\d\S*|\S+"),
 }
 
 

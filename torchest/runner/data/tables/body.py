@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 
 from torchest.errors import InputError
-from torchest.runner.data.config import DataConfig
+from torchest.runner.data.config import NUMBER_KEYS, DataConfig, row_range
 from torchest.runner.data.formats.splitting import SPACED_CELLS
 from torchest.runner.data.limits import check_values
 from torchest.runner.data.tables.cells import VALUES, Kind, is_comment, kind_of
@@ -35,11 +35,12 @@ class Body:
         delimiter: str | None,
     ) -> None:
         self.layout, self.config, self.source, self.delimiter = layout, config, source, delimiter
+        self.selection = selection
         self.names = [heading.name for heading in layout.headings]
         self.width = len(self.names)
         positions = selection.positions
         labels = positions.get("id", []) + positions.get("channel", [])
-        measured = positions["y"] + positions.get("u", [])
+        measured = [position for key in NUMBER_KEYS for position in positions.get(key, [])]
         self.first_is_label = 0 in labels
         self.labels_and_values = labels + measured
         # Where nothing else is logged, a step with no measurement looks just like an empty row.
@@ -47,16 +48,18 @@ class Body:
             position in measured or heading.kind is Kind.GAP or heading.is_remark
             for position, heading in enumerate(layout.headings)
         )
-        self.keeps_empty = config.empty_rows == "gaps" and positions.keys() <= {"y", "u"}
+        self.keeps_empty = config.empty_rows == "gaps" and positions.keys() <= set(NUMBER_KEYS)
         valued = [position for position, heading in enumerate(layout.headings) if heading.kind in VALUES]
         self.fewest_cells = 0 if delimiter is None else max(valued + selection.used) + 1
+        self.unusual = {"", self.names[0], *_CAPTIONS}  # first cells that call for a closer look
+        first_row, self.last_row = row_range(config)
+        self.first_row = max(first_row, layout.first_row)
         self._counts: Counter[tuple[str, str]] = Counter()
         self._first_rows: dict[tuple[str, str], int] = {}
 
     def data_rows(self, rows: Iterable[Row]) -> Iterator[Row]:
         """Rows with a cell for every column."""
-        width, first_row = self.width, self.layout.first_row
-        unusual = {"", self.names[0], *_CAPTIONS}
+        width, unusual, first_row, last_row = self.width, self.unusual, self.first_row, self.last_row
         # Rows that are harmless at the end of the file, pending until it is known whether data follow.
         pending: list[Row] = []
         has_begun = False
@@ -64,6 +67,8 @@ class Body:
             number, cells = row
             if number < first_row:
                 continue
+            if number > last_row:
+                break
             is_whole = len(cells) == width or (len(cells) == width + 1 and not cells[-1])
             first = cells[0].strip() if is_whole else ""
             if first in unusual or first[0] == "#":

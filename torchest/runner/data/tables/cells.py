@@ -1,6 +1,7 @@
 """What one cell looks like. Used on a sample of rows to find a table's layout."""
 
 import re
+from collections.abc import Mapping
 from enum import Enum
 from functools import lru_cache
 
@@ -49,7 +50,9 @@ class StoredNumber(str):
 
 
 def gap_spellings(config: DataConfig) -> frozenset[str]:
-    return GAPS | {str(spelling).strip().lower() for spelling in as_list(config.missing)}
+    """Those of all columns together, if data.missing goes by column."""
+    marks = config.missing.values() if isinstance(config.missing, Mapping) else [config.missing]
+    return GAPS | {str(spelling).strip().lower() for given in marks for spelling in as_list(given)}
 
 
 @lru_cache(maxsize=4096)

@@ -8,9 +8,9 @@ from itertools import pairwise
 from typing import Any
 
 from torchest.errors import InputError
-from torchest.runner.data.config import DataConfig, requested_columns
+from torchest.runner.data.config import DataConfig, as_list, requested_columns
 from torchest.runner.data.tables.cells import Kind
-from torchest.runner.data.wording import listed, quoted
+from torchest.runner.data.wording import Caution, listed, quoted
 
 _UNIT = re.compile(r"\s*[(\[][^()\[\]]*[)\]]$")
 _TIME_NAME = re.compile(
@@ -26,18 +26,19 @@ class Heading:
     kind: Kind
     counts_up: bool = False
     is_remark: bool = False  # text in some rows only, so neither a label nor a measurement
+    falls: bool = False
 
 
 @dataclass
 class Selection:
-    """Positions of the columns in use, from 0, under the keys y, u, time, id and channel."""
+    """Positions of the columns in use, from 0, under the data.* keys that name them."""
 
     positions: dict[str, list[int]] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
 
     @property
     def used(self) -> list[int]:
-        return [position for positions in self.positions.values() for position in positions]
+        return list(dict.fromkeys(position for found in self.positions.values() for position in found))
 
 
 def counts_up(values: list[float]) -> bool:
@@ -57,9 +58,25 @@ def matching_columns(wanted: str, names: list[str]) -> list[int]:
     for form in (str.strip, _squeezed):
         if matches := [position for position, name in enumerate(names) if form(name) == form(wanted)]:
             return matches
+    bare = [_squeezed(_UNIT.sub("", name)) for name in names]
+    if matches := [position for position, name in enumerate(bare) if name == _squeezed(wanted)]:
+        return matches
+    # The mark of a comment, as in #time or %time, may or may not be thought of as part of the name.
+    unmarked = _squeezed(wanted).lstrip("#%")
     return [
-        position for position, name in enumerate(names) if _squeezed(_UNIT.sub("", name)) == _squeezed(wanted)
+        position
+        for position, name in enumerate(names)
+        if unmarked and unmarked in (bare[position].lstrip("#%"), _squeezed(name).lstrip("#%"))
     ]
+
+
+def falls(values: list[Any]) -> bool:
+    return len(values) > 2 and values[0] > values[-1] and all(a >= b for a, b in pairwise(values))
+
+
+def needs_default_y(config: DataConfig) -> bool:
+    """A position is a measurement, and a joined file may hold inputs only."""
+    return not (as_list(config.y) or as_list(config.geodetic) or (config.join and as_list(config.u)))
 
 
 def display_name(headings: list[Heading], position: int) -> str:
@@ -74,26 +91,29 @@ def select_columns(headings: list[Heading], config: DataConfig, source: str) -> 
     for key, wanted in requested_columns(config):
         position = _find(wanted, key, headings, source)
         for other, taken in selection.positions.items():
-            if position in taken:
+            if position in taken and not key == other == "sigma":  # one accuracy may serve two axes
                 name = quoted(display_name(headings, position))
                 raise InputError(f"data.{key}: {name} of {source} is already used by data.{other}.")
         selection.positions.setdefault(key, []).append(position)
     used = set(selection.used)
     free = [position for position in range(len(headings)) if position not in used]
-    if "y" not in selection.positions:
+    if needs_default_y(config):
         selection.positions["y"] = _default_measurements(
             headings, free, source, "time" in selection.positions
         )
-    unused = sorted(set(free) - set(selection.positions["y"]))
+    unused = sorted(set(free) - set(selection.used))
     if unused:
         selection.notes.append(
             f"Not used: {listed([quoted(display_name(headings, i)) for i in unused], 10)}."
         )
     clock = next((position for position in unused if _is_time(headings[position])), None)
     if clock is not None and "time" not in selection.positions:
+        name = quoted(display_name(headings, clock))
         selection.notes.append(
-            "Rows are taken as equal steps in the file's order. "
-            f"To use {quoted(display_name(headings, clock))} as the time, name it with data.time."
+            Caution(f"{name} falls, so the record may run backwards. To sort by it, name it with data.time.")
+            if headings[clock].falls
+            else "Rows are taken as equal steps in the file's order. "
+            f"To use {name} as the time, name it with data.time."
         )
     return selection
 
@@ -125,7 +145,7 @@ def _find(wanted: Any, key: str, headings: list[Heading], source: str) -> int:
 
 
 def _is_time(heading: Heading) -> bool:
-    written = _UNIT.sub("", heading.name)
+    written = _UNIT.sub("", heading.name).removeprefix("% ")
     name = plain_name(written)
     # A capital T is as likely a temperature, and N a force.
     is_counter = heading.counts_up and (written in ("t", "k", "n") or name in ("index", "step", "sample"))

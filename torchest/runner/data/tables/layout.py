@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from torchest.errors import InputError
 from torchest.runner.data.config import DataConfig, requested_names
 from torchest.runner.data.tables.cells import VALUES, Kind, gap_spellings, is_comment, kind_of
-from torchest.runner.data.tables.columns import Heading, counts_up, matching_columns
+from torchest.runner.data.tables.columns import Heading, counts_up, falls, matching_columns
 from torchest.runner.data.wording import counted, listed, quoted
 
 Row = tuple[int, list[str]]  # the number that an editor shows, and the cells
@@ -33,7 +33,7 @@ class TableLayout:
 def typical_rows(sample: list[Row]) -> list[list[str]]:
     """Rows from the end of the sample, clear of any title."""
     filled = [cells for _, cells in sample if _extent(cells)]
-    filled = [cells for cells in filled if not is_comment(cells[0])] or filled
+    filled = [cells for cells in filled if "#" not in cells[0] or not is_comment(cells[0])] or filled
     return filled[len(filled) // 2 :][-_TYPICAL_ROWS:]
 
 
@@ -67,6 +67,8 @@ def find_layout(sample: list[Row], config: DataConfig, source: str, *, spaced: b
 
 def _extent(cells: list[str]) -> int:
     """The number of cells up to the last that holds anything."""
+    if cells and cells[-1].strip():
+        return len(cells)
     return next((count for count in range(len(cells), 0, -1) if cells[count - 1].strip()), 0)
 
 
@@ -145,7 +147,8 @@ class _Survey:
         kind = self._column_kind(body, position)
         cells = [row[position] if position < len(row) else "" for row in body[:20]]
         is_remark = kind is Kind.TEXT and not all(cells) and not any(map(_LOOSE_NUMBER.search, cells))
-        return Heading(name, kind, _counts_up(cells), is_remark)
+        numbers = _numbers(cells)
+        return Heading(name, kind, counts_up(numbers), is_remark, _falls(cells, numbers))
 
     def _column_kind(self, rows: list[list[str]], position: int) -> Kind:
         kinds: Counter[Kind] = Counter()
@@ -260,8 +263,13 @@ class _Survey:
         )
 
 
-def _counts_up(cells: list[str]) -> bool:
+def _numbers(cells: list[str]) -> list[float]:
     try:
-        return counts_up([float(cell.replace(",", ".")) for cell in cells])
+        return [float(cell.replace(",", ".")) for cell in cells]
     except ValueError:
-        return False
+        return []
+
+
+def _falls(cells: list[str], numbers: list[float]) -> bool:
+    """Text sorts as time does if the year or the hour comes first."""
+    return falls(numbers or (cells if all(re.match(r"\d{4}\D|\d\d:", cell) for cell in cells) else []))

@@ -3,12 +3,11 @@
 import re
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import replace
 
 import numpy as np
 
-from torchest.runner.data.config import DataConfig, as_list
-from torchest.runner.data.tables.cells import FULL_WIDTH, GROUPING_SPACES, MINUS, SWITCHES, gap_spellings
+from torchest.runner.data.config import DataConfig
+from torchest.runner.data.tables.cells import FULL_WIDTH, GAPS, GROUPING_SPACES, MINUS, SWITCHES
 from torchest.runner.data.tables.table import Column
 from torchest.runner.data.wording import counted, quoted
 
@@ -32,12 +31,12 @@ _TO_PYTHON = {
 }
 
 
-def find_gaps(column: Column, config: DataConfig) -> np.ndarray:
+def find_gaps(column: Column) -> np.ndarray:
     """(rows,) which cells are empty or spell a gap."""
     cells = column.cells
     if not column.is_text:
         return np.isnan(cells)
-    spellings = gap_spellings(config)
+    spellings = GAPS | {str(mark).strip().lower() for mark in column.missing}
     gaps = np.zeros(len(cells), dtype=bool)
     short = np.flatnonzero(np.strings.str_len(cells) <= max(map(len, spellings)))
     gaps[short] = [cell.lower() in spellings for cell in _each(cells[short])]
@@ -45,31 +44,34 @@ def find_gaps(column: Column, config: DataConfig) -> np.ndarray:
 
 
 def read_numbers(
-    columns: list[Column], clock: Column | None, config: DataConfig, delimiter: str | None
+    columns: list[Column], config: DataConfig, delimiter: str | None
 ) -> tuple[list[np.ndarray], list[str]]:
-    """The columns of one file, then its clock, as float64 with NaN at gaps; and notes."""
-    columns = [*columns, clock] if clock else columns
+    """The columns of one file as float64 with NaN at gaps, and notes."""
     evidence = [_Marks(column) if column.is_text else None for column in columns]
     proven = {marks.proven for marks in evidence if marks and marks.proven}
     notes: list[str] = []
     results = []
     for column, marks in zip(columns, evidence, strict=True):
-        if column is clock:  # A counter may pass through 0 or 9999, although that marks gaps in the values.
-            config = replace(config, missing=None)
         if marks is None:
             values = _stored_values(column)
         else:
             mark = _MARKS[config.decimal] if config.decimal else marks.decide(proven, delimiter)
-            values = _parse(column, marks, mark, config)
+            values = _parse(column, marks, mark)
             notes += marks.notes(mark)
-        for marker in as_list(config.missing):
+        for marker in column.missing:
             with suppress(ValueError, TypeError, OverflowError):
                 is_single = column.cells.dtype == np.float32
-                values[values == (np.float32(marker) if is_single else float(marker))] = np.nan
+                code = np.float32(marker) if is_single else float(marker)
+                values = np.where(values == code, np.nan, values)
         if np.isinf(values).any():
             raise _not_a_number(column, int(np.isinf(values).argmax()), "a finite number")
         results.append(values)
     return results, list(dict.fromkeys(notes))
+
+
+def proven_marks(columns: list[Column]) -> set[str]:
+    """The decimal marks that the cells of these columns prove."""
+    return {mark for column in columns if (mark := _Marks(column).proven)}
 
 
 def _each(cells: np.ndarray) -> Iterator[str]:
@@ -139,12 +141,12 @@ class _Marks:
 def _stored_values(column: Column) -> np.ndarray:
     if column.cells.dtype.kind not in "biuf":
         raise column.error(0, "is not a number. A column of dates belongs in data.time.")
-    return column.cells.astype(np.float64)
+    return column.cells.astype(np.float64, copy=False)
 
 
-def _parse(column: Column, marks: _Marks, mark: str, config: DataConfig) -> np.ndarray:
+def _parse(column: Column, marks: _Marks, mark: str) -> np.ndarray:
     values = np.full(len(column.cells), np.nan)
-    filled = ~find_gaps(column, config)
+    filled = ~find_gaps(column)
     if column.stored is not None:
         values[column.stored] = column.cells[column.stored].astype(np.float64)
         filled &= ~column.stored

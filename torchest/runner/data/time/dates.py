@@ -57,6 +57,8 @@ def _tidied(cells: np.ndarray) -> np.ndarray:
         return np.array(months, dtype=cells.dtype)
     if re.search(r"\d[+-]\d\d:?\d\d (?:UTC|GMT)$", first):
         return cells
+    if re.search(r"\d\s\s+\d\d?:", first):
+        cells = np.array([" ".join(cell.split()) for cell in cells.tolist()], dtype=cells.dtype)
     for old, new in ((" UTC", "Z"), (" GMT", "Z"), ("\u202f", " "), ("\u00a0", " ")):
         if first.endswith(old) or (new == " " and old in first):
             cells = np.strings.replace(cells, old, new)

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
@@ -32,6 +33,15 @@ def elapsed(later: np.ndarray, earlier: np.ndarray) -> np.ndarray:
     return difference / _SECOND if difference.dtype.kind == "m" else difference.astype(np.float64)
 
 
+def in_unit(times: np.ndarray, factor: Fraction) -> np.ndarray:
+    """Numbers times `factor`, to the nearest whole number and without the rounding of large floats."""
+    whole = np.floor(times).astype(np.int64) if times.dtype.kind == "f" else times
+    decimals = int(-np.log10(np.spacing(max(1.0, float(np.abs(times).max())))))
+    rest = np.round(times - whole, max(0, decimals))
+    scaled = (whole * factor.numerator + factor.denominator // 2) // factor.denominator
+    return scaled + np.rint(rest * float(factor)).astype(np.int64)
+
+
 def find_grid(times: np.ndarray, first: np.ndarray) -> Grid | None:
     """The grid of the usual interval, or None if no time differs from its series' first.
 
@@ -48,23 +58,21 @@ def find_grid(times: np.ndarray, first: np.ndarray) -> Grid | None:
     counts = np.rint(intervals / step)
     miss = np.abs(intervals / step - counts)
     miss[(counts == 0) & (intervals > 0)] = 1  # two different times in one step
-    # Floats near a large time are coarse, and dates are kept to a microsecond.
-    resolution = 2 * float(np.spacing(np.abs(times).max())) if times.dtype.kind == "f" else 0.0
-    noise = 1e-6 + min(resolution / step, 0.01)
-    exact = bool(miss.max() <= noise)
+    resolution = _resolution(times)
+    exact = bool(miss.max() <= _noise(resolution, step))
     if exact:
         step = _simplest(step, max(resolution / counts.sum(), 1e-12 * step))
     index = np.cumsum(counts)
     return Grid(step, index - index[first], miss, exact)
 
 
-def stated_grid(times: np.ndarray, first: np.ndarray, stated: Any) -> Grid:
-    """Each time at the nearest point of the grid that data.step gives."""
+def stated_grid(times: np.ndarray, first: np.ndarray, stated: Any, unit: Fraction | None) -> Grid:
+    """Each time at the nearest point of the grid that data.step gives. `unit` is in seconds."""
     are_dates = times.dtype.kind == "M"
     calendar = _MONTHS.fullmatch(str(stated).strip())
     if calendar and are_dates and int(calendar[1] or 1):
         return _month_grid(times, first, int(calendar[1] or 1) * _MONTHS_IN[calendar[2].lower()])
-    step = _stated_step(stated, are_dates)
+    step = _stated_step(stated, Fraction(1) if are_dates else unit)
     with np.errstate(over="ignore", invalid="ignore"):
         position = elapsed(times, times[first]) / step
         index = np.floor(position + 0.5)
@@ -89,6 +97,33 @@ def advance(times: np.ndarray, steps: np.ndarray, grid: Grid) -> np.ndarray:
     # 0.3, and not 0.30000000000000004
     decimals = 14 - int(np.floor(np.log10(max(np.abs(later).max(), grid.step))))
     return np.round(later, decimals) if 0 < decimals < 23 and 10.0**-decimals < 1e-3 * grid.step else later
+
+
+def even_step(times: np.ndarray) -> float | None:
+    """The step of `find_grid` if one series has a row at every step, in order. That needs no sorting."""
+    if len(times) < 2:
+        return None
+    # In blocks, which stay in the cache.
+    blocks = (np.diff(times[start : start + 32_769]) for start in range(0, len(times) - 1, 32_768))
+    ends = np.array([(block.min(), block.max()) for block in blocks])
+    shortest, longest = elapsed(np.array([ends.min(), ends.max()]), 0 * ends[0])
+    step = float(elapsed(times[-1:], times[:1])[0]) / (len(times) - 1)
+    if shortest <= 0 or (times.dtype.kind == "M" and step >= 27 * 86_400):
+        return None
+    resolution = _resolution(times[[0, -1]])
+    if max(longest - step, step - shortest) > _noise(resolution, step) * step:
+        return None
+    return _simplest(step, max(resolution / (len(times) - 1), 1e-12 * step))
+
+
+def _resolution(times: np.ndarray) -> float:
+    """Floats near a large time are coarse."""
+    return 2 * float(np.spacing(np.abs(times).max())) if times.dtype.kind == "f" else 0.0
+
+
+def _noise(resolution: float, step: float) -> float:
+    """The share of a step by which exact times may be off: dates are kept to a microsecond."""
+    return 1e-6 + min(resolution / step, 0.01)
 
 
 def _usual_step(intervals: np.ndarray) -> float:
@@ -132,21 +167,18 @@ def _month_grid(times: np.ndarray, first: np.ndarray, months: int) -> Grid:
     return Grid(months * MONTH, index, miss, not miss.any(), months)
 
 
-def _stated_step(stated: Any, are_dates: bool) -> float:
+def _stated_step(stated: Any, unit: Fraction | None) -> float:
     try:
         step = float(stated)
     except (TypeError, ValueError):
         try:
             text = re.sub(r"(?<=\d)\s*(?:d|w|weeks?)$", lambda unit: unit[0].strip()[0].upper(), str(stated))
             # "1M" could be a minute or a month.
-            step = (
-                pd.Timedelta(text) / pd.Timedelta(1, "s") if are_dates and not text.endswith("M") else np.nan
-            )
+            nanoseconds = 0 if text.endswith("M") else pd.Timedelta(text).value
+            step = float(Fraction(nanoseconds, 10**9) / unit) if unit else np.nan
         except (ValueError, OverflowError):
             step = np.nan
     if not 0 < step < np.inf:
-        expected = (
-            "a duration such as 0.5s, 10min, 1day or 1month" if are_dates else "a number in the times' unit"
-        )
+        expected = "a duration such as 0.5s, 10min, 1day or 1month" if unit else "a number in the times' unit"
         raise InputError(f"data.step must be positive, and {expected}, but is {stated!r}.")
     return step

@@ -18,8 +18,11 @@ def settle_zone(
 
     `dates` are in UTC where their cells have an offset. `groups` tells the rows of each series and channel.
     """
-    zone = None if zone_name is None else _zone_named(zone_name)
-    offsets = _offsets(column)
+    zone = None if zone_name is None else zone_named(zone_name)
+    zone = zone or column.zone
+    if zone is None and not column.is_text:
+        return dates, None
+    offsets = _offsets(column) if column.zone is None else on_the_clock(dates, column.zone) - dates
     has_offset = ~np.isnat(offsets)
     if zone is None and not has_offset.any():
         return dates, None
@@ -29,13 +32,20 @@ def settle_zone(
         )
     clock = np.where(has_offset, dates + offsets, dates)
     time_of_day = clock - clock.astype("datetime64[D]")
-    if np.ptp(clock) and not np.ptp(time_of_day):
+    if not np.ptp(time_of_day) and np.ptp(clock):
         return clock, None  # One reading a day or fewer: calendar days count as equal.
     if zone is None:
         return dates, timezone(timedelta(0) if np.ptp(offsets) else offsets[0].item())
     dates = dates.copy()
     dates[~has_offset] = _to_utc(column, np.flatnonzero(~has_offset), dates, groups, zone)
     return dates, zone
+
+
+def is_newest_first(times: np.ndarray, groups: np.ndarray) -> bool:
+    """Whether the times fall at nearly every row, and do not just start again now and then."""
+    order = np.argsort(groups, kind="stable")
+    later, earlier, same = times[order[1:]], times[order[:-1]], np.diff(groups[order]) == 0
+    return bool((same & (later < earlier)).sum() > 2 * (same & (later > earlier)).sum() + 1)
 
 
 def on_the_clock(dates: np.ndarray, zone: tzinfo | None) -> np.ndarray:
@@ -45,7 +55,7 @@ def on_the_clock(dates: np.ndarray, zone: tzinfo | None) -> np.ndarray:
     return pd.DatetimeIndex(dates).tz_localize("UTC").tz_convert(zone).tz_localize(None).to_numpy()
 
 
-def _zone_named(name: str) -> tzinfo:
+def zone_named(name: str) -> tzinfo:
     try:
         return ZoneInfo(name)
     except (ZoneInfoNotFoundError, ValueError, OSError):
@@ -95,8 +105,9 @@ def _to_utc(
     # The hour that the clocks repeat: its second pass begins where the file's times step back.
     twice = np.flatnonzero(early != late)
     nights = pd.DataFrame({"group": groups[rows][twice], "day": clock[twice].normalize()})
+    direction = -1 if len(twice) and is_newest_first(dates, groups) else 1
     for members in nights.groupby(["group", "day"]).indices.values():
-        night = twice[members]
+        night = twice[members][::direction]
         steps = np.diff(early[night])
         back = np.flatnonzero(steps < np.timedelta64(0)) if steps.any() else np.arange(len(steps))
         if len(back) != 1:

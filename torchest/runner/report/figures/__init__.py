@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from torchest.runner.folder import atomically
 from torchest.runner.montecarlo.result import Result
-from torchest.runner.report.figures import accuracy, covariances, trajectories
+from torchest.runner.report.figures import accuracy, covariances, track, trajectories
 from torchest.runner.report.figures.canvas import style
 from torchest.runner.report.result import QUANTITIES, Report
 
@@ -30,6 +30,7 @@ def save_figures(folder: Path, report: Report) -> list[Path]:
 
 
 def _figures(report: Report, results: list[Result]) -> Iterator[tuple[str, Figure | None]]:
+    yield "track", track.from_above(results, report.record)
     for quantity in QUANTITIES:
         yield quantity, trajectories.estimates(results, quantity, report.record)
         yield f"{quantity}_rmse", accuracy.errors(results, quantity)

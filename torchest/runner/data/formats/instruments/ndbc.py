@@ -1,0 +1,40 @@
+"""Buoy records of NOAA's National Data Buoy Center."""
+
+import re
+from collections.abc import Callable
+from dataclasses import replace
+
+from torchest.runner.data.config import DataConfig
+from torchest.runner.data.files import File
+from torchest.runner.data.formats.encoding import whole_text
+from torchest.runner.data.formats.instruments.common import read_lines, with_defaults
+from torchest.runner.data.tables.table import Table
+
+_HEADER = re.compile(r"\s*#?((?:YY){1,2} +MM +DD +hh(?: +mm(?: +ss)?)?) ")
+# The yearly files fill a field with nines where the recent ones write MM.
+_CODES = {
+    **dict.fromkeys(("WSPD", "GST", "WVHT", "DPD", "APD", "VIS", "TIDE"), 99),
+    **dict.fromkeys(("WDIR", "WD", "MWD", "GDR", "ATMP", "WTMP", "DEWP"), 999),
+    **dict.fromkeys(("PRES", "BAR", "GTIME"), 9999),
+}
+
+
+def recognises(opening: str) -> bool:
+    return bool(_HEADER.match(opening))
+
+
+def read(file: File, config: DataConfig, report: Callable[[float], None]) -> Table:
+    text, notes = whole_text(file, config)
+    header = _HEADER.match(text)
+    assert header is not None
+    number = text.count("\n", 0, header.start(1)) + 1
+    config = replace(with_defaults(config, time=header[1].split()), header=number, delimiter="space")
+    names, _, rows = text[header.start(1) :].partition("\n")
+    lines = [*[""] * (number - 1), names, re.sub(r"(?<= )MM(?!\S)", "NaN", rows)]
+    table = read_lines(lines, file, config, report, notes)
+    for key in ("y", "u"):
+        for index, column in enumerate(table[key]):
+            if code := _CODES.get(column.name):
+                table[key][index] = replace(column, missing=(code,))
+    table.notes.append("NDBC format: MM and its codes 99, 999 and 9999 are gaps, and times are UTC.")
+    return table

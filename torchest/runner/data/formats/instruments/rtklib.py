@@ -1,0 +1,67 @@
+"""RTKLIB's solution files, whose first name covers two columns: a date and a time, or week and seconds."""
+
+import math
+import re
+from collections.abc import Callable
+from dataclasses import replace
+from datetime import timedelta
+
+from torchest.errors import InputError
+from torchest.runner.data.config import DataConfig
+from torchest.runner.data.files import File
+from torchest.runner.data.formats.encoding import whole_text
+from torchest.runner.data.formats.instruments.common import read_lines, with_defaults
+from torchest.runner.data.tables.table import Table
+from torchest.runner.data.time.gps import GPS_ORIGIN
+
+_HEADER = re.compile(r"^ *% *(GPST|UTC|JST)[\s,;]+(?:latitude|x-ecef|e-baseline)\(.*", re.M)
+_SEPARATOR = re.compile(r"\s*[,;]\s*|\s+")
+_OFFSETS = {"GPST": "", "UTC": "Z", "JST": "+09:00"}
+
+
+def recognises(opening: str) -> bool:
+    return "%" in opening and bool(_HEADER.search(opening))
+
+
+def read(file: File, config: DataConfig, report: Callable[[float], None]) -> Table:
+    text, notes = whole_text(file, config)
+    header = _HEADER.search(text)
+    assert header is not None
+    names, above = _SEPARATOR.split(header[0].strip("% \t,;")), text.count("\n", 0, header.start())
+    has_minutes = "'" in names[1]  # latitude(d'"), in three cells
+    if has_minutes:
+        names[1:3] = "latitude(deg)", "longitude(deg)"
+    lines = [""] * above + ["\t".join(names)]
+    for number, line in enumerate(text[header.end() + 1 :].split("\n"), above + 2):
+        if (again := _HEADER.match(line)) and again[0].split() != header[0].split():
+            raise InputError(f"{file.name}, row {number}: a solution in another form begins. Split the file.")
+        # Between spaces, a comma is a decimal one.
+        cells = _SEPARATOR.split(line.strip()) if re.search("[,;]", header[0]) else line.split()
+        if len(cells) < 2 or cells[0].startswith("%"):
+            lines.append("#" if line.lstrip().startswith("%") else line)
+            continue
+        if has_minutes and len(cells) >= 8:
+            cells[2:8] = _degrees(cells[2:5]), _degrees(cells[5:8])
+        lines.append("\t".join([_date(*cells[:2]) + _OFFSETS[header[1]], *cells[2:]]))
+    config = with_defaults(
+        replace(config, header=above + 1, delimiter="tab", date_format=None),
+        time=names[0],
+        **({"geodetic": names[1:3]} if names[1].startswith("latitude") else {"y": names[1:4]}),
+    )
+    return read_lines(lines, file, config, report, notes)
+
+
+def _date(first: str, second: str) -> str:
+    """What cannot be converted is left to be reported as no date."""
+    if re.fullmatch(r"\d{1,4}", first) and re.fullmatch(r"\d{1,6}(?:\.\d*)?", second):
+        moment = GPS_ORIGIN + timedelta(weeks=int(first), seconds=float(second))
+        return moment.isoformat(" ", "microseconds")
+    return f"{first.replace('/', '-')} {second}"
+
+
+def _degrees(parts: list[str]) -> str:
+    try:
+        degrees, minutes, seconds = map(float, parts)
+    except ValueError:
+        return " ".join(parts)
+    return repr(math.copysign(abs(degrees) + minutes / 60 + seconds / 3600, degrees))

@@ -1,0 +1,111 @@
+"""Reading the columns in use of a Parquet file."""
+
+from dataclasses import replace
+from datetime import tzinfo
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchest.errors import InputError
+from torchest.runner.data.config import DataConfig
+from torchest.runner.data.extras import extra
+from torchest.runner.data.files import File, damaged
+from torchest.runner.data.limits import check_values
+from torchest.runner.data.tables.cells import Kind
+from torchest.runner.data.tables.columns import Heading
+from torchest.runner.data.tables.table import TEXT, Table
+from torchest.runner.data.tables.typed import Cells, typed_heading, typed_table
+from torchest.runner.data.wording import quoted
+
+_UNNAMED_INDEX = "__index_level_"
+
+
+def read_parquet(file: File, config: DataConfig) -> Table:
+    parquet = extra("pyarrow.parquet", f"{file.name} is a Parquet file, which")
+    try:
+        return _ParquetReader(parquet, file, config).table()
+    except InputError:
+        raise
+    except Exception as error:  # The footer, the codecs and the pages each fail in their own way.
+        raise damaged(file.name, error) from error
+
+
+class _ParquetReader:
+    def __init__(self, parquet: Any, file: File, config: DataConfig) -> None:
+        self.arrow, self.file, self.config = extra("pyarrow", file.name), file, config
+        self.metadata = parquet.read_metadata(self.arrow.BufferReader(file.content))
+        self.count = self.metadata.num_rows
+        if not self.count:
+            raise InputError(f"{file.name} has no rows.")
+        check_values(self.count, f"One column of {file.name}", config)
+        self.leaves = [self.metadata.schema.column(i) for i in range(self.metadata.num_columns)]
+        # Text stays a dictionary until its full size is known.
+        texts = [leaf.path for leaf in self.leaves if leaf.physical_type == "BYTE_ARRAY"]
+        self.source = parquet.ParquetFile(self.arrow.BufferReader(file.content), read_dictionary=texts)
+        # pandas keeps an index that counts in equal steps as its start and step alone.
+        indices = (self.source.schema_arrow.pandas_metadata or {}).get("index_columns", [])
+        self.ranges = [index for index in indices if isinstance(index, dict) and index.get("name")]
+
+    def table(self) -> Table:
+        headings = [self._heading(position) for position in range(len(self.leaves))]
+        headings += [Heading(str(index["name"]), Kind.NUMBER, True, True) for index in self.ranges]
+        return typed_table(headings, self._load, np.arange(1, self.count + 1), self.config, self.file.name)
+
+    def _heading(self, position: int) -> Heading:
+        leaf = self.leaves[position]
+        is_flat = not leaf.max_repetition_level
+        is_light = "BYTE_ARRAY" not in leaf.physical_type or leaf.logical_type.type in ("DECIMAL", "FLOAT16")
+        if is_flat and is_light and self._size(position) <= self.file.budget.left:
+            first = next(self.source.iter_batches(20, columns=[leaf.path]))
+            heading = typed_heading(leaf.path, self._cells(self.arrow.table(first), leaf.path)[0])
+        else:
+            heading = Heading(leaf.path, Kind.TEXT)
+        is_index = leaf.path.startswith(_UNNAMED_INDEX)
+        return replace(heading, name="index", is_remark=True) if is_index else heading
+
+    def _size(self, position: int) -> int:
+        groups = (self.metadata.row_group(i) for i in range(self.metadata.num_row_groups))
+        stored = sum(group.column(position).total_uncompressed_size for group in groups)
+        return max(stored, self.count * max(8, self.leaves[position].length or 0))
+
+    def _load(self, position: int) -> Cells:
+        if position >= len(self.leaves):
+            index = self.ranges[position - len(self.leaves)]
+            return index["start"] + index["step"] * np.arange(self.count), None
+        leaf = self.leaves[position]
+        if leaf.max_repetition_level:
+            raise InputError(
+                f"{self.file.name}: {quoted(leaf.path)} holds lists. Save one value in each cell."
+            )
+        self.file.budget.spend(self._size(position), f"{self.file.name}, unpacked,")
+        return self._cells(self.source.read(columns=[leaf.path]), leaf.path)
+
+    def _cells(self, table: Any, name: str) -> Cells:
+        arrow, types = self.arrow, self.arrow.types
+        while types.is_struct(table.schema[0].type):
+            table = table.flatten()
+        column = table[name]
+        if types.is_dictionary(column.type):
+            if not types.is_primitive(column.type.value_type):
+                length = extra("pyarrow.compute", name).binary_length
+                size = sum(
+                    length(part.dictionary).take(part.indices).sum().as_py() or 0 for part in column.chunks
+                )
+                self.file.budget.spend(size, f"{self.file.name}, unpacked,")
+            column = column.cast(column.type.value_type)
+        kind = column.type
+        if types.is_timestamp(kind) or types.is_date(kind) or types.is_duration(kind):
+            zone: tzinfo | None = pd.Timestamp(0, tz=kind.tz).tzinfo if getattr(kind, "tz", None) else None
+            return column.to_numpy(), zone
+        if types.is_boolean(kind) or types.is_null(kind):
+            return column.cast(arrow.float64()).to_numpy(), None
+        if types.is_floating(kind) or (types.is_integer(kind) and not column.null_count):
+            return column.to_numpy(), None
+        if types.is_integer(kind) and not (np.abs(values := column.to_numpy()) > 2**53).any():
+            return values, None
+        # Through their digits, decimals and long integers among gaps lose nothing.
+        text = column.cast(arrow.string()).fill_null("")
+        if types.is_decimal(kind):
+            return np.array([float(cell or "nan") for cell in text.to_pylist()]), None
+        return np.strings.strip(text.to_numpy().astype(TEXT)), None
