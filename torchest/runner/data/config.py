@@ -144,9 +144,10 @@ def check_config(config: DataConfig) -> None:
         require(isinstance(getattr(config, key), str | int | float | None), key, "a number or a date")
     marks = config.missing.values() if isinstance(config.missing, Mapping) else [config.missing]
     require(
-        not any(isinstance(mark, Mapping | list) for given in marks for mark in as_list(given)),
+        # A mapping that the command line cannot parse arrives as text.
+        not any(re.match(r"\{.*:|\[.*,", str(mark)) for given in marks for mark in as_list(given)),
         "missing",
-        "a mark, a list of marks, or these by column, as in {level: 99, direction: [999, ERR]}",
+        "a mark, a list, or these by a column's plain name or number, as in {level: 99, 3: [999, ERR]}",
     )
     header = config.header
     require(header is None or (type(header) is int and header >= 0), "header", "a row number, or 0 for none")

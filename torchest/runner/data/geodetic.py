@@ -13,7 +13,7 @@ import numpy as np
 from torchest.errors import InputError
 from torchest.runner.data.extras import extra
 from torchest.runner.data.tables.gaps import as_key
-from torchest.runner.data.wording import Caution, quoted
+from torchest.runner.data.wording import Caution, listed, quoted
 
 AXES = ("east", "north", "up")
 _DEGREES = ("latitude", "longitude", "height")
@@ -80,7 +80,9 @@ def to_local(
             f"{_FARTHEST / 1000:,.0f} km. Take a part of the track with data.rows, data.start or data.end."
         )
     place = f" at {origin[0, 0]:.7f}, {origin[0, 1]:.7f}" if len(origin) == 1 else " of each series"
-    notes = [f"Positions from {' and '.join(map(quoted, names))} are in metres from the first fix{place}."]
+    notes = [
+        f"Positions from {listed([quoted(name) for name in names])} are in metres from the first fix{place}."
+    ]
     if distance > _FAR:
         notes.append(
             Caution(

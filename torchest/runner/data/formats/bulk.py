@@ -179,6 +179,7 @@ class _BlockParser:
     def _whole_rows(self, block: bytes) -> int:
         """The number of lines, if they have no comment and as many cells in all as whole rows would."""
         _require(b"#" not in block and b"\0" not in block)
+        _require(b"%" not in block or not (block.startswith(b"%") or b"\n%" in block))
         _require(block.isascii() or (self.delimiter != SPACES and "\ufeff".encode() not in block))
         codes = np.frombuffer(block, np.uint8)
         ends = codes == _NEWLINE

@@ -35,13 +35,19 @@ class _ParquetReader:
     def __init__(self, parquet: Any, file: File, config: DataConfig) -> None:
         self.arrow, self.file, self.config = extra("pyarrow", file.name), file, config
         self.metadata = parquet.read_metadata(self.arrow.BufferReader(file.content))
-        self.count = self.metadata.num_rows
+        self.groups = [self.metadata.row_group(i) for i in range(self.metadata.num_row_groups)]
+        self.count = sum(group.num_rows for group in self.groups)
         if not self.count:
             raise InputError(f"{file.name} has no rows.")
         check_values(self.count, f"One column of {file.name}", config)
         self.leaves = [self.metadata.schema.column(i) for i in range(self.metadata.num_columns)]
         # Text stays a dictionary until its full size is known.
-        texts = [leaf.path for leaf in self.leaves if leaf.physical_type == "BYTE_ARRAY"]
+        self.deltas = [i for i in range(len(self.leaves)) if self._is_delta_text(i)]  # which cannot be one
+        texts = [
+            leaf.path
+            for i, leaf in enumerate(self.leaves)
+            if leaf.physical_type == "BYTE_ARRAY" and i not in self.deltas
+        ]
         self.source = parquet.ParquetFile(self.arrow.BufferReader(file.content), read_dictionary=texts)
         # pandas keeps an index that counts in equal steps as its start and step alone.
         indices = (self.source.schema_arrow.pandas_metadata or {}).get("index_columns", [])
@@ -64,9 +70,12 @@ class _ParquetReader:
         is_index = leaf.path.startswith(_UNNAMED_INDEX)
         return replace(heading, name="index", is_remark=True) if is_index else heading
 
+    def _is_delta_text(self, position: int) -> bool:
+        encodings = {name for group in self.groups for name in group.column(position).encodings}
+        return bool(encodings & {"DELTA_BYTE_ARRAY", "DELTA_LENGTH_BYTE_ARRAY"})
+
     def _size(self, position: int) -> int:
-        groups = (self.metadata.row_group(i) for i in range(self.metadata.num_row_groups))
-        stored = sum(group.column(position).total_uncompressed_size for group in groups)
+        stored = sum(group.column(position).total_uncompressed_size for group in self.groups)
         return max(stored, self.count * max(8, self.leaves[position].length or 0))
 
     def _load(self, position: int) -> Cells:
@@ -78,8 +87,16 @@ class _ParquetReader:
             raise InputError(
                 f"{self.file.name}: {quoted(leaf.path)} holds lists. Save one value in each cell."
             )
-        self.file.budget.spend(self._size(position), f"{self.file.name}, unpacked,")
-        return self._cells(self.source.read(columns=[leaf.path]), leaf.path)
+        budget, size, subject = self.file.budget, self._size(position), f"{self.file.name}, unpacked,"
+        budget.spend(size, subject)
+        if position not in self.deltas:
+            return self._cells(self.source.read(columns=[leaf.path]), leaf.path)
+        # Each cell may repeat the whole of the one before, so they are counted as they come.
+        batches = []
+        for batch in self.source.iter_batches(1 + budget.left // size, columns=[leaf.path]):
+            budget.spend(batch.nbytes, subject)
+            batches.append(batch)
+        return self._cells(self.arrow.Table.from_batches(batches), leaf.path)
 
     def _cells(self, table: Any, name: str) -> Cells:
         arrow, types = self.arrow, self.arrow.types

@@ -49,10 +49,10 @@ def suspect_codes(name: str, values: np.ndarray) -> list[Caution]:
     lows, highs = np.fmin.reduceat(values, starts), np.fmax.reduceat(values, starts)
     low, high = np.fmin.reduce(lows), np.fmax.reduce(highs)
     candidates = [*_CODES, *(code for code in _SMALL_CODES if abs(code - low) < 1e-6)]
-    candidates += [end for end in {low, high} if abs(end) >= _HUGE]
+    candidates += [end for end in {float(low), float(high)} if abs(end) >= _HUGE]
 
     def occurs(code: float) -> bool:
-        near = starts[(lows <= code + 1e-6 * abs(code)) & (highs >= code - 1e-6 * abs(code))]
+        near = starts[(lows <= code + 0.01) & (highs >= code - 0.01)]  # with room for single precision
         return any(_equal(values[start : start + _BLOCK], code).any() for start in near)
 
     if not (candidates := list(filter(occurs, candidates))):
@@ -90,7 +90,7 @@ def as_key(name: str) -> str:
 
 
 def _equal(values: np.ndarray, code: float) -> np.ndarray:
-    if abs(code) >= _HUGE or (single := float(np.float32(code))) == code:
+    if abs(code) > 2**24 or (single := float(np.float32(code))) == code:
         return values == code
     return (values == code) | (values == single)
 
@@ -98,7 +98,7 @@ def _equal(values: np.ndarray, code: float) -> np.ndarray:
 def _stands_apart(code: float, at: np.ndarray, values: np.ndarray, readings: np.ndarray) -> bool:
     if not len(readings):
         return True
-    low, high = readings.min(), readings.max()
+    low, high = float(readings.min()), float(readings.max())
     if abs(code) >= _HUGE:
         return bool(abs(code) > 1e3 * max(-low, high))
     beyond = max(low - code, code - high)

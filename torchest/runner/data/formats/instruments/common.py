@@ -1,5 +1,6 @@
 """What the instruments' formats share."""
 
+import re
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from datetime import UTC
@@ -33,7 +34,7 @@ def read_lines(
     table = read_text(plain, replace(config, encoding="utf-8"), report)
     # The lines that the format accounts for are not worth a note.
     table.notes = notes + [
-        note for note in table.notes if not note.startswith("Skipped") or "at the end" in note
+        note for note in table.notes if not re.match("Skipped.*(?:above the|comment)", note)
     ]
     return table
 

@@ -13,7 +13,7 @@ from torchest.runner.data.formats.encoding import whole_text
 from torchest.runner.data.formats.instruments.common import read_lines, with_defaults
 from torchest.runner.data.tables.columns import matching_columns
 from torchest.runner.data.tables.table import Table
-from torchest.runner.data.wording import quoted
+from torchest.runner.data.wording import Caution, quoted
 
 _X = "X_Value"
 _END = "***End_of_Header***"
@@ -43,8 +43,12 @@ def read(file: File, config: DataConfig, report: Callable[[float], None]) -> Tab
     title, segments = _segments(source, separator, file.name)
     names = [name.strip() for name in source[title].split(separator)]
     channels = [i for i, name in enumerate(names) if name not in (_X, "Comment", "")]
+    if not channels:
+        raise InputError(f"{file.name}, row {title + 1}: no channel is named.")
+    counts = segments[0].header.get("Samples", [])
+    channels = [i for i in channels if counts[i : i + 1] != ["0"]] or channels
     used = _in_use(names, channels, config)
-    lines = ["#"] * len(source)
+    lines = ["#" if line else "" for line in source]
     lines[title] = separator.join(
         f"{name} {i + 1}" if i and name == _X else name for i, name in enumerate(names)
     )
@@ -104,14 +108,18 @@ class _Clock:
     """The time of each row: from the X column of the channels in use, or from X0 and Delta_X."""
 
     def __init__(self, names: list[str], used: list[int], source: str, mark: str) -> None:
-        self.names, self.used, self.source, self.mark = names, used, source, mark
-        self.columns = sorted({max(i for i in range(channel) if names[i] == _X) for channel in used})
+        self.used, self.source, self.mark = used, source, mark
+        self.columns = {max(i for i in range(channel) if names[i] == _X) for channel in used}
         self.notes: dict[str, None] = {}
         self._first: tuple[_Segment, Decimal] | None = None
         self._last = Decimal("-inf")
 
     def times(self, segment: _Segment, rows: list[list[str]]) -> list[str]:
-        if any(row[0].strip() for row in rows):
+        steps, counts = (dict(enumerate(segment.header.get(key, []))) for key in ("Delta_X", "Samples"))
+        # An X column is that of the channel beside it, and the others may have been sampled at other rates.
+        beside = {steps.get(column + 1) for column in self.columns}
+        is_shared = all(steps.get(i) in beside or counts.get(i) == "1" for i in self.used)
+        if is_shared and any(row[0].strip() for row in rows):
             times = [self._written(index, row) for index, row in zip(segment.rows, rows, strict=True)]
         else:
             start, step = self._stated(segment, "X0"), self._stated(segment, "Delta_X")
@@ -119,6 +127,9 @@ class _Clock:
                 raise self._error(segment.rows[0], "Delta_X is not positive. Set data.time=[]")
             times = [start + count * step for count in range(len(rows))]
             self.notes[f"Times are from the header: X0, and a step Delta_X of {step.normalize():f}."] = None
+            if len(rows) > 1 and counts.get(self.used[0]) == "1":
+                doubt = "The rows were written one at a time, so Delta_X may not be the time between them."
+                self.notes[Caution(doubt)] = None
         given = [time for time in times if time is not None] or [self._last]
         self._first = self._first or (segment, given[0])
         shift = Decimal(0)
