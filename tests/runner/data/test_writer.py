@@ -58,6 +58,15 @@ def test_times_are_written_as_they_came(read, written, times, keys):
     assert [row[0] for row in written(record, {"x": record.y[..., 0]})[1:]] == times
 
 
+def test_long_columns_keep_every_bit_too(read, written):
+    rng = np.random.default_rng(0)
+    values = np.append(
+        rng.normal(size=6000) * 10.0 ** rng.integers(-14, 20, 6000), [0, 1, 1e-9, 1e-4, np.inf]
+    )
+    rows = written(read("1.5\n" * len(values)), {"x": values[None], "same": values[None]})[1:]
+    assert [list(map(float, row[1:])) for row in rows] == [[value] * 2 for value in values.tolist()]
+
+
 def test_names_and_labels_stay_text_in_a_spreadsheet(read, written):
     record = read('@id,=t,y\n=1+1,0,1\n-5,0,1\n"a,""b",0,1\nx;+A1,0,1\n温度,0,1\n', id="@id", time="=t")
     rows = written(record, {"-y": record.y[..., 0]})

@@ -1,7 +1,8 @@
 """Reading users' data files, and writing estimates beside their times. Needs no torch.
 
-A file's bytes (`files`) become a `Table` of the columns in use (`text`, `workbook`, `array_table`), then
-`Observations` of numbers, labels and times. `timeline` gives each row a step, and `arrange` fills the arrays.
+A file's bytes (`files`) become a `Table` of the columns in use (`formats`), then `Observations` of numbers,
+labels and times. `batch` and `join` combine files, `timeline` gives each row a step, and `arrange` fills the
+arrays.
 """
 
 from torchest.runner.data.config import DataConfig

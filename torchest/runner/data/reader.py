@@ -130,7 +130,7 @@ def _summary(rows: Observations, y: np.ndarray, lengths: np.ndarray) -> list[str
     shortest, longest = int(lengths.min()), int(lengths.max())
     steps = counted(longest, "step") if shortest == longest else f"{shortest:,} to {longest:,} steps"
     measured = ~np.isnan(y)
-    gaps = [lengths.sum() - np.count_nonzero(measured[..., column]) for column in range(y.shape[-1])]
+    gaps = np.zeros(y.shape[-1]) if measured.all() else lengths.sum() - measured.sum(axis=(0, 1))
     columns = [
         f"{quoted(name)} ({counted(int(count), 'gap')})"
         for name, count in zip(measured_names(rows), gaps, strict=True)

@@ -4,6 +4,7 @@ import os
 import re
 import uuid
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +15,7 @@ from torchest.runner.data.record import Record
 from torchest.runner.data.time.zones import on_the_clock
 
 _CELLS_PER_CHUNK = 200_000
+_FEWEST_FOR_ARROW = 5000
 _FORMULA = re.compile(r"(^|[;\t\r\n])(?=\s*[=+\-@\uff1d\uff0b\uff0d\uff20])")
 _SIGNED_NUMBER = re.compile(r"[-+]\d+(?:\.\d+)?")
 
@@ -97,12 +99,24 @@ def _number_cells(values: np.ndarray) -> list[str]:
     # Finding the digits is most of the cost of writing, and a settled standard deviation repeats.
     changes = np.concatenate([[True], values[1:] != values[:-1]])
     distinct = values[changes]
-    digits = (
-        distinct.astype(str).tolist() if values.dtype == np.float32 else list(map(repr, distinct.tolist()))
-    )
-    cells = np.array(digits, dtype=object)
+    cells = _digits(distinct)
     cells[np.isnan(distinct)] = ""
     return cells[np.cumsum(changes) - 1].tolist()
+
+
+def _digits(values: np.ndarray) -> np.ndarray:
+    if values.dtype == np.float32:
+        return values.astype(str).astype(object)
+    cells, left = np.empty(len(values), dtype=object), np.ones(len(values), dtype=bool)
+    if values.dtype == np.float64 and len(values) >= _FEWEST_FOR_ARROW:
+        # pyarrow, if installed, finds the digits much sooner. It would drop the point of a whole number.
+        with suppress(ImportError):
+            import pyarrow
+
+            left = values == np.rint(values)
+            cells[~left] = pyarrow.array(values[~left]).cast(pyarrow.string()).to_numpy(zero_copy_only=False)
+    cells[left] = list(map(repr, values[left].tolist()))
+    return cells
 
 
 def _date_unit(record: Record) -> str | None:

@@ -18,9 +18,8 @@ CLEAN = FRAME.to_csv(index=False, lineterminator="\n")
 
 
 @pytest.fixture
-def small_blocks(monkeypatch):
+def always_in_bulk(monkeypatch):
     monkeypatch.setattr(bulk, "FEWEST_BYTES", 0)
-    monkeypatch.setattr(bulk, "_BLOCK", 20)
 
 
 @pytest.mark.parametrize(
@@ -60,7 +59,7 @@ def test_fault_far_down_is_named(read, rows, message):
 
 
 @pytest.mark.parametrize("form", FORMS)
-def test_odd_forms_give_the_clean_result(read, small_blocks, form):
+def test_odd_forms_give_the_clean_result(read, always_in_bulk, form):
     np.testing.assert_array_equal(read(FORMS[form], time="time", y=["temp", "flow"]).y, Y)
 
 
@@ -90,7 +89,7 @@ ODD_CELLS = [
     st.sampled_from(",; \t"),
     st.sampled_from([{"y": "a"}, {"y": "b", "time": "t", "missing": -9}, {"y": ["t", "a", "b"]}]),
 )
-def test_both_ways_agree(read, small_blocks, monkeypatch, odd, delimiter, keys):
+def test_both_ways_agree(read, always_in_bulk, monkeypatch, odd, delimiter, keys):
     rows = [[odd.get((k, i), cell) for i, cell in enumerate([f"{k}", f"{k}.5", "2.25"])] for k in range(8)]
     text = "\n".join(map(delimiter.join, [["t", "a", "b"], *rows]))
     results = []

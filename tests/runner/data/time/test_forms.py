@@ -35,10 +35,12 @@ def test_packed_times(read, start, step, count, direction):
         range(0, 6000, 50),
         range(105_800, 105_850),
         [0, 10, 20, 50, 100, 200],
+        [1000, 1050, 1150, 1200, 1250],
     ],
 )
 def test_counters_stay_numbers(read, times):
-    assert read(timed(times), time="t", irregular=True).times[0].tolist() == list(times)
+    record = read(timed(times), time="t")
+    assert record.times[~np.isnan(record.y[..., 0])].tolist() == list(times)
 
 
 def test_doubtful_packed_times_are_settled_by_the_format(read):

@@ -37,7 +37,8 @@ def arrange_measurements(
             else "as their values agree"
         )
         notes.append(f"Merged {counted(int(repeats), 'row')} with others of the same step, {how}.")
-    y = np.ascontiguousarray(y.reshape(series, steps, -1))
+    # Column by column is the quicker way to a row for each step.
+    y = (y if y.flags.c_contiguous else np.column_stack(list(y.T))).reshape(series, steps, -1)
     return y, None if sigma is None else _filled(sigma.reshape(y.shape)), notes
 
 

@@ -84,7 +84,7 @@ def read_observations(table: Table, file_name: str) -> Observations:
         time=times.values if times else None,
         series=series,
         channel=channel,
-        file=np.zeros(len(rows), dtype=np.int32),
+        file=np.broadcast_to(0, len(rows)),
         row=rows,
         y_names=[column.name for column in measured],
         u_names=[column.name for column in table["u"]],
@@ -180,7 +180,7 @@ def _without_untimed_rows(table: Table, notes: list[str]) -> Table:
 def _labels(columns: list[Column], rows: int, key: str, notes: list[str]) -> tuple[np.ndarray, list[str]]:
     """Codes and names of a label column, in order of first appearance. NA is a label like any other."""
     if not columns:
-        return np.zeros(rows, dtype=np.int64), []
+        return np.broadcast_to(0, rows), []
     column = columns[0]
     absent = column.cells == "" if column.is_text else np.isnan(column.cells)
     if absent.any():

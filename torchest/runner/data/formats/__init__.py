@@ -1,1 +1,1 @@
-"""One module for each kind of file. Each gives the same `Table`."""
+"""One module for each format of file, and what they need to split text."""

@@ -69,13 +69,9 @@ def whole_text(file: File, config: DataConfig) -> tuple[str, list[str]]:
 
 
 def _plain(text: str) -> str:
-    return (
-        text.lstrip("\ufeff")
-        .rstrip("\0\x1a")
-        .replace("\r\r\n", "\n")
-        .replace("\r\n", "\n")
-        .replace("\r", "\n")
-    )
+    """Without the no-break spaces and the colours that a copy from a web page or a terminal brings."""
+    text = re.sub(r"\x1b\[[\d;]*m", "", text.lstrip("\ufeff").rstrip("\0\x1a").replace("\u00a0", " "))
+    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 
 def _unmarked_utf16(content: bytes) -> str | None:

@@ -34,21 +34,20 @@ def read_parquet(file: File, config: DataConfig) -> Table:
 class _ParquetReader:
     def __init__(self, parquet: Any, file: File, config: DataConfig) -> None:
         self.arrow, self.file, self.config = extra("pyarrow", file.name), file, config
-        self.metadata = parquet.read_metadata(self.arrow.BufferReader(file.content))
-        self.groups = [self.metadata.row_group(i) for i in range(self.metadata.num_row_groups)]
-        self.count = sum(group.num_rows for group in self.groups)
-        if not self.count:
+        self.source = parquet.ParquetFile(self.arrow.BufferReader(file.content))
+        metadata = self.source.metadata
+        # Only the row groups' totals are used: on a damaged column's metadata, pyarrow ends the process.
+        groups = [metadata.row_group(i) for i in range(metadata.num_row_groups)]
+        self.count = sum(group.num_rows for group in groups)
+        if self.count <= 0:
             raise InputError(f"{file.name} has no rows.")
         check_values(self.count, f"One column of {file.name}", config)
-        self.leaves = [self.metadata.schema.column(i) for i in range(self.metadata.num_columns)]
+        self.size = max(1, sum(group.total_byte_size for group in groups))
+        file.budget.check(self.size, f"{file.name}, unpacked,")
+        self.leaves = [metadata.schema.column(i) for i in range(metadata.num_columns)]
         # Text stays a dictionary until its full size is known.
-        self.deltas = [i for i in range(len(self.leaves)) if self._is_delta_text(i)]  # which cannot be one
-        texts = [
-            leaf.path
-            for i, leaf in enumerate(self.leaves)
-            if leaf.physical_type == "BYTE_ARRAY" and i not in self.deltas
-        ]
-        self.source = parquet.ParquetFile(self.arrow.BufferReader(file.content), read_dictionary=texts)
+        texts = [leaf.path for leaf in self.leaves if leaf.physical_type == "BYTE_ARRAY"]
+        self.packed = parquet.ParquetFile(self.arrow.BufferReader(file.content), read_dictionary=texts)
         # pandas keeps an index that counts in equal steps as its start and step alone.
         indices = (self.source.schema_arrow.pandas_metadata or {}).get("index_columns", [])
         self.ranges = [index for index in indices if isinstance(index, dict) and index.get("name")]
@@ -62,21 +61,13 @@ class _ParquetReader:
         leaf = self.leaves[position]
         is_flat = not leaf.max_repetition_level
         is_light = "BYTE_ARRAY" not in leaf.physical_type or leaf.logical_type.type in ("DECIMAL", "FLOAT16")
-        if is_flat and is_light and self._size(position) <= self.file.budget.left:
+        if is_flat and is_light:
             first = next(self.source.iter_batches(20, columns=[leaf.path]))
             heading = typed_heading(leaf.path, self._cells(self.arrow.table(first), leaf.path)[0])
         else:
             heading = Heading(leaf.path, Kind.TEXT)
         is_index = leaf.path.startswith(_UNNAMED_INDEX)
         return replace(heading, name="index", is_remark=True) if is_index else heading
-
-    def _is_delta_text(self, position: int) -> bool:
-        encodings = {name for group in self.groups for name in group.column(position).encodings}
-        return bool(encodings & {"DELTA_BYTE_ARRAY", "DELTA_LENGTH_BYTE_ARRAY"})
-
-    def _size(self, position: int) -> int:
-        stored = sum(group.column(position).total_uncompressed_size for group in self.groups)
-        return max(stored, self.count * max(8, self.leaves[position].length or 0))
 
     def _load(self, position: int) -> Cells:
         if position >= len(self.leaves):
@@ -87,13 +78,16 @@ class _ParquetReader:
             raise InputError(
                 f"{self.file.name}: {quoted(leaf.path)} holds lists. Save one value in each cell."
             )
-        budget, size, subject = self.file.budget, self._size(position), f"{self.file.name}, unpacked,"
-        budget.spend(size, subject)
-        if position not in self.deltas:
-            return self._cells(self.source.read(columns=[leaf.path]), leaf.path)
-        # Each cell may repeat the whole of the one before, so they are counted as they come.
+        budget, subject = self.file.budget, f"{self.file.name}, unpacked,"
+        budget.spend(self.count * max(8, leaf.length or 0), subject)
+        try:
+            return self._cells(self.packed.read(columns=[leaf.path]), leaf.path)
+        except OSError as error:
+            if "Not yet implemented" not in str(error):
+                raise
+        # Delta-coded text cannot be a dictionary. Each cell may repeat the last, so they count as they come.
         batches = []
-        for batch in self.source.iter_batches(1 + budget.left // size, columns=[leaf.path]):
+        for batch in self.source.iter_batches(1 + budget.left // self.size, columns=[leaf.path]):
             budget.spend(batch.nbytes, subject)
             batches.append(batch)
         return self._cells(self.arrow.Table.from_batches(batches), leaf.path)

@@ -3,10 +3,11 @@
 import io
 import re
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from itertools import chain, islice, takewhile
 
 from torchest.errors import InputError
-from torchest.runner.data.config import DataConfig, as_list
+from torchest.runner.data.config import DataConfig, as_list, requested_columns, requested_names
 from torchest.runner.data.files import File
 from torchest.runner.data.formats.bulk import read_in_bulk
 from torchest.runner.data.formats.delimiter import find_delimiter
@@ -26,15 +27,16 @@ def read_text(file: File, config: DataConfig, report: Callable[[float], None]) -
     """`report` is told the share of the file that has been read."""
     encoding, notes = find_encoding(file, config)
     # Python's csv module ends lines so on Windows, unless told otherwise.
-    content = file.content.replace(b"\r\r\n", b"\r\n") if b"\r" in file.content else file.content
-    stream = io.BytesIO(content)
+    if b"\r" in file.content and b"\r\r\n" in file.content:
+        file = replace(file, content=file.content.replace(b"\r\r\n", b"\r\n"), path=None)
+    stream = io.BytesIO(file.content)
     lines: Iterator[str] = _clean_lines(
         io.TextIOWrapper(stream, encoding=encoding, errors="backslashreplace")
     )
     sample_size = SAMPLE_ROWS + (config.header or 0)
     head = _first_lines(lines, sample_size, config.header or 0)
     _require_a_table(head, file.name)
-    if comments := _percent_comments(head):
+    if comments := _percent_comments(head, config):
         head = comments + list(map(_with_hash, head[len(comments) :]))
         lines = map(_with_hash, lines)
     delimiter = find_delimiter(head, config, file.name)
@@ -47,7 +49,7 @@ def read_text(file: File, config: DataConfig, report: Callable[[float], None]) -
     rows = split_rows(lines, delimiter, file.name)
     sample = list(islice(rows, len(head)))
     layout = find_layout(sample, config, file.name, spaced=delimiter in SPACED_CELLS)
-    size = len(content)
+    size = len(file.content)
     table = collect_table(
         chain(sample, rows),
         layout,
@@ -55,18 +57,23 @@ def read_text(file: File, config: DataConfig, report: Callable[[float], None]) -
         file.name,
         delimiter=delimiter,
         report=lambda: report(1 if stream.closed else stream.tell() / size),
-        in_bulk=lambda body: read_in_bulk(content, encoding, sample, body, report),
+        in_bulk=lambda body: read_in_bulk(file, encoding, sample, body),
     )
+    report(1)
     table.notes[:0] = notes
     return table
 
 
-def _percent_comments(head: list[str]) -> list[str]:
+def _percent_comments(head: list[str], config: DataConfig) -> list[str]:
     """The opening lines as # comments, if % marks comments there and is no part of a name such as %RH."""
     opening = list(takewhile(lambda line: line.lstrip()[:1] in ("%", ""), head))
     marked = [line for line in opening if re.match(r"\s*%(?![,;]|\t\S*\t)", line)]
     is_spaced_header = bool(marked) and bool(re.fullmatch(r"\s*%+ +[^,;\t ]+ [^,;\t]+", marked[0]))
     if len(marked) < 2 and not is_spaced_header:
+        return []
+    # Over a date and a time with one name, the mark stands for a column, which numbers in the keys count.
+    is_numbered = len(requested_names(config)) < len(requested_columns(config))
+    if is_numbered and re.match(r"\s*\d+[-/.]\d+[-/.]\d+ +\d\d?:", "".join(head[len(opening) :][:1])):
         return []
     # A bare mark or a rule may part the names from the data.
     return ["\n" if not line.strip("%-=_ \t\n") else "#" + line.lstrip("% \t") for line in opening]

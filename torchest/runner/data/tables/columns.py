@@ -58,7 +58,7 @@ def matching_columns(wanted: str, names: list[str]) -> list[int]:
     for form in (str.strip, _squeezed):
         if matches := [position for position, name in enumerate(names) if form(name) == form(wanted)]:
             return matches
-    bare = [_squeezed(_UNIT.sub("", name)) for name in names]
+    bare = [_squeezed(_UNIT.sub("", plain_name(name))) for name in names]
     if matches := [position for position, name in enumerate(bare) if name == _squeezed(wanted)]:
         return matches
     # The mark of a comment, as in #time or %time, may or may not be thought of as part of the name.

@@ -63,7 +63,7 @@ def read_numbers(
                 is_single = column.cells.dtype == np.float32
                 code = np.float32(marker) if is_single else float(marker)
                 values = np.where(values == code, np.nan, values)
-        if np.isinf(values).any():
+        if column.cells.dtype.kind not in "biu" and np.isinf(values).any():
             raise _not_a_number(column, int(np.isinf(values).argmax()), "a finite number")
         results.append(values)
     return results, list(dict.fromkeys(notes))

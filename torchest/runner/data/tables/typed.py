@@ -36,6 +36,8 @@ def typed_table(
 
     def column(position: int) -> Column:
         name, (cells, zone) = display_name(headings, position), load(position)
+        if len(cells) != len(rows):
+            raise InputError(f"{source} may be damaged: {quoted(name)} lacks rows that the others have.")
         return Column(name, cells, rows, source, f"column {quoted(name)}", number=position + 1, zone=zone)
 
     columns = {key: [column(position) for position in found] for key, found in selection.positions.items()}

@@ -82,18 +82,19 @@ def is_packed(column: Column, values: np.ndarray) -> bool:
         return False
     for size in (100, 10_000):
         crosses = np.diff(values // size) != 0
-        if (within := moves & ~crosses).any():
+        # Steps of 50 avoid 60 to 99 of themselves.
+        if (within := moves & ~crosses).any() and (as_numbers % (size / 2)).any():
             usual = [1.5 * np.quantile(intervals[within], 0.75) for intervals in (as_clock, as_numbers)]
             leaps |= crosses & (as_clock <= usual[0]) & (as_numbers > usual[1])
     is_even_as_clock = np.ptp(as_clock[moves]) < 1e-3 < np.ptp(as_numbers[moves])
     # Numbers that wander through many hundreds do not avoid 60 to 99 by chance.
     is_unlikely = differs.sum() >= 20 and len(np.unique(values % 100 // 1)) >= 20
-    if not (leaps.any() or is_even_as_clock or is_unlikely):
-        return False
     is_named = bool(_CLOCK_NAME.search(column.name))
+    if not (leaps.any() or is_even_as_clock or is_unlikely or is_named):
+        return False
     if values[0] < 100 and len(values) < 20 and not is_named:  # round numbers, as in 0, 25, 50, 100
         return False
-    is_sure = is_named or is_even_as_clock or leaps.sum() >= max(2, 0.5 * differs.sum())
+    is_sure = (is_named and leaps.any()) or is_even_as_clock or leaps.sum() >= max(2, 0.5 * differs.sum())
     if is_sure and ((is_named and values.max() >= 2400) or values.max() >= 10_000) and len(values) > 3:
         return True
     raise column.error(

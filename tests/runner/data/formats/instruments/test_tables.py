@@ -62,6 +62,14 @@ def test_rtklib(read, text):
     assert read(text, time="GPST", timezone="UTC").times[0, 1] == np.datetime64("2020-12-26T23:59:42")
 
 
+def test_rtklib_columns_keep_their_numbers_in_a_copy_from_a_terminal(read):
+    text = POS.format("\x1b[1mGPST\x1b[0m", unit="deg") + "2138 0.0 40.5 1.5 1\n2138 2.0\u00a040.25 1.5 1\n"
+    for time in (None, 2, [1, 2]):
+        record = read(text, time=time, y=3)
+        assert_first_column(record, [40.5, 40.25])
+        assert record.intervals == 2
+
+
 def test_rtklib_in_utc_has_no_leap_seconds_to_lose(read):
     text = POS.format("UTC", unit="deg") + "2138 0.0 40.5 1.5 1\n2138 1.0 40.5 1.5 1\n"
     assert read(text, timezone="UTC").times[0, 0] == np.datetime64("2020-12-27")

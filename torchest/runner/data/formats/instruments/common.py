@@ -30,7 +30,7 @@ def read_lines(
     lines: Iterable[str], file: File, config: DataConfig, report: Callable[[float], None], notes: list[str]
 ) -> Table:
     """A file rewritten line for line as a plain table, so that messages name its own rows."""
-    plain = replace(file, content="\n".join(lines).encode())
+    plain = replace(file, content="\n".join(lines).encode(), path=None)
     table = read_text(plain, replace(config, encoding="utf-8"), report)
     # The lines that the format accounts for are not worth a note.
     table.notes = notes + [

@@ -7,7 +7,7 @@ from dataclasses import replace
 from datetime import timedelta
 
 from torchest.errors import InputError
-from torchest.runner.data.config import DataConfig
+from torchest.runner.data.config import DataConfig, as_list
 from torchest.runner.data.files import File
 from torchest.runner.data.formats.encoding import whole_text
 from torchest.runner.data.formats.instruments.common import read_lines, with_defaults
@@ -28,25 +28,32 @@ def read(file: File, config: DataConfig, report: Callable[[float], None]) -> Tab
     header = _HEADER.search(text)
     assert header is not None
     names, above = _SEPARATOR.split(header[0].strip("% \t,;")), text.count("\n", 0, header.start())
+    # Between spaces, a comma is a decimal one.
+    split = _SEPARATOR.split if re.search("[,;]", header[0]) else str.split
     has_minutes = "'" in names[1]  # latitude(d'"), in three cells
-    if has_minutes:
-        names[1:3] = "latitude(deg)", "longitude(deg)"
-    lines = [""] * above + ["\t".join(names)]
-    for number, line in enumerate(text[header.end() + 1 :].split("\n"), above + 2):
+    rows = text[header.end() + 1 :].split("\n")
+    # Columns keep the numbers that they have in the file, and the first of each group takes the whole value.
+    is_one_cell = split is not str.split and bool(re.search(r"/\d\d \d\d:", "".join(rows[:20])))
+    position = ["latitude(deg)", "longitude(deg)"] if has_minutes else names[1:3]
+    angles = [
+        name for axis in position for name in ([axis, "minutes", "arcseconds"] if has_minutes else [axis])
+    ]
+    lines = [""] * above + ["\t".join([names[0], *["seconds"] * (not is_one_cell), *angles, *names[3:]])]
+    for number, line in enumerate(rows, above + 2):
         if (again := _HEADER.match(line)) and again[0].split() != header[0].split():
             raise InputError(f"{file.name}, row {number}: a solution in another form begins. Split the file.")
-        # Between spaces, a comma is a decimal one.
-        cells = _SEPARATOR.split(line.strip()) if re.search("[,;]", header[0]) else line.split()
+        cells = split(line.strip())
         if len(cells) < 2 or cells[0].startswith("%"):
             lines.append("#" if line.lstrip().startswith("%") else line)
             continue
         if has_minutes and len(cells) >= 8:
-            cells[2:8] = _degrees(cells[2:5]), _degrees(cells[5:8])
-        lines.append("\t".join([_date(*cells[:2]) + _OFFSETS[header[1]], *cells[2:]]))
+            cells[2], cells[5] = _degrees(cells[2:5]), _degrees(cells[5:8])
+        lines.append("\t".join([_date(*cells[:2]) + _OFFSETS[header[1]], *cells[1 + is_one_cell :]]))
+    time = None if len(as_list(config.time)) == 2 else config.time
     config = with_defaults(
-        replace(config, header=above + 1, delimiter="tab", date_format=None),
+        replace(config, header=above + 1, delimiter="tab", time=time, date_format=None),
         time=names[0],
-        **({"geodetic": names[1:3]} if names[1].startswith("latitude") else {"y": names[1:4]}),
+        **({"geodetic": position} if names[1].startswith("latitude") else {"y": names[1:4]}),
     )
     return read_lines(lines, file, config, report, notes)
 
