@@ -11,6 +11,14 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+@pytest.fixture(scope="session", autouse=True)
+def own_cache(tmp_path_factory):
+    """Compiled loops stay out of the home folder. Parallel workers share one parent folder."""
+    folder = tmp_path_factory.getbasetemp()
+    shared = folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder
+    os.environ.setdefault("TORCHEST_CACHE", str(shared / "loops"))
+
+
 @pytest.fixture(scope="session")
 def public_data():
     folder = os.environ.get("TORCHEST_TEST_DATA")

@@ -76,7 +76,7 @@ def test_a_failed_series_leaves_its_neighbours_alone():
 
 NETWORK = torch.nn.Sequential(
     torch.nn.Linear(2, 3), torch.nn.Tanh(), torch.nn.Linear(3, 2), torch.nn.Softplus()
-)
+).requires_grad_(False)
 
 
 def many_functions(x, b, u, k):
@@ -85,11 +85,12 @@ def many_functions(x, b, u, k):
         x.norm() + torch.sqrt(1 + x @ x) + (x * x + 1).pow(1.5).mean(),
     )
     bounded = torch.where(k > 3, x.clamp(-0.5, 0.7), x.relu()) + torch.sigmoid(x) * torch.exp(-k / 9)
-    return 0.1 * (torch.stack([angle, length.log()]) + bounded + NETWORK.to(x).requires_grad_(False)(x))
+    return 0.1 * (torch.stack([angle, length.log()]) + bounded + NETWORK(x))
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float64, 1e-12), (torch.float32, 1e-5)])
 def test_a_users_functions(dtype, tolerance, loops_run):
+    NETWORK.to(dtype)
     model = te.NonlinearModel(
         f=many_functions, h=lambda x, b, u, k: x.flip(0), Q=1, R=[1, 1], x0=[1, 1], P0=1
     )

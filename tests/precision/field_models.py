@@ -68,7 +68,7 @@ def sparse_fixes(rng):
 
 @family
 def inertial(rng):
-    """Position, speed, tilt, and the biases of an accelerometer and a gyroscope. Tilt and the first bias act alike."""
+    """Position, speed, tilt, and accelerometer and gyroscope biases. Tilt and the first bias act alike."""
     A = np.zeros((5, 5))
     A[0, 1], A[1, 2], A[1, 3], A[2, 4], A[4, 4] = 1, -9.81, 1, 1, -rng.choice([0, 1e-2])
     dt = rng.choice([0.01, 0.1, 1])

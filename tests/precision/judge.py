@@ -40,7 +40,7 @@ class Judge:
         self.middle = len(case.y) // 2
 
     def floor(self, name):
-        """With a sensor or a relation that has no noise, a variance can be zero, or fall towards it for ever."""
+        """With a noise-free sensor or relation, a variance can be zero, or fall towards it for ever."""
         if "S" not in self.case.matrices and self.case.at("R", 0).diagonal().all():
             return 0.0
         if name in ("process", "measurement"):
@@ -126,7 +126,7 @@ class Judge:
         )
 
     def verdict(self, estimator):
-        """ "right", "warned" or "wrong"; None where the estimator does not apply. A warning is never "right"."""
+        """ "right", "warned" or "wrong"; None where it does not apply. A warning is never "right"."""
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", te.EstimationWarning)
             try:

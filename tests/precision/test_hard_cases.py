@@ -1,4 +1,4 @@
-"""Small inputs on which a filter in covariance form is silently wrong, with their values in high precision."""
+"""Small inputs on which a covariance filter is silently wrong, with their values in high precision."""
 
 import contextlib
 

@@ -17,7 +17,10 @@ def differentiation() -> Iterator[None]:
 
     f and h run in the data's own dtype, so autocast and shortened float32 products are off meanwhile.
     """
-    wanted, products = torch.is_grad_enabled(), (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul)
+    wanted, products = (
+        torch.is_grad_enabled(),
+        (torch.backends.cuda.matmul, getattr(torch.backends.mkldnn, "matmul", None)),
+    )
     with ExitStack() as restore:
         for device in ("cpu", "cuda", "mps", "xpu"):
             if torch.is_autocast_enabled(device):
@@ -25,7 +28,7 @@ def differentiation() -> Iterator[None]:
         for backend in products:
             if (precision := getattr(backend, "fp32_precision", "none")) not in ("none", "ieee"):
                 restore.callback(setattr, backend, "fp32_precision", precision)
-                backend.fp32_precision = "ieee"
+                setattr(backend, "fp32_precision", "ieee")  # noqa: B010
         with torch.inference_mode(False), torch.set_grad_enabled(wanted):
             yield
 

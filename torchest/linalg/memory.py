@@ -12,7 +12,7 @@ _TRIFLE = 256 << 20
 
 
 def available_memory(device: torch.device) -> int:
-    """Bytes: what a GPU has free or torch has cached on it; for the CPU, the least of the process's limits."""
+    """Bytes: what a GPU has free or torch has cached on it; for the CPU, the process's least limit."""
     if device.type == "cuda":
         cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
         return torch.cuda.mem_get_info(device)[0] + cached

@@ -139,7 +139,7 @@ def allocate(shape: tuple[int, ...], like: Tensor) -> Tensor:
 
 
 def _memory_order(rows: int, by_series: bool, by_lane: bool = False) -> tuple[int, ...]:
-    """The axes from slowest to fastest: each group's matrices or each series in one piece, or else each step."""
+    """Axes, slowest first: each group's matrices or each series in one piece, or else each step."""
     if by_lane:
         return 3, 2, 0, 1
     if by_series:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchest.errors import warn
 from torchest.linalg.pencil import clean_product, eye_like
-from torchest.linalg.stationary import is_stable, stability_margin, stationary_covariance
+from torchest.linalg.precise.stationary import is_stable, stability_margin, stationary_covariance
 from torchest.linalg.steady import spectral_radius
 from torchest.models.base import Model
 from torchest.models.validation.arrays import ArrayLike, follow

@@ -59,7 +59,7 @@ def step_back_covariance(N: Tensor, at: tuple) -> Tensor:
 
 
 def without_tape(fast: Method) -> Method:
-    """The same method. Its other gradients, and second derivatives, run it again with a tape when asked for."""
+    """The same method. Its other gradients, and second derivatives, run it again with a tape on demand."""
 
     def method(problem: LinearProblem) -> Solution:
         if not needs_gradient(problem.tensors) or is_transformed():
@@ -133,7 +133,7 @@ def _score_step(r: Tensor, z: Tensor, at: tuple[LinearSystem, Update]) -> tuple[
 
 
 def _expectation_step(N: Tensor, at: tuple) -> tuple[Tensor, Outputs]:
-    """The expectations of the products that `_likelihood_gradients` sums, for GQG, R, GS, and with P for A and C."""
+    """The expected products of `_likelihood_gradients`: for GQG, R and GS, and with P for A and C."""
     system, update, P = at
     loop, K, H = error_dynamics(update, system.A, system.C, system.GS)
     gain, Wt = product(K, update.W), transpose(update.W)
@@ -162,7 +162,8 @@ def _likelihood_gradients(
         return None
     P = forward.prediction_covs[0] if with_states else None
     matrices = system.GQG, system.R, system.GS, system.A, system.C
-    factors, gradients = (0.5, 0.5, 1, 1, 1), {}
+    factors = 0.5, 0.5, 1, 1, 1
+    gradients: dict[int, Tensor] = {}
 
     def add(matrix: Tensor | None, term: Callable[[], Tensor]) -> None:
         if matrix is not None and matrix.requires_grad:
@@ -174,10 +175,10 @@ def _likelihood_gradients(
         x = None
         if predicted is not None and P is not None:
             x = add_product(predicted, window(P, 0, z.shape[TIME]), torch.cat([first, r[:, :, :-1]], TIME))
-        for matrix, factor, pair in zip(
-            matrices, factors, ((r, r), (u, u), (r, u), (r, x), (u, x)), strict=True
-        ):
-            add(matrix, partial(_outer, *pair, factor * weight, matrix))
+        pairs = (r, r), (u, u), (r, u), (r, x), (u, x)
+        for matrix, factor, (left, right) in zip(matrices, factors, pairs, strict=True):
+            if matrix is not None and right is not None:
+                add(matrix, partial(_outer, left, right, factor * weight, matrix))
         add(start.cov, partial(_outer, first, first, weight / 2, start.cov))
         return r, u, first
 
@@ -186,12 +187,12 @@ def _likelihood_gradients(
     if forward.sensitivity is not None and posterior is not None:
         # What is uncertain of the diffuse part acts as a few more series.
         own = forward.sensitivity.z, forward.sensitivity.predictions[0] if with_states else None
-        _, _, first = add_products(*map_tensors(lambda x: product(x, transpose(posterior.root)), own), total)
+        spread = map_tensors(lambda x: product(x, transpose(posterior.root)), own)
+        _, _, first = add_products(spread[0], spread[1], total)
         add(start.basis, lambda: total * product(first, posterior.root))
-        z, predicted = (
-            None if x is None else add_to_head(x.clone(), product(head, posterior.mean))
-            for x, head in zip((z, predicted), own, strict=True)
-        )
+        z = add_to_head(z.clone(), product(own[0], posterior.mean))
+        if predicted is not None and own[1] is not None:
+            predicted = add_to_head(predicted.clone(), product(own[1], posterior.mean))
     r, u, first = add_products(z, predicted, slope)
     if posterior is not None:
         add(start.basis, lambda: product(slope * first, transpose(posterior.mean)))

@@ -52,7 +52,7 @@ Recorder = Callable[[StepResults], tuple[Outputs, Any]]
 
 
 class Fused(NamedTuple):
-    """`head` covers the first steps, after which a diffuse start is forgotten. The loop started from its estimate."""
+    """`head` covers the steps until a diffuse start is forgotten. The loop started from its estimate."""
 
     outputs: Outputs
     solution: Solution

@@ -56,7 +56,7 @@ class Checked:
         shrinkage: Tensor | float = 1.0,
         running: bool = False,
     ) -> Solution:
-        """`running`: the estimates use what was known of the diffuse part at each step, not only at the end."""
+        """`running`: the estimates use what was known of the diffuse part at each step, not at the end."""
         forward = self.forward
         posterior = forward.running_posterior if running and forward.sensitivity is not None else None
         doubt = self.rounding.doubt(shrinkage, posterior)
@@ -216,8 +216,8 @@ def warn_of_doubt(doubt: Tensor, impossible: Tensor) -> None:
     if doubt.any():
         warn(
             f"{name_series(doubt)} may have lost digits to rounding, even in square-root form. Centre large "
-            "offsets and regressors, leave out states or sensors that repeat others, and split the record at a "
-            "very long gap."
+            "offsets and regressors, leave out states or sensors that repeat others, and split the record "
+            "at a very long gap."
         )
     if impossible.any():
         warn(

@@ -32,7 +32,7 @@ def prepare(model: Model, y: ArrayLike, u: ArrayLike, caller: str) -> LinearProb
 
 
 def at_operating_point(problem: LinearProblem, steady: Tensor | None, u: Tensor | None) -> LinearProblem:
-    """The default start is at rest, unless the first measurements show it at the first input's steady state."""
+    """The default start is at rest, unless the first measurement shows the first input's steady state."""
     if steady is None or u is None or not (shift := steady @ u[..., :1, :].mT).any():
         return problem
     rest, observed = problem.prior.mean, problem.system.observed

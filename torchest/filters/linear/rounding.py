@@ -86,7 +86,7 @@ class Sizes(NamedTuple):
 
 
 def sizes_of(x: Tensor, variance: Tensor, y: Tensor, C: Tensor, W: Tensor, least: Tensor) -> Sizes:
-    """At each step. The rounding of a mean is relative to its size. `least` is the least variance that counts."""
+    """At each step, since a mean is rounded relative to its size. Variances count as at least `least`."""
     resolved = torch.maximum(variance, least)
     of_state = torch.where(resolved > 0, x.square() / resolved, 0.0).amax(0, keepdim=True)
     of_innovation = product(W.abs(), add_product(y.abs(), C.abs(), x.abs())).amax(0, keepdim=True)

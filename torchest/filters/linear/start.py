@@ -82,5 +82,5 @@ def split_start(known: Tensor, unknown: Tensor | None, scale: Tensor) -> Start:
 
 
 def reach_of(directions: Tensor, scale: Tensor) -> Tensor:
-    """The length of each column, in multiples of what a first measurement resolves: `(1, cols, 1, groups)`."""
+    """The length of each column, in units of what a first measurement resolves: `(1, cols, 1, groups)`."""
     return torch.where(scale > 0, directions.detach().abs() / scale.sqrt(), 0.0).amax(0, keepdim=True)

@@ -10,15 +10,15 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchest.linalg.factors import narrowed
 from torchest.linalg.pencil import without_rounding
+from torchest.linalg.precise.factors import narrowed
 
 # A deviation this large has a variance that overflows, and leaves room for further products.
 _OVERFLOWING = 1e180
 
 
 class Columns(NamedTuple):
-    """How many means and diffuse columns come first. `rounding` is the share of a sum's terms that is zero."""
+    """How many means and diffuse columns come first. `rounding` is the share of a sum that is noise."""
 
     series: int
     diffuse: int

@@ -20,9 +20,9 @@ from torchest.filters.square_root.coordinates import (
 )
 from torchest.filters.square_root.twins import FINE_ROUNDING, OTHER_UNITS, ROUNDING, each_twin, twice
 from torchest.filters.square_root.volume import DiffuseVolume
-from torchest.linalg.factors import narrowing_rotation, pivoted_root
+from torchest.linalg.precise.factors import narrowing_rotation, pivoted_root
+from torchest.linalg.precise.stationary import stationary_root
 from torchest.linalg.small import diagonal, from_lanes, to_lanes
-from torchest.linalg.stationary import stationary_root
 from torchest.linalg.timeline import aligned, map_tensors
 from torchest.models.linear import Prior
 
@@ -47,7 +47,7 @@ class Factored(NamedTuple):
 
 
 def factored(system: LinearSystem, loading: Loading, signal: Tensor) -> Factored:
-    """For every step, with time as the first axis. A sequence shorter than the record holds its last value."""
+    """For every step, with time as the first axis. A short sequence holds its last value."""
     groups, sensors = signal.shape[-1], len(system.C)
 
     def beside(left: Tensor, right: Tensor) -> Tensor:
@@ -76,7 +76,7 @@ def at_step(sequences: Factored, k: int) -> Factored:
 
 
 def root_of(prior: Prior, system: LinearSystem, noise: Mapping[str, Tensor]) -> Tensor | None:
-    """Of a stationary start, from the model: its covariance in float64 may be too nearly singular to factor."""
+    """Of a stationary start, from the model: its covariance in float64 may be too singular to factor."""
     if prior.stationary is None:
         return None
     A, G, Q, stable = (from_lanes(x[:, :, :1]) for x in (system.A, noise["G"], noise["Q"], prior.stationary))
@@ -84,7 +84,7 @@ def root_of(prior: Prior, system: LinearSystem, noise: Mapping[str, Tensor]) -> 
 
 
 def start_rows(prior: Prior, groups: int, root: Tensor | None = None) -> tuple[Tensor, int]:
-    """The rows of x[0], and the number of their diffuse columns. `root` is a better one than the prior gives."""
+    """The rows of x[0], and the number of their diffuse columns. `root` improves on the prior's."""
     factor = pivoted_root(twice(prior.cov, groups, 2)[0]) if root is None else twice(root, groups, 1)[0]
     unknown = [] if prior.unknown is None else [twice(prior.unknown, groups, 1)[0]]
     return torch.cat([twice(prior.mean, groups, 1)[0], *unknown, factor], -1), sum(

@@ -21,7 +21,7 @@ NEGLIGIBLE = 1e-8
 
 
 class Solution(NamedTuple):
-    """What a linear estimator found. The log-likelihood, the marks and the size have a number for each series.
+    """What a linear estimator found. The log-likelihood, the marks and the size are given per series.
 
     The fast path also gives `data_size` as in `Sizes`, and its `forward` pass, which the gradient can use.
     """

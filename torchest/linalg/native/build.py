@@ -66,7 +66,7 @@ def _load(path: Path) -> ctypes.CDLL | None:
 
 
 def _compile(source: str, path: Path) -> ctypes.CDLL:
-    """The file appears whole or not at all, so processes that build the same loop do not disturb each other."""
+    """The file appears whole or not at all, so several processes can build the same loop at once."""
     if (command := compiler()) is None:
         raise BuildError("there is no C++ compiler (install g++ or clang++, or name one in CXX)")
     path.parent.mkdir(parents=True, exist_ok=True, mode=0o700)

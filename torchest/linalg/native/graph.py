@@ -1,4 +1,4 @@
-"""Scalar arithmetic as a graph, in which equal expressions are one node and products with 0 and 1 are gone."""
+"""Scalar arithmetic as a graph: equal expressions are one node and products with 0 and 1 are gone."""
 
 import math
 

@@ -59,7 +59,7 @@ class NativeLoop:
         operands = inputs
         for first, last, shapes in zip(carries, lasts, self._shapes, strict=True):
             own = [
-                _by_series(*shape, steps, lanes, like) if room is None else room(len(outputs) + index, *shape)
+                _by_series(shape, steps, lanes, like) if room is None else room(len(outputs) + index, *shape)
                 for index, shape in enumerate(shapes)
             ]
             operands, outputs = [*operands, *tensors(first), *tensors(last), *own], outputs + own
@@ -86,8 +86,8 @@ def _lanes_of(operands: list[Tensor]) -> tuple[int, ...]:
     return (max(inner), outer) if inner else (outer,)
 
 
-def _by_series(rows: int, cols: int, steps: int, lanes: tuple[int, ...], like: Tensor) -> Tensor:
-    memory = allocate((*lanes[::-1], steps, rows, cols), like)
+def _by_series(shape: tuple[int, ...], steps: int, lanes: tuple[int, ...], like: Tensor) -> Tensor:
+    memory = allocate((*lanes[::-1], steps, *shape), like)
     return memory.permute(-2, -1, -3, *range(len(lanes) - 1, -1, -1))
 
 
@@ -107,11 +107,8 @@ def _traced(recursion: Recursion, carries: Sequence[Any], sequences: Any) -> Pro
 
     def inputs(tree: Any, names: Iterator[str]) -> Any:
         def example(values: Tensor) -> Tensor:
-            one = (
-                values.detach()[(..., *[0] * (values.ndim - TIME))]
-                .unsqueeze(-1)
-                .clone(memory_format=torch.contiguous_format)
-            )
+            first = values.detach().as_strided((*values.shape[:TIME], 1), (*values.stride()[:TIME], 1))
+            one = first.clone(memory_format=torch.contiguous_format)
             name = next(names)
             tracer.assign(
                 one, np.array([graph.input(f"{name}[{i}]") for i in range(one.numel())]).reshape(one.shape)

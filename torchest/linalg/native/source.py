@@ -7,40 +7,11 @@ import numpy as np
 from torchest.linalg.native.graph import TESTS, Graph
 
 # By torch's name. The C library computes these one lane at a time.
-FUNCTIONS = {
-    **{
-        name: name
-        for name in [
-            "sqrt",
-            "exp",
-            "expm1",
-            "log",
-            "log1p",
-            "log2",
-            "log10",
-            "sin",
-            "cos",
-            "tan",
-            "asin",
-            "acos",
-            "atan",
-            "atan2",
-            "sinh",
-            "cosh",
-            "tanh",
-            "asinh",
-            "erf",
-            "erfc",
-            "floor",
-            "ceil",
-            "trunc",
-            "hypot",
-            "fmod",
-        ]
-    },
-    "round": "rint",
-    "power": "pow",
-}
+_SAME_NAME = (
+    "sqrt exp expm1 log log1p log2 log10 sin cos tan asin acos atan atan2 sinh cosh tanh asinh erf erfc "
+    "floor ceil trunc hypot fmod"
+)
+FUNCTIONS = {name: name for name in _SAME_NAME.split()} | {"round": "rint", "power": "pow"}
 _FORMS = {
     "add": "{} + {}",
     "sub": "{} - {}",
@@ -91,7 +62,8 @@ __attribute__((noinline)) static void load(V* to, const Operand& from, const Pla
 }
 
 template <int R, int C, bool adds>
-__attribute__((noinline)) static void store(const V* from, const Operand& to, const Place& place, I t, int count) {
+__attribute__((noinline)) static void store(
+    const V* from, const Operand& to, const Place& place, I t, int count) {
   const I row = to.row, col = to.col;
   for (int l = 0; l < count; l++) {
     REAL* data = (REAL*)to.data + t * to.time + place.at[l];
@@ -104,7 +76,8 @@ __attribute__((noinline)) static void store(const V* from, const Operand& to, co
 }
 """
 _ENTRY = """
-extern "C" void run(const Operand* o, const double* parameters, I steps, I inner, I lanes, I threads, V* scratch) {
+extern "C" void run(
+    const Operand* o, const double* parameters, I steps, I inner, I lanes, I threads, V* scratch) {
   const I blocks = (lanes + W - 1) / W;
 #pragma omp parallel for num_threads(threads) if (threads > 1)
   for (I thread = 0; thread < threads; thread++)
@@ -156,7 +129,8 @@ def source_of(program: Program) -> str:
         2 * len(sweep.carry) + len(sweep.outputs) for sweep in program.sweeps
     )
     lines += [
-        "static void block(const Operand* o, const double* parameters, I steps, I first, I inner, I lanes, V* scratch) {",
+        "static void block(const Operand* o, const double* parameters, I steps,",
+        "    I first, I inner, I lanes, V* scratch) {",
         f"Place p[{count}]; locate(p, o, {count}, first, inner, lanes);",
         "const int count = lanes - first < W ? lanes - first : W;",
         f"V k[{len(graph.parameters) + 1}];",

@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from torchest.linalg.layout import Layout
+from torchest.linalg.precise.stationary import stationary_root
 from torchest.linalg.recurrence import accumulate, run_linear
-from torchest.linalg.stationary import stationary_root
 from torchest.models.linear import LinearModel, prior_of
 from torchest.models.simulation.sampling import Sampler, Simulation, inputs_and_batch
 from torchest.models.validation.arrays import ArrayLike, follow

@@ -14,8 +14,8 @@ from torchest.filters.square_root.coordinates import Columns, Projection
 from torchest.filters.square_root.filter import Factored, SquareRootFilter, at_step
 from torchest.filters.square_root.record import SquareRootRun
 from torchest.filters.square_root.twins import Collector, Estimate
-from torchest.linalg.factors import narrowed
 from torchest.linalg.pencil import eye_like
+from torchest.linalg.precise.factors import narrowed
 from torchest.linalg.timeline import TIME, map_tensors
 from torchest.smoothers.two_filter.backward_filter import without_measurements
 

@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from torchest.linalg import double_double as wide
-from torchest.linalg.double_double import Wide
+from torchest.linalg.precise import double_double as wide
+from torchest.linalg.precise.double_double import Wide
 from torchest.linalg.steady import solve_lyapunov, spectral_radius
 
 # An eigenvalue that is repeated j times is computed only to the j-th root of the rounding.

@@ -1,0 +1,1 @@
+"""Factors, and sums with twice the digits, for results that float64 covariances cannot hold."""
