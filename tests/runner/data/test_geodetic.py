@@ -60,3 +60,8 @@ def test_each_series_has_its_origin_and_sigma_follows_the_axes(read):
 def test_faults(read, text, keys, message):
     with pytest.raises(InputError, match=message):
         read(text, **keys)
+
+
+def test_column_of_hemispheres_is_warned_of(read):
+    text = "lat,N/S,lon,E/W\n33.1,S,70.1,W\n33.2,S,70.2,W\n"
+    assert "negative degrees" in read(text, geodetic=["lat", "lon"]).warnings[0]

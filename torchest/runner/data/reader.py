@@ -49,7 +49,8 @@ def read_record(
     y, sigma, y_notes = arrange_measurements(rows, timeline, config)
     u, u_notes = arrange_inputs(rows, timeline, config)
     notes = [note for note in rows.notes if not isinstance(note, Caution)]
-    warnings = [str(note) for note in rows.notes if isinstance(note, Caution)]
+    placing = [note for note in timeline.notes if not isinstance(note, Caution)]
+    warnings = [str(note) for note in (*rows.notes, *timeline.notes) if isinstance(note, Caution)]
     return Record(
         y=y,
         u=u,
@@ -62,7 +63,7 @@ def read_record(
         time_name=rows.time_name or "step",
         id_name=rows.id_name,
         zone=rows.zone,
-        notes=(*_summary(rows, y, timeline.lengths), *timeline.notes, *y_notes, *u_notes, *_first(notes)),
+        notes=(*_summary(rows, y, timeline.lengths), *placing, *y_notes, *u_notes, *_first(notes)),
         warnings=_first(warnings),
         sigma=sigma,
         frame=frame,

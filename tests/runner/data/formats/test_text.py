@@ -250,3 +250,7 @@ def test_any_text_is_read_or_refused_with_a_message(read, pieces, keys):
         return
     assert np.isfinite(record.y).any()
     assert record.y.shape[:2] == (len(record.series_names), record.lengths.max())
+
+
+def test_empty_comment_is_no_name(read):
+    assert read("# a clock against a maser\n#\n1.5\n2.5\n").y_names == ["column 1"]

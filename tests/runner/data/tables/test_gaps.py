@@ -23,6 +23,11 @@ def column(values):
         (WALK, -999.25),
         (np.arange(300) * 100, -99),
         (np.arange(300), 99),
+        (WALK, -9999.999),
+        (WALK, -9.99e8),
+        (WALK, -777),
+        (WALK + 1010, 0),
+        (WALK, 6553.5),
     ],
 )
 def test_code_is_warned_of_with_a_cure_that_works(read, readings, code):
@@ -47,8 +52,10 @@ def test_code_in_single_precision(read):
         (999 + WALK - WALK.min()).round(1),
         WALK * 1e25,
         [97, 98, 99],
+        np.maximum(WALK - np.median(WALK) + 1, 0),
+        [0, 0, 50, 50.5, 50, 50.5, 50, 0],
     ],
-    ids=["humidity", "direction", "pressure", "large", "few"],
+    ids=["humidity", "direction", "pressure", "large", "few", "rain", "switch"],
 )
 def test_readings_that_happen_to_be_nines_are_not(read, values):
     assert not read(column(values)).warnings

@@ -19,7 +19,14 @@ def packed(start, step, count):
 @pytest.mark.parametrize("direction", [1, -1])
 @pytest.mark.parametrize(
     ("start", "step", "count"),
-    [("10:58:40", 1, 150), ("23:59:50", 1, 20), ("09:59:58", 0.2, 30), ("10:00", 90, 30), ("10:00", 600, 20)],
+    [
+        ("10:58:40", 1, 150),
+        ("23:59:50", 1, 20),
+        ("09:59:58", 0.2, 30),
+        ("10:00", 90, 30),
+        ("10:00", 600, 20),
+        ("09:30", 60, 90),
+    ],
 )
 def test_packed_times(read, start, step, count, direction):
     record = read(timed(packed(start, step, count)[::direction]), time="t", decimal="point")
@@ -53,6 +60,74 @@ def test_doubtful_packed_times_are_settled_by_the_format(read):
     assert read(timed([58, 59, 100, 101]), time="t", date_format="number").lengths[0] == 44
 
 
+@pytest.mark.parametrize(
+    ("pattern", "start", "step"),
+    [
+        ("%y%m%d", "2005-01-20", 86_400),
+        ("%d%m%y", "2024-01-20", 86_400),
+        ("%d%m%y", "2006-05-18", 86_400),
+        ("%H%M%S%3f", "2024-01-01 12:00:10", 30),
+        ("%Y%j", "2023-12-20", 86_400),
+        ("%y%m%d%H%M%S", "2024-12-31 23:59:40", 1),
+        ("%Y%m%d%H%M%S.%f", "2024-12-31 23:59:55", 0.5),
+        ("%H%M%S%3f", "2024-01-01 01:05:58", 0.1),
+        ("%H%M%S%2f", "2024-01-01 23:59:40", 1),
+    ],
+)
+def test_other_digits_of_dates_are_refused_with_a_pattern_that_works(read, pattern, start, step):
+    cut = {"3f": -3, "2f": -4}.get(pattern[-2:])
+    dates = pd.date_range(start, periods=50, freq=pd.Timedelta(seconds=step))
+    written = dates.strftime(pattern[:-2] + "f" if cut else pattern)
+    text = timed(cell[:cut].lstrip("0") or "0" for cell in written)
+    with pytest.raises(InputError, match=f"data.date_format={pattern}, or"):
+        read(text, time="t", decimal="point")
+    record = read(text, time="t", date_format=pattern)
+    assert_first_column(record, np.arange(1, 51))
+    assert record.intervals == pytest.approx(step)
+
+
+@pytest.mark.parametrize("start", [1000, 240_101, 11_584_000, 1_701_312_300, 170_131_230_000])
+def test_pauses_in_a_counter_stay_pauses(read, start):
+    times = start + np.delete(np.arange(400), np.r_[17:30, 140:240])
+    assert read(timed(times), time="t").lengths[0] == 400
+
+
+@pytest.mark.parametrize(
+    ("text", "times"),
+    [
+        ("YYYYMMDD,HH,y\n20240131,24,1\n20240201,1,2\n", ["2024-02-01T00", "2024-02-01T01"]),
+        (
+            "t,ms,y\n2024-01-31 10:00,0,1\n2024-01-31 10:00,5,2\n",
+            ["2024-01-31T10", "2024-01-31T10:00:00.005"],
+        ),
+    ],
+)
+def test_numbers_beside_a_date(read, text, times):
+    np.testing.assert_array_equal(read(text, time=[1, 2]).times[0], np.array(times, "M8[ms]"))
+
+
+@pytest.mark.parametrize(("names", "day"), [("year,doy", "2024,32"), ("date", "2024-02-01")])
+def test_seconds_of_the_day(read, names, day):
+    record = read(f"{names},sod,y\n{day},3600.5,1\n{day},3601,2\n", time=[*names.split(","), "sod"])
+    assert (record.times[0, 1], record.intervals) == (np.datetime64("2024-02-01T01:00:01"), 0.5)
+
+
+def test_seconds_and_nanoseconds(read):
+    record = read("stamp.sec,stamp.nanosec,y\n1700000000,999999999,1\n1700000001,2,2\n", time=[1, 2])
+    assert (record.times[0, 1], record.intervals) == (1_700_000_001_000_000_002, 3e-9)
+
+
+def test_clock_that_starts_again_is_warned_of(read):
+    (warning,) = read(timed([604_798, 604_799, 0, 1, 2]), time="t", irregular=True).warnings
+    assert "row 4" in warning
+    assert not read(timed([0, 2, 1, 3]), time="t").warnings
+
+
+def test_spreadsheet_days_are_warned_of(read):
+    assert "excel" in read(timed(45_000 + np.arange(9) / 144), time="t", decimal="point").warnings[0]
+    assert not read(timed(45_000 + np.arange(9) / 100), time="t", decimal="point").warnings
+
+
 def test_mistyped_packed_time_is_reported(read):
     times = packed("10:58:40", 1, 150).astype(int).tolist()
     times[30] = 105_999
@@ -71,6 +146,10 @@ def test_mistyped_packed_time_is_reported(read):
         ("year,month,day,clock", "%Y,%m,%d,%H:%M", {}),
         ("a,b,c", "%Y,%j,%H%M", {"date_format": "%Y %j %H%M"}),
         ("a,b", "%Y%m%d,%H%M%S", {"date_format": "%Y%m%d %H%M%S"}),
+        ("a,b", "%Y%m%d,%H%M%S", {}),
+        ("date,time", "%Y-%m-%d,%H%M%S", {}),
+        ("date,hour,min", "%Y-%m-%d,%H,%M", {}),
+        ("date,hh,mm,ss", "%d/%m/%Y,%H,%M,%S", {"date_format": "day-first"}),
         ("timestamp", "%Y-%m-%d,%H:%M:%S", {}),
     ],
 )
@@ -120,6 +199,8 @@ def test_newest_row_first(read, times, keys):
 
 def test_newest_row_first_without_a_time_column_warns(read):
     assert "data.time" in read("date,y\n2024-01-03,1\n2024-01-02,5\n2024-01-01,2\n").warnings[0]
+    parts = "yy,mm,dd,y\n24,2,1,1\n24,1,31,5\n24,1,30,2\n"
+    assert "backwards" in read(parts, y="y").warnings[0]
 
 
 @pytest.mark.parametrize(("step", "off", "is_even"), [(1, 0.001, True), (0.01, 0.001, True), (1, 0.2, False)])
@@ -138,6 +219,8 @@ def test_grid_may_be_preferred_for_a_continuous_model(read, step, off, is_even):
         ("a,b,c,y\n10,11,12,1\n10,11,13,2\n", {"time": ["a", "b", "c"]}, "unclear which parts"),
         ("YY,MM,DD,y\n2023,2,28,1\n2023,2,29,2\n", {"time": ["YY", "MM", "DD"]}, "row 3.*no day of 2023-02"),
         ("a,b,c,y\n2023,13,2,1\n2023,14,2,2\n", {"time": ["a", "b", "c"]}, "row 2.*no month"),
+        ("d,t,y\n20240101,930,1\n20240101,940,2\n", {"time": ["d", "t"]}, "unclear which parts"),
+        ("d,hour,y\n2024-01-01,930,1\n2024-01-01,940,2\n", {"time": ["d", "hour"]}, "row 2.*no hour"),
         ("t,y\n2024-01-01,1\n", {"time": "t", "time_unit": "s"}, "data.time_unit applies to numbers"),
         ("t,y\n1700000000000,1\n", {"time": "t", "date_format": "unix"}, "data.time_unit"),
         ("t,y\n1,1\n", {"time": "t", "time_unit": "sec"}, "data.time_unit must be ns or"),

@@ -1,5 +1,6 @@
 """The rows of all files as numbers, each with its series, channel and time."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from datetime import tzinfo
@@ -15,9 +16,10 @@ from torchest.runner.data.tables.gaps import as_key, own_marks
 from torchest.runner.data.tables.numbers import find_gaps, read_numbers
 from torchest.runner.data.tables.table import Column, Table
 from torchest.runner.data.time.times import holds_numbers, read_times
-from torchest.runner.data.wording import counted, quoted
+from torchest.runner.data.wording import Caution, counted, quoted
 
 _BY_ROW = ("y", "u", "sigma", "time", "series", "channel", "file", "row")
+_HEMISPHERE = re.compile(r"(?:n/s|e/?w|(?:lat|lon)\w* ?(?:dir|hem|ref)\w*|hemisphere)(?: indicator)?")
 
 
 @dataclass(frozen=True)
@@ -74,6 +76,8 @@ def read_observations(table: Table, file_name: str) -> Observations:
     values, number_notes = read_numbers(columns + numeric, config, table.delimiter)
     groups = series * len(channel_names) + channel if channel_names else series
     times = read_times(clocks, values[len(columns) :], groups, config) if clocks else None
+    if table["geodetic"] and (sides := [n for n in table.names if _HEMISPHERE.fullmatch(plain_name(n))]):
+        notes.append(Caution(f"{quoted(sides[0])} is not used: south and west must be negative degrees."))
     measured = table["geodetic"] + table["y"]
     inputs = slice(len(measured), len(measured) + len(table["u"]))
     y = _stacked(values[: len(measured)], len(rows))

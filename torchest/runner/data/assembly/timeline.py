@@ -10,7 +10,7 @@ from torchest.runner.data.assembly.observations import Observations
 from torchest.runner.data.config import DataConfig
 from torchest.runner.data.limits import check_values
 from torchest.runner.data.time.grid import JITTER, Grid, advance, elapsed, even_step, find_grid, stated_grid
-from torchest.runner.data.wording import counted
+from torchest.runner.data.wording import Caution, counted
 
 # A grid past both of these is more likely a mistyped time than a pause in logging.
 _MOST_STEPS_PER_TIME = 10
@@ -140,9 +140,14 @@ class _TimedPlacer(_Placer):
             self.notes.append("Sorted by time: the newest row is first.")
         back = by_group[1:][falls & ~is_reversed]
         if len(back):
-            self.notes.append(
+            note = (
                 f"Sorted by time: it goes back at {counted(len(back), 'row')} "
                 f"(first at {rows.where(back.min())}). If the clock was reset there, set data.rows."
+            )
+            # A clock that starts again, as seconds of the week do, falls by far more than a late row's.
+            drop = elapsed(earlier, later)[falls & ~is_reversed].max()
+            self.notes.append(
+                Caution(note) if drop > 10 * np.median(self.intervals[self.intervals > 0]) else note
             )
         return not len(back)
 

@@ -74,6 +74,10 @@ def falls(values: list[Any]) -> bool:
     return len(values) > 2 and values[0] > values[-1] and all(a >= b for a, b in pairwise(values))
 
 
+def is_year(name: str) -> bool:
+    return plain_name(name).lstrip("#% ") in ("yy", "yyyy", "yr", "year")
+
+
 def needs_default_y(config: DataConfig) -> bool:
     """A position is a measurement, and a joined file may hold inputs only."""
     return not (as_list(config.y) or as_list(config.geodetic) or (config.join and as_list(config.u)))
@@ -106,11 +110,14 @@ def select_columns(headings: list[Heading], config: DataConfig, source: str) -> 
         selection.notes.append(
             f"Not used: {listed([quoted(display_name(headings, i)) for i in unused], 10)}."
         )
-    clock = next((position for position in unused if _is_time(headings[position])), None)
+    clock = next((position for position in unused if _is_clock(headings[position])), None)
     if clock is not None and "time" not in selection.positions:
         name = quoted(display_name(headings, clock))
         selection.notes.append(
-            Caution(f"{name} falls, so the record may run backwards. To sort by it, name it with data.time.")
+            Caution(
+                f"The time in {name} falls, so the record may run backwards. "
+                "To sort by it, name its column or columns with data.time."
+            )
             if headings[clock].falls
             else "Rows are taken as equal steps in the file's order. "
             f"To use {name} as the time, name it with data.time."
@@ -150,6 +157,10 @@ def _is_time(heading: Heading) -> bool:
     # A capital T is as likely a temperature, and N a force.
     is_counter = heading.counts_up and (written in ("t", "k", "n") or name in ("index", "step", "sample"))
     return heading.kind is Kind.DATE or is_counter or bool(_TIME_NAME.fullmatch(name))
+
+
+def _is_clock(heading: Heading) -> bool:
+    return _is_time(heading) or (is_year(heading.name) and heading.falls)
 
 
 def _is_no_measurement(heading: Heading) -> bool:

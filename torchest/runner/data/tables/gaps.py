@@ -17,8 +17,10 @@ _NINES = (99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 999
 _OTHERS = (32767, -32767, -32768, 65535, 2**31 - 1, -(2**31), 2**32 - 1, -999.25, -127, -6999, -7999, -8888)
 _CODES = (*_NINES, *(-code for code in _NINES), *_OTHERS)
 _SMALL_CODES = (-9, -9.9, -9.99, -9.999)  # suspect only as a column's least value
+_LIKE_A_CODE = re.compile(r"9{2,}(?:\.9+|0{3,})?|8{3,}(?:\.8+)?|7{3,}(?:\.7+)?")
 _HUGE = 1e19  # fill values such as 1e20 and 9.96921e36, and a multimeter's overload
 _FEWEST_READINGS = 5
+_FEWEST_LEVELS = 10
 _BLOCK = 16_384  # Only the blocks whose range holds a code are searched for it.
 
 
@@ -49,7 +51,11 @@ def suspect_codes(name: str, values: np.ndarray) -> list[Caution]:
     lows, highs = np.fmin.reduceat(values, starts), np.fmax.reduceat(values, starts)
     low, high = np.fmin.reduce(lows), np.fmax.reduce(highs)
     candidates = [*_CODES, *(code for code in _SMALL_CODES if abs(code - low) < 1e-6)]
-    candidates += [end for end in {float(low), float(high)} if abs(end) >= _HUGE]
+    known = np.append(candidates, np.array(candidates, np.float32))
+    ends = [end for end in {float(low), float(high)} if np.isfinite(end) and end not in known]
+    candidates += [end for end in ends if abs(end) >= _HUGE or _LIKE_A_CODE.fullmatch(f"{abs(end):.12g}")]
+    # Any other number may be a code if it is an end of the range, recurs, and nothing else is near it.
+    candidates += [end for end in ends if end not in candidates and _is_lone(end, values, lows, highs)]
 
     def occurs(code: float) -> bool:
         near = starts[(lows <= code + 0.01) & (highs >= code - 0.01)]  # with room for single precision
@@ -63,7 +69,7 @@ def suspect_codes(name: str, values: np.ndarray) -> list[Caution]:
     codes = [code for code, at in places.items() if _stands_apart(code, at, values, readings)]
     if not codes:
         return []
-    shown = ",".join(f"{code:.17g}" if abs(code) >= _HUGE else str(code) for code in codes)
+    shown = ",".join(f"{code:.17g}" if abs(code) >= _HUGE else f"{code}".removesuffix(".0") for code in codes)
     count = counted(sum(len(places[code]) for code in codes), "row")
     return [
         Caution(
@@ -71,6 +77,15 @@ def suspect_codes(name: str, values: np.ndarray) -> list[Caution]:
             f"but is taken as a reading. If it is a gap, set data.missing={{{as_key(name)}: [{shown}]}}."
         )
     ]
+
+
+def _is_lone(end: float, values: np.ndarray, lows: np.ndarray, highs: np.ndarray) -> bool:
+    """Judged in the first block that holds it. A switch or a counter has too few levels to tell."""
+    block = values[_BLOCK * int(((lows == end) | (highs == end)).argmax()) :][:_BLOCK]
+    if not 2 <= np.count_nonzero(block == end) < len(block) / 2:
+        return False
+    others = np.unique(block[(block != end) & ~np.isnan(block)])
+    return len(others) >= _FEWEST_LEVELS and bool(np.abs(others - end).min() > 3 * np.ptp(others))
 
 
 def _is_within(name: str, array: str) -> bool:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from torchest.errors import InputError
 from torchest.runner.data.config import DataConfig, requested_names
 from torchest.runner.data.tables.cells import VALUES, Kind, gap_spellings, is_comment, kind_of
-from torchest.runner.data.tables.columns import Heading, counts_up, falls, matching_columns
+from torchest.runner.data.tables.columns import Heading, counts_up, falls, is_year, matching_columns
 from torchest.runner.data.wording import counted, listed, quoted
 
 Row = tuple[int, list[str]]  # the number that an editor shows, and the cells
@@ -130,7 +130,8 @@ class _Survey:
         cells = self.rows[index][1]
         if is_comment(cells[0]):
             first = cells[0].lstrip("# ")
-            cells = cells[1:] if self.spaced and not first else [first or "#", *cells[1:]]
+            is_bare = not first and (self.spaced or len(cells) == 1)
+            cells = cells[1:] if is_bare else [first or "#", *cells[1:]]
         return [" ".join(cell.replace("\ufeff", "").split()) for cell in cells]
 
     def headings(self, names: list[str], first: int) -> list[Heading]:
@@ -148,7 +149,12 @@ class _Survey:
         cells = [row[position] if position < len(row) else "" for row in body[:20]]
         is_remark = kind is Kind.TEXT and not all(cells) and not any(map(_LOOSE_NUMBER.search, cells))
         numbers = _numbers(cells)
-        return Heading(name, kind, counts_up(numbers), is_remark, _falls(cells, numbers))
+        # A year is followed by the finer parts of the time, which show the direction.
+        parts = (
+            [[_numbers([cell]) for cell in row[position:][:5]] for row in body[:20]] if is_year(name) else []
+        )
+        is_falling = _falls(cells, numbers) or (falls(parts))
+        return Heading(name, kind, counts_up(numbers), is_remark, is_falling)
 
     def _column_kind(self, rows: list[list[str]], position: int) -> Kind:
         kinds: Counter[Kind] = Counter()

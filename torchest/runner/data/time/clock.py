@@ -9,7 +9,8 @@ from torchest.runner.data.time.zones import is_newest_first
 
 DAY = 86_400
 CLOCK = re.compile(r"(?:(\d+):)?(\d+):([0-5]\d(?:[.,]\d+)?)(?:\s?([AP])M)?", re.I)
-PACKED = {"%H%M%S": 1, "%H%M%S.%f": 1, "%H%M": 100}  # each pattern, and what makes its numbers HHMMSS
+# Each pattern, and what makes its numbers HHMMSS. %3f is milliseconds, and %2f hundredths.
+PACKED = {"%H%M%S": 1, "%H%M%S.%f": 1, "%H%M": 100, "%H%M%S%3f": 1e-3, "%H%M%S%2f": 1e-2}
 
 _CLOCK_NAME = re.compile(r"utc|gmt|hhmmss", re.I)
 

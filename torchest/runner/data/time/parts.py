@@ -8,6 +8,7 @@ from torchest.errors import InputError
 from torchest.runner.data.config import SECONDS_IN, DataConfig
 from torchest.runner.data.tables.columns import plain_name
 from torchest.runner.data.tables.table import Column
+from torchest.runner.data.time.clock import unpacked
 from torchest.runner.data.time.dates import DATE
 from torchest.runner.data.time.gps import gps_dates
 from torchest.runner.data.wording import listed, quoted
@@ -22,13 +23,16 @@ _NAMES = {
     "minute": "minutes?|min|mn|mi",
     "second": "seconds?|secs?|ss|s|sekunde",
     "millisecond": "milliseconds?|msec|ms",
+    "second of the day": "sod|sec(?:ond)?s? ?of ?(?:the )?day",
+    "nanosecond": "nanosec(?:ond)?s?|nsecs?|ns",
     "week": "(?:gps|gpst|gnss) ?(?:week|wk)(?: ?n\\w*)?|wn|wnc|week",
 }
 _RANGES = {
     **{"year": (0, 9999), "month": (1, 12), "day": (1, 31), "day of the year": (1, 366)},
     **{"hour": (0, 24), "minute": (0, 59), "second": (0, 60), "millisecond": (0, 999)},
+    "second of the day": (0, 86_400),
 }
-_SECONDS = {"hour": 3600, "minute": 60, "second": 1, "millisecond": 1e-3}
+_SECONDS = {"hour": 3600, "minute": 60, "second": 1, "millisecond": 1e-3, "second of the day": 1}
 
 
 def is_gps(columns: list[Column], values: list[np.ndarray], config: DataConfig) -> bool:
@@ -45,12 +49,7 @@ def from_parts(columns: list[Column], values: list[np.ndarray], config: DataConf
         return gps_dates(columns, values[0], values[1] * float(SECONDS_IN[config.time_unit or "s"]))
     roles = _roles(columns, values)
     parts = dict(zip(roles, values, strict=True))
-    for role, column, part in zip(roles, columns, values, strict=True):
-        low, high = _RANGES[role]
-        may_have_fraction = role in _SECONDS and role == max(set(roles) & set(_SECONDS), key=_CALENDAR.index)
-        if (bad := (part < low) | (part >= high + 1) | ((part % 1 != 0) & (not may_have_fraction))).any():
-            raise column.error(bad.argmax(), f"is no {role}. Check the order of data.time.")
-    seconds = sum((size * parts[role] for role, size in _SECONDS.items() if role in parts), 0 * values[0])
+    seconds = _checked_seconds(roles, columns, values)
     if "year" not in parts:
         return seconds
     years = parts["year"].astype(np.int64)
@@ -66,6 +65,47 @@ def from_parts(columns: list[Column], values: list[np.ndarray], config: DataConf
         if (bad := days.astype(period.dtype) != period).any():
             raise columns[roles.index(role)].error(bad.argmax(), f"is no day of {period[bad.argmax()]}.")
     return days.astype(DATE) + np.rint(seconds * 1e6).astype("timedelta64[us]")
+
+
+def seconds_of_day(columns: list[Column], has_clock: bool) -> np.ndarray | None:
+    """Of the numbers beside a date, if their meaning is sure. `has_clock` says that the date has a time."""
+    roles = [str(_role(column.name)).removeprefix("month or ") for column in columns]
+    try:
+        values = [column.cells.astype(np.float64) for column in columns]
+    except ValueError:
+        return None
+    orders = [("millisecond",)] if has_clock else [_CALENDAR[3:], ("second of the day",)]
+    if any(tuple(roles) == order[: len(roles)] for order in orders):
+        return _checked_seconds(roles, columns, values)
+    # Neither HHMM nor seconds since midnight have six digits.
+    if len(columns) == 1 and not has_clock:
+        widest, padded = values[0].max(), str(columns[0].cells[0]).partition(".")[0]
+        if 100_000 <= widest <= 240_000 or (len(padded) == 6 and padded[0] == "0" and widest < 100_000):
+            return unpacked(columns[0], values[0])
+    return None
+
+
+def stamp_in_nanoseconds(columns: list[Column], values: list[np.ndarray]) -> np.ndarray | None:
+    """Of whole seconds and their nanoseconds, as ROS writes them."""
+    if len(values) != 2 or [_role(column.name) for column in columns] != ["second", "nanosecond"]:
+        return None
+    for column, part, limit in zip(columns, values, (4e9, 1e9), strict=True):
+        if (bad := (part < 0) | (part >= limit) | (part % 1 != 0)).any():
+            raise column.error(
+                bad.argmax(), f"is not a whole number from 0 to {limit:,.0f}. Check data.time."
+            )
+    return values[0].astype(np.int64) * 10**9 + values[1].astype(np.int64)
+
+
+def _checked_seconds(roles: list[str], columns: list[Column], values: list[np.ndarray]) -> np.ndarray:
+    seconds = np.zeros(len(values[0]))
+    for role, column, part in zip(roles, columns, values, strict=True):
+        low, high = _RANGES[role]
+        may_have_fraction = role in _SECONDS and _SECONDS[role] == min(_SECONDS.get(r, 3600) for r in roles)
+        if (bad := ~((part >= low) & (part < high + 1) & ((part % 1 == 0) | may_have_fraction))).any():
+            raise column.error(bad.argmax(), f"is no {role}. Check the order of data.time.")
+        seconds += _SECONDS.get(role, 0) * part
+    return seconds
 
 
 def _role(name: str) -> str | None:
@@ -84,7 +124,8 @@ def _roles(columns: list[Column], values: list[np.ndarray]) -> list[str]:
             role = "minute" if {"month", "hour"} & set(named) else "month"
         named.append(role)
     by_year_day = ("year", "day of the year", *_CALENDAR[3:])
-    for order in (_CALENDAR, by_year_day, _CALENDAR[3:]):
+    by_day_second = [(*days, "second of the day") for days in (_CALENDAR[:3], by_year_day[:2])]
+    for order in (_CALENDAR, by_year_day, _CALENDAR[3:], *by_day_second):
         if sorted(map(str, named)) == sorted(order[: len(named)]):
             return [str(role) for role in named]
     agrees = all(role in (None, usual) for role, usual in zip(named, _CALENDAR, strict=False))

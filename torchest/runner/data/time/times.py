@@ -14,10 +14,12 @@ from torchest.runner.data.tables.cells import Kind, kind_of
 from torchest.runner.data.tables.table import TEXT, Column
 from torchest.runner.data.time.clock import CLOCK, DAY, PACKED, is_packed, read_clock, unpacked, unwrapped
 from torchest.runner.data.time.dates import DATE, ORDERS, parse_dates
+from torchest.runner.data.time.digits import leaps_of, refuse_digits_of_dates, with_leading_zeros
 from torchest.runner.data.time.gps import gps_to_utc
 from torchest.runner.data.time.grid import in_unit
-from torchest.runner.data.time.parts import from_parts, is_gps
+from torchest.runner.data.time.parts import from_parts, is_gps, seconds_of_day, stamp_in_nanoseconds
 from torchest.runner.data.time.zones import settle_zone, zone_named
+from torchest.runner.data.wording import Caution
 
 _EXCEL_ORIGIN = np.datetime64("1899-12-30", "us")
 _EXCEL_LAST_DAY = 2_958_465
@@ -56,7 +58,11 @@ def read_times(
     column, zone = columns[0], config.timezone
     if on_gps_clock and (len(numbers) != 1 or config.date_format == "gps"):
         config = replace(config, timezone=None)
-    if not numbers:
+    if (seconds := _beside_a_date(columns, config)) is not None:
+        times = _date_times(column, groups, config, seconds)
+    elif (stamp := stamp_in_nanoseconds(columns, numbers)) is not None and not config.time_unit:
+        return _number_times(replace(column, cells=stamp), stamp, groups, replace(config, time_unit="ns"))
+    elif not numbers:
         times = _date_times(_joined(columns, config), groups, config)
     elif len(numbers) == 1 and config.date_format != "gps":
         return _number_times(column, numbers[0], groups, config)
@@ -75,6 +81,17 @@ def read_times(
 
 def _of_day(seconds: np.ndarray, notes: list[str]) -> Times:
     return Times(seconds, None, notes, SECONDS_IN["s"], of_day=True)
+
+
+def _beside_a_date(columns: list[Column], config: DataConfig) -> np.ndarray | None:
+    """The seconds to add, where the first column is a whole date and the others are numbers."""
+    date, *parts = columns
+    if not parts or config.date_format not in (None, *ORDERS) or not all(map(_mostly_numbers, parts)):
+        return None
+    first = _as_text(date.at(np.arange(1))).cells[0]
+    is_date = kind_of(first) is Kind.DATE or (len(first) == 8 and _compact_dates(date) is not None)
+    has_clock = bool(re.search(r"\d:\d", first.removesuffix(" 00:00:00")))
+    return seconds_of_day(parts, has_clock) if is_date else None
 
 
 def _joined(columns: list[Column], config: DataConfig) -> Column:
@@ -115,6 +132,8 @@ def _number_times(column: Column, values: np.ndarray, groups: np.ndarray, config
             "could be a year and a month, or a number. "
             "Set data.date_format=\"'%Y.%m'\" or data.date_format=number.",
         )
+    if (leaps := leaps_of(values)).size:
+        refuse_digits_of_dates(_as_text(column.at(leaps.ravel())))
     if is_packed(column, values):
         seconds, notes = unwrapped(column, unpacked(column, values), groups)
         note = "Times read as HHMMSS, in seconds since midnight (data.date_format=number if they are not)."
@@ -122,10 +141,14 @@ def _number_times(column: Column, values: np.ndarray, groups: np.ndarray, config
     notes = []
     if named := _UNIT_IN_NAME.search(column.name):
         notes.append(f"Intervals are in the times' own unit. For seconds, set data.time_unit={named[1]}.")
-    elif values.min() > 25_000 and values.max() < 60_000:
-        notes.append(
-            "Times read as plain numbers. If they are a spreadsheet's dates, set data.date_format=excel."
+    elif values.min() > 25_000 and values.max() < 60_000 and "mjd" not in column.name.lower():
+        note = "Times read as plain numbers. If they are a spreadsheet's dates, set data.date_format=excel."
+        # Seconds since midnight are as large, but as days they would not all be whole seconds.
+        seconds = values[:100] * DAY
+        is_likely = "date" in column.name.lower() or (
+            (values[:100] != values[:100].round(4)).any() and np.abs(seconds - seconds.round()).max() < 0.05
         )
+        notes.append(Caution(note) if is_likely else note)
     return Times(_exact(column, values), None, notes)
 
 
@@ -167,7 +190,10 @@ def _exact(column: Column, values: np.ndarray) -> np.ndarray:
     return values
 
 
-def _date_times(column: Column, groups: np.ndarray, config: DataConfig) -> Times:
+def _date_times(
+    column: Column, groups: np.ndarray, config: DataConfig, seconds: np.ndarray | None = None
+) -> Times:
+    """`seconds` (rows,) are added to the dates."""
     if column.cells.dtype.kind == "m":
         if np.datetime_data(column.cells.dtype)[0] in ("Y", "M"):
             return Times(column.cells.astype(np.int64))
@@ -183,7 +209,11 @@ def _date_times(column: Column, groups: np.ndarray, config: DataConfig) -> Times
     elif config.date_format is None and CLOCK.fullmatch(column.cells[0]):
         return _of_day(*read_clock(column, groups))
     else:
-        dates, notes = parse_dates(_as_text(column), config.date_format)
+        dates, notes = parse_dates(
+            with_leading_zeros(_as_text(column), config.date_format), config.date_format
+        )
+    if seconds is not None:
+        dates = dates + np.rint(seconds * 1e6).astype("timedelta64[us]")
     _refuse_finer_than_microseconds(column, dates)
     return Times(*settle_zone(column, dates, groups, config.timezone), notes)
 
@@ -222,6 +252,8 @@ def _compact_dates(column: Column) -> np.ndarray | None:
         return None
     column = _as_text(column)
     if (np.strings.str_len(column.cells) != len(first)).any():
+        return None
+    if len(first) == 6 and (column.cells >= "25").mean() > 0.1:  # 180506 may be the 18th of May
         return None
     try:
         return parse_dates(column, _COMPACT[len(first)])[0]

@@ -15,8 +15,9 @@ from torchest.errors import InputError
         "YY MM DD hh WD WTMP\n97 12 31 23 98 11.1\n98 01 01 00 99 999.0\n98 01 01 02 999 11.3\n",
     ],
 )
-def test_ndbc(read, text):
-    record = read(text, y=["WTMP", "WDIR" if "WDIR" in text else "WD"])
+@pytest.mark.parametrize(("title", "space"), [("", " "), ("Station 46097\n\n", "\t")])
+def test_ndbc(read, text, title, space):
+    record = read(title + text.replace(" ", space), y=["WTMP", "WDIR" if "WDIR" in text else "WD"])
     np.testing.assert_array_equal(record.y, [[[11.1, 98], [NAN, 99], [NAN, NAN], [11.3, NAN]]])
     assert record.times[0, 0] == np.datetime64("1997-12-31T23")
     assert not record.warnings
@@ -31,6 +32,11 @@ def test_rdb_through_the_repeated_hour(read):
     record = read(rdb("12_00060", "00:00 EDT 5", "01:00 EDT Ice", "01:00 EST 7", "02:00 EST "), id="site_no")
     assert_first_column(record, [5, NAN, 7, NAN])
     assert (record.intervals, record.series_names) == (3600, ["0123"])
+
+
+def test_rdb_with_names_in_capitals_or_numbers_only(read):
+    assert read(rdb("q", "01:00 EDT 5", "01:00 EST 7").upper()).intervals == 3600
+    assert_first_column(read("t\tq\n5n\t14n\n0\t1.5\n1\t2.5\n", time="t"), [1.5, 2.5])
 
 
 def test_rdb_with_a_table_for_each_site(read):
@@ -68,6 +74,13 @@ def test_rtklib_columns_keep_their_numbers_in_a_copy_from_a_terminal(read):
         record = read(text, time=time, y=3)
         assert_first_column(record, [40.5, 40.25])
         assert record.intervals == 2
+
+
+@pytest.mark.parametrize("text", ["% GPST bias\n2138 0.0 7\n2138 2.0 8\n", "GPST,bias\n2138,0,7\n2138,2,8\n"])
+def test_week_and_seconds_under_one_name_in_other_files(read, text):
+    record = read(text)
+    assert_first_column(record, [7, 8])
+    assert (record.times[0, 0], record.intervals) == (np.datetime64("2020-12-27"), 2)
 
 
 def test_rtklib_in_utc_has_no_leap_seconds_to_lose(read):

@@ -21,7 +21,9 @@ def with_defaults(config: DataConfig, **keys: Any) -> DataConfig:
     if not needs_default_y(config):
         keys = {key: value for key, value in keys.items() if key not in ("y", "geodetic")}
     elif "y" in keys:
-        taken = [str(name).casefold() for key in ("u", "sigma") for name in as_list(getattr(config, key))]
+        taken = [
+            str(name).casefold() for key in ("time", "u", "sigma") for name in as_list(getattr(config, key))
+        ]
         keys["y"] = [name for name in keys["y"] if name.casefold() not in taken]
     return replace(config, **{key: value for key, value in keys.items() if getattr(config, key) is None})
 

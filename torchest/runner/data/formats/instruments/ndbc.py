@@ -10,27 +10,27 @@ from torchest.runner.data.formats.encoding import whole_text
 from torchest.runner.data.formats.instruments.common import read_lines, with_defaults
 from torchest.runner.data.tables.table import Table
 
-_HEADER = re.compile(r"\s*#?((?:YY){1,2} +MM +DD +hh(?: +mm(?: +ss)?)?) ")
+_HEADER = re.compile(r"^[ \t]*#?((?:YY){1,2}[ \t]+MM[ \t]+DD[ \t]+hh(?:[ \t]+mm(?:[ \t]+ss)?)?)[ \t]", re.M)
 # The yearly files fill a field with nines where the recent ones write MM.
 _CODES = {
     **dict.fromkeys(("WSPD", "GST", "WVHT", "DPD", "APD", "VIS", "TIDE"), 99),
     **dict.fromkeys(("WDIR", "WD", "MWD", "GDR", "ATMP", "WTMP", "DEWP"), 999),
-    **dict.fromkeys(("PRES", "BAR", "GTIME"), 9999),
+    **dict.fromkeys(("PRES", "BAR", "GTIME", "HEIGHT"), 9999),
 }
 
 
 def recognises(opening: str) -> bool:
-    return bool(_HEADER.match(opening))
+    return bool(_HEADER.search(opening))
 
 
 def read(file: File, config: DataConfig, report: Callable[[float], None]) -> Table:
     text, notes = whole_text(file, config)
-    header = _HEADER.match(text)
+    header = _HEADER.search(text)
     assert header is not None
     number = text.count("\n", 0, header.start(1)) + 1
     config = replace(with_defaults(config, time=header[1].split()), header=number, delimiter="space")
     names, _, rows = text[header.start(1) :].partition("\n")
-    lines = [*[""] * (number - 1), names, re.sub(r"(?<= )MM(?!\S)", "NaN", rows)]
+    lines = [*[""] * (number - 1), names, re.sub(r"(?<=[ \t])MM(?!\S)", "NaN", rows)]
     table = read_lines(lines, file, config, report, notes)
     for key in ("y", "u"):
         for index, column in enumerate(table[key]):

@@ -10,6 +10,7 @@ from torchest.runner.data.config import DataConfig, row_range
 from torchest.runner.data.files import File
 from torchest.runner.data.formats.encoding import whole_text
 from torchest.runner.data.formats.instruments.common import read_lines, with_defaults
+from torchest.runner.data.tables.columns import matching_columns
 from torchest.runner.data.tables.table import Table
 
 # Under the names: each field's width, and whether it holds a string, a date or a number.
@@ -24,8 +25,9 @@ _HOURS = {
 
 def recognises(opening: str) -> bool:
     lines = list(islice((line for line in opening.split("\n") if line.strip() and line[0] != "#"), 4))
-    # A row of units such as 1s or 10N would lack one of the kinds of field.
-    return any(_WIDTHS.match(line) and len(set(re.findall("[a-z]", line.lower()))) > 1 for line in lines[1:])
+    # A row of units such as 1s or 10N would have one kind of field, and no n.
+    kinds = [set(re.findall("[a-zA-Z]", line)) for line in lines[1:] if _WIDTHS.match(line)]
+    return any(len(found) > 1 or "n" in found for found in kinds)
 
 
 def read(file: File, config: DataConfig, report: Callable[[float], None]) -> Table:
@@ -43,12 +45,13 @@ def read(file: File, config: DataConfig, report: Callable[[float], None]) -> Tab
         )
     for index in widths:
         lines[index] = "#"
-    if "datetime" in names and "tz_cd" in names:
-        lines = [_with_offset(line, names.index("datetime"), names.index("tz_cd")) for line in lines]
+    time, zone = matching_columns("datetime", names), matching_columns("tz_cd", names)
+    if time and zone:
+        lines = [_with_offset(line, time[0], zone[0]) for line in lines]
     config = with_defaults(
         replace(config, header=chosen + 1, delimiter="tab"),
-        time="datetime" if "datetime" in names else None,
-        y=[name for name, kind in zip(names, kinds, strict=False) if kind.endswith("n")],
+        time="datetime" if time else None,
+        y=[name for name, kind in zip(names, kinds, strict=False) if kind.strip().endswith("n")],
     )
     table = read_lines(lines, file, config, report, notes)
     for key in ("y", "u"):

@@ -15,19 +15,28 @@ from torchest.runner.data.tables.table import Table
 from torchest.runner.data.time.gps import GPS_ORIGIN
 
 _HEADER = re.compile(r"^ *% *(GPST|UTC|JST)[\s,;]+(?:latitude|x-ecef|e-baseline)\(.*", re.M)
+_OTHER_HEADER = re.compile(r"^ *[%#]? *(GPST)[ \t,;]+\w.*(?=\n *(\d{4}[ \t,;].*))", re.M)
 _SEPARATOR = re.compile(r"\s*[,;]\s*|\s+")
 _OFFSETS = {"GPST": "", "UTC": "Z", "JST": "+09:00"}
 
 
 def recognises(opening: str) -> bool:
-    return "%" in opening and bool(_HEADER.search(opening))
+    return _header(opening) is not None
+
+
+def _header(text: str) -> re.Match[str] | None:
+    """RTKLIB's own, or any other that has the one name GPST over week and seconds."""
+    if (header := _HEADER.search(text)) or not (header := _OTHER_HEADER.search(text)):
+        return header
+    names, cells = (_SEPARATOR.split(line.strip("%# \t,;")) for line in (header[0], header[2]))
+    return header if len(cells) == len(names) + 1 else None
 
 
 def read(file: File, config: DataConfig, report: Callable[[float], None]) -> Table:
     text, notes = whole_text(file, config)
-    header = _HEADER.search(text)
+    header = _header(text)
     assert header is not None
-    names, above = _SEPARATOR.split(header[0].strip("% \t,;")), text.count("\n", 0, header.start())
+    names, above = _SEPARATOR.split(header[0].strip("%# \t,;")), text.count("\n", 0, header.start())
     # Between spaces, a comma is a decimal one.
     split = _SEPARATOR.split if re.search("[,;]", header[0]) else str.split
     has_minutes = "'" in names[1]  # latitude(d'"), in three cells
@@ -50,10 +59,11 @@ def read(file: File, config: DataConfig, report: Callable[[float], None]) -> Tab
             cells[2], cells[5] = _degrees(cells[2:5]), _degrees(cells[5:8])
         lines.append("\t".join([_date(*cells[:2]) + _OFFSETS[header[1]], *cells[1 + is_one_cell :]]))
     time = None if len(as_list(config.time)) == 2 else config.time
+    measured = {"y": names[1:4] if header.re is _HEADER else names[1:]}
     config = with_defaults(
         replace(config, header=above + 1, delimiter="tab", time=time, date_format=None),
         time=names[0],
-        **({"geodetic": position} if names[1].startswith("latitude") else {"y": names[1:4]}),
+        **({"geodetic": position} if names[1].startswith("latitude") else measured),
     )
     return read_lines(lines, file, config, report, notes)
 
