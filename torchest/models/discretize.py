@@ -21,6 +21,7 @@ from torchest.models.validation.arrays import (
 )
 from torchest.models.validation.covariances import valid_covariance
 from torchest.models.validation.matrices import Matrix, PerStep, batch_of, over_time, read_matrices, transform
+from torchest.models.validation.trials import batch_axes, marking
 
 # The series is summed over a step with rate * dt at most 1/2, where this many terms reach float64 rounding.
 _TERMS = 18
@@ -28,7 +29,22 @@ _TERMS = 18
 
 @dataclass(frozen=True, eq=False)
 class Discretized:
-    """A `(..., n, n)`, Q `(..., n, n)` and B `(..., n, q)` or None, for a `LinearModel` with G left out."""
+    """What `discretize` returns, for a `LinearModel` with G left out.
+
+    Attributes
+    ----------
+    A, Q : Tensor or PerStep
+        `(..., n, n)`. Q is the covariance that the noise adds to the state over one step.
+    B : Tensor, PerStep or None
+        `(..., n, q)`.
+
+    Examples
+    --------
+    >>> import torchest as te
+    >>> step = te.discretize(A=0, Q=2, dt=0.5)
+    >>> te.LinearModel(A=step.A, Q=step.Q, C=1, R=1).Q.item()
+    1.0
+    """
 
     A: Matrix
     Q: Matrix
@@ -40,9 +56,34 @@ def discretize(
 ) -> Discretized:
     """The exact discrete form of `dx/dt = A x + B u + G w`, where w is white with intensity Q.
 
-    A is `(..., n, n)` in 1/time, Q `(..., p, p)` in squared units of w times time, G `(..., n, p)` and
-    B `(..., n, q)`; u is held over each step. `dt` is one interval, or `(..., T)` intervals, where `dt[k]`
-    runs from step k to step k + 1, as `diff(times)` gives them. The results are then `PerStep`.
+    Parameters
+    ----------
+    A : array_like
+        `(..., n, n)`, in 1/time.
+    Q : array_like
+        `(..., p, p)`, in squared units of w times time.
+    dt : float or array_like
+        One interval, or `(..., T)` intervals, where `dt[k]` runs from step k to step k + 1, as `diff(times)`
+        gives them. The results are then `PerStep`.
+    B : array_like, optional
+        `(..., n, q)`. u is held over each step.
+    G : array_like, optional
+        `(..., n, p)`; by default the identity.
+
+    Returns
+    -------
+    Discretized
+
+    Examples
+    --------
+    >>> import torchest as te
+    >>> step = te.discretize(A=[[0, 1], [0, 0]], G=[[0], [1]], Q=3, dt=2)
+    >>> step.A.tolist(), step.Q.round(decimals=9).tolist()
+    ([[1.0, 2.0], [0.0, 1.0]], [[8.0, 6.0], [6.0, 6.0]])
+
+    References
+    ----------
+    C. F. Van Loan, "Computing integrals involving the matrix exponential", 1978.
     """
     given = {"A": A, "G": 1.0 if G is None else G, "Q": Q} | ({} if B is None else {"B": B})
     if varying := [name for name, value in given.items() if isinstance(value, PerStep)]:
@@ -53,25 +94,30 @@ def discretize(
     common_batch({name: batch_of(x) for name, x in fields.items()} | {"dt": tuple(intervals.shape[:-1])})
     like = fields["A"]
     assert isinstance(like, Tensor)
-    results = sample(precise(like), fields["G"], fields["Q"], fields.get("B"), intervals)
+    results = sample(precise(like), fields["G"], fields["Q"], fields.get("B"), intervals, _is_number(dt))
     return Discretized(*(M if M is None else transform(M, partial(follow, like=like)) for M in results))  # type: ignore[arg-type]
 
 
+def _is_number(dt: ArrayLike) -> bool:
+    return as_tensor("dt", dt).ndim == batch_axes("dt", dt)
+
+
 def read_intervals(dt: ArrayLike) -> Tensor:
+    """One number, or `(..., T)`. A batch of numbers has T = 1."""
     intervals = as_tensor("dt", dt)
+    intervals = intervals[..., None] if intervals.ndim and _is_number(dt) else intervals
     require_finite("dt", intervals)
     if intervals.numel() == 0:
         raise InputError("dt is empty. Give one interval, or one for each step.")
     if (backwards := intervals < 0).any():
         index = first_index(backwards)
-        raise InputError(
-            f"{entry('dt', index)} is {intervals[index].item():.6g}, but time cannot run back. Sort by time."
-        )
+        message = f"{entry('dt', index)} is {intervals[index].item():.6g}, but time cannot run back."
+        raise marking(InputError(f"{message} Sort by time."), backwards)
     return intervals
 
 
 def sample(
-    like: Tensor, G: Matrix, Q: Matrix, B: Matrix | None, intervals: Tensor
+    like: Tensor, G: Matrix, Q: Matrix, B: Matrix | None, intervals: Tensor, constant: bool = False
 ) -> tuple[Matrix, Matrix, Matrix | None]:
     """The discrete A, Q and B. `like` is the continuous A, which the others follow."""
     given = {"A": like, "G": G, "Q": Q, "B": B}
@@ -81,10 +127,12 @@ def sample(
     repeats = lengths.ndim == 1 and not lengths.requires_grad
     distinct, position = lengths.unique(return_inverse=True) if repeats else (lengths, slice(None))
     results = _exponential(at["A"], at["G"] @ at["Q"] @ at["G"].mT, at.get("B"), distinct[..., None, None])
-    if not all(result.isfinite().all() for result in results):
-        raise InputError("exp(A dt) overflows: the system is unstable and dt too long. Check the unit of dt.")
+    for result in results:
+        if not (finite := result.isfinite()).all():
+            message = "exp(A dt) overflows: the system is unstable and dt too long. Check the unit of dt."
+            raise marking(InputError(message), ~finite)
     F, noise, *gain = (x[..., position, :, :] for x in results)
-    wrap = PerStep if intervals.ndim else lambda matrices: matrices.squeeze(-3)
+    wrap = (lambda matrices: matrices.squeeze(-3)) if constant or not intervals.ndim else PerStep
     return wrap(F), wrap(noise), wrap(gain[0]) if gain else None
 
 

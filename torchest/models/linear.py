@@ -39,14 +39,37 @@ class LinearModel(Model):
         x[k+1] = A x[k] + B u[k] + G w[k]        cov([w[k]; v[k]]) = [[Q, S], [S', R]]
         y[k]   = C x[k] + D u[k] + v[k]          x[0] ~ N(x0, P0), before y[0] is seen
 
-    With n states, m sensors, p noises and q inputs: A and P0 are `(..., n, n)`, C `(..., m, n)`,
-    G `(..., n, p)`, Q `(..., p, p)`, R `(..., m, m)`, S `(..., p, m)`, B `(..., n, q)`, D `(..., m, q)` and
-    x0 `(..., n)`. Leading axes are batch axes; wrap a matrix in `PerStep` to vary it with time. A number is
-    that multiple of the identity, and a 1-D covariance is a diagonal. Covariances are in squared units.
+    There are n states, m sensors, p noises and q inputs. Leading axes are batch axes; wrap a matrix in
+    `PerStep` to vary it with time. A number is that multiple of the identity, and a 1-D covariance is a
+    diagonal. A nested list may hold tensors as entries, which broadcast to a batch. Covariances are in
+    squared units.
 
-    G defaults to the identity, and S, B, D and x0 to zero. Without P0 the start is the stationary
-    distribution if A is constant and stable, and otherwise unknown. `inf` on P0's diagonal marks single
-    states as unknown.
+    Parameters
+    ----------
+    A, C : array_like
+        `(..., n, n)` and `(..., m, n)`.
+    Q, R : array_like
+        `(..., p, p)` and `(..., m, m)`.
+    G : array_like, optional
+        `(..., n, p)`; by default the identity.
+    S, B, D, x0 : array_like, optional
+        `(..., p, m)`, `(..., n, q)`, `(..., m, q)` and `(..., n)`; by default zero.
+    P0 : array_like, optional
+        `(..., n, n)`, with `inf` on the diagonal for an unknown state. By default the start is the stationary
+        distribution if A is constant and stable, and otherwise unknown.
+
+    Examples
+    --------
+    >>> import torchest as te
+    >>> import torch
+    >>> phi = torch.tensor([0.5, 0.7, 0.9])
+    >>> model = te.LinearModel(A=[[1, 0.1], [0, phi]], C=[[1, 0]], Q=[0, 1], R=4)
+    >>> model.batch_shape, model.states, model.sensors
+    ((3,), 2, 1)
+
+    References
+    ----------
+    J. Durbin and S. J. Koopman, "Time Series Analysis by State Space Methods", 2012.
     """
 
     _AXES = LINEAR_AXES
@@ -80,10 +103,10 @@ class LinearModel(Model):
 
 
 class Prior(NamedTuple):
-    """A start in float64: `mean + error + unknown d`. The error's covariance is `cov`, and nothing is known of d.
+    """A start in float64: `mean + error + unknown d`. The error has covariance `cov`, and d is unknown.
 
     All are `(..., rows, cols)`, and the mean is a column. Where `stationary` is set, `cov` is that of the
-    model's noise. `steady` is given if x0 was left out: times a constant input, it is that input's steady state.
+    model's noise. `steady` is given if x0 was left out: it takes a constant input to its steady state.
     """
 
     mean: Tensor
@@ -138,8 +161,9 @@ def _warn_if_near_the_edge(radius: Tensor, eps: float, trained: bool) -> None:
     )
     if (within & (eps < 1e-10 or trained)).any():
         warn(
-            f"A has a root within {float((1 - radius)[within].min()):.0e} of 1, where the default start turns "
-            "from stationary to unknown and the likelihood jumps. Give P0, such as P0=inf for an unknown start."
+            f"A has a root within {float((1 - radius)[within].min()):.0e} of 1, where the default start "
+            "turns from stationary to unknown and the likelihood jumps. Give P0, such as P0=inf for an "
+            "unknown start."
         )
 
 

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchest.errors import InputError
 from torchest.linalg.layout import Shape
+from torchest.models.validation.trials import marking, plain
 
 ArrayLike: TypeAlias = Any
 
@@ -18,7 +19,7 @@ def as_tensor(name: str, value: ArrayLike) -> Tensor:
     """A float32 or float64 tensor. It may share the caller's memory, so it must not be written to."""
     if isinstance(value, list | tuple) and _holds_array(value):
         return _stack(name, [as_tensor(name, item) for item in value])
-    tensor = value if isinstance(value, Tensor) else torch.from_numpy(_as_array(name, value))
+    tensor = plain(value) if isinstance(value, Tensor) else torch.from_numpy(_as_array(name, value))
     if torch._C._functorch.is_batchedtensor(tensor):
         raise InputError(
             f"{name} comes from torch.vmap, which is not needed: leading axes are already batched. "
@@ -105,7 +106,8 @@ def entry(name: str, index: Shape) -> str:
 def require_finite(name: str, tensor: Tensor, cure: str = "") -> None:
     if not (finite := tensor.isfinite()).all():
         index = first_index(~finite)
-        raise InputError(f"{name} must be finite, but {entry(name, index)} is {tensor[index].item()}.{cure}")
+        message = f"{name} must be finite, but {entry(name, index)} is {tensor[index].item()}.{cure}"
+        raise marking(InputError(message), ~finite)
 
 
 def whole_number(name: str, value: Any, least: int) -> int:

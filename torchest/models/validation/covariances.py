@@ -8,6 +8,7 @@ from torch import Tensor
 from torchest.errors import InputError
 from torchest.models.validation.arrays import common_batch, entry, first_index, follow, require_finite
 from torchest.models.validation.matrices import Matrix, hold_last, over_time, transform
+from torchest.models.validation.trials import marking
 
 
 def _slack(cov: Tensor) -> float:
@@ -48,10 +49,11 @@ def _checked(name: str, given: Tensor) -> Tensor:
     variance = cov.diagonal(dim1=-2, dim2=-1)
     if (variance < 0).any():
         index = first_index(variance < 0)
-        raise InputError(
+        message = (
             f"{name} is a covariance, but the variance {entry(name, (*index, index[-1]))} is "
             f"{variance[index].item():.6g}. Variances cannot be negative."
         )
+        raise marking(InputError(message), variance < 0)
     scale = variance.sqrt().unsqueeze(-1) * variance.sqrt().unsqueeze(-2)
     if (skewed := (cov - cov.mT).abs() > math.sqrt(_slack(cov)) * scale).any():
         *batch, i, j = first_index(skewed)
@@ -77,7 +79,8 @@ def _require_semidefinite(name: str, cov: Tensor, slack: float) -> None:
         if abs(value) > 1
         else f"the correlations in {entry(name, index)} are impossible together"
     )
-    raise InputError(f"{name} must be positive semidefinite, but {cause}. Check its entries and their units.")
+    message = f"{name} must be positive semidefinite, but {cause}. Check its entries and their units."
+    raise marking(InputError(message), ~possible)
 
 
 def valid_start(name: str, cov: Tensor) -> Tensor:
@@ -95,7 +98,7 @@ def valid_start(name: str, cov: Tensor) -> Tensor:
 
 
 def switched_off(R: Tensor) -> tuple[Tensor, Tensor]:
-    """R `(..., T, m, m)` with a usable variance for each sensor that is off, and where `(..., T, m)` they are.
+    """R `(..., T, m, m)` with a usable variance for each sensor that is off, and a mask `(..., T, m)`.
 
     A variance that is NaN, infinite or the largest number switches a sensor off.
     """
@@ -131,8 +134,9 @@ def require_possible_correlation(Q: Matrix, R: Matrix, S: Matrix) -> None:
     step = f" at step {index[-1]}" if joint.shape[-3] > 1 else ""
     series = f" in series {list(index[:-1])}" if index[:-1] else ""
     together = "" if abs(cross[i, j]) > 1 else ", which is impossible together with the other entries"
-    raise InputError(
+    message = (
         f"S is too large for Q and R{step}{series}: S[{i}, {j}] implies a correlation of "
         f"{cross[i, j].item():.3g} between w[{i}] and v[{j}]{together}. [[Q, S], [S', R]] must be positive "
         "semidefinite, so each correlation lies between -1 and 1."
     )
+    raise marking(InputError(message), ~possible)

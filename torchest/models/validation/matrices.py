@@ -1,5 +1,6 @@
 """A model's matrices: constant or per step, their shorthand forms, and their sizes."""
 
+import itertools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import TypeAlias
@@ -7,31 +8,51 @@ from typing import TypeAlias
 import torch
 from torch import Tensor
 
-from torchest.errors import InputError
+from torchest.errors import InputError, warn
 from torchest.linalg.layout import Shape
-from torchest.models.validation.arrays import ArrayLike, as_tensor, follow, require_finite
+from torchest.models.validation.arrays import ArrayLike, follow, require_finite
+from torchest.models.validation.entries import Reading, readings
 
 COVARIANCES = ("Q", "R", "P0", "Pb0")
 
 
 @dataclass(frozen=True, eq=False, init=False)
 class PerStep:
-    """A matrix that changes with time: `(..., T, rows, cols)`, or `(T,)` for one number a step.
+    """A matrix that changes with time.
 
     Entry k of A, B, G and Q takes the state from step k to step k + 1, so their last may be left out.
+
+    Parameters
+    ----------
+    matrices : array_like
+        `(..., T, rows, cols)`; or `(T,)`, for a multiple of the identity at each step; or a nested list of
+        the matrix's entries, some of them numbers and the others `(..., T)`.
+
+    Attributes
+    ----------
+    matrices : Tensor
+
+    Examples
+    --------
+    >>> import torchest as te
+    >>> model = te.LinearModel(A=1, C=1, Q=1, R=te.PerStep([1.0, 4.0, 9.0]))
+    >>> tuple(model.R.matrices.shape)
+    (3, 1, 1)
     """
 
     matrices: Tensor
 
     def __init__(self, matrices: ArrayLike) -> None:
-        tensor = as_tensor("PerStep", matrices)
-        if tensor.ndim in (0, 2) or tensor.numel() == 0:
+        tensor, batch = readings("PerStep", matrices, per_step=True)[0]
+        if tensor.ndim - batch in (0, 2) or tensor.numel() == 0:
             raise InputError(
                 f"PerStep takes matrices (..., T, rows, cols) or numbers (T,), but got shape "
                 f"{tuple(tensor.shape)}. For a diagonal per step use torch.diag_embed; "
                 "a constant matrix needs no PerStep."
             )
         object.__setattr__(self, "matrices", tensor)
+        if batch:
+            vars(self)["_batch_axes"] = batch
 
 
 Matrix: TypeAlias = Tensor | PerStep
@@ -77,33 +98,57 @@ def read_matrices(
     `axes` names the rows and columns of each matrix, or the one axis of a vector. A number given for a
     matrix is that multiple of the identity, so it ties two sizes together. A size that nothing fixes is 1.
     """
-    tensors = {
-        name: value.matrices if isinstance(value, PerStep) else as_tensor(name, value)
+    per_step = {name for name, value in given.items() if isinstance(value, PerStep)}
+    if constant := per_step & {"x0", "P0", "b0", "Pb0", "E"}:
+        raise InputError(f"{min(constant)} cannot change with time, so it cannot be a PerStep.")
+    candidates = {
+        name: [Reading(value.matrices, vars(value).get("_batch_axes", 0))]
+        if name in per_step
+        else readings(name, value)
         for name, value in given.items()
     }
-    per_step = {name for name, value in given.items() if isinstance(value, PerStep)}
-    numbers = {name for name, tensor in tensors.items() if tensor.ndim == (name in per_step)}
-    sizes = _Sizes()
-    for name, tensor in tensors.items():
-        if name in per_step and name in ("x0", "P0", "b0", "Pb0", "E"):
-            raise InputError(f"{name} cannot change with time, so it cannot be a PerStep.")
-        if name not in ("P0", "R"):
-            require_finite(name, tensor)
-        if name not in numbers:
-            sizes.fix(name, axes[name], tensor)
-    sizes.tie({name: axes[name] for name in given if name in numbers})
+    chosen, sizes = _consistent(candidates, axes, per_step)
 
     matrices: dict[str, Matrix] = {}
-    for name, tensor in tensors.items():
-        rows = sizes[axes[name][0]]
-        if len(axes[name]) == 1:
-            full = tensor.expand(rows).clone() if name in numbers else tensor.clone()
-        elif name in numbers:
-            full = torch.diag_embed(tensor.unsqueeze(-1).expand(*tensor.shape, rows))
+    for name, reading in chosen.items():
+        tensor, rows = reading.tensor, sizes[axes[name][0]]
+        if name not in ("P0", "R"):
+            require_finite(name, tensor)
+        if len(reading.shape) == (name in per_step):
+            full = tensor.unsqueeze(-1).expand(*tensor.shape, rows)
+            full = full.clone() if len(axes[name]) == 1 else full.diag_embed()
         else:
-            full = torch.diag_embed(tensor) if tensor.ndim == 1 else tensor.clone()
+            full = tensor.diag_embed() if len(reading.shape) < len(axes[name]) else tensor.clone()
         matrices[name] = PerStep(full) if name in per_step else full
     return matrices, {axis: sizes[axis] for name in given for axis in axes[name]}
+
+
+def _consistent(
+    candidates: Mapping[str, list[Reading]], axes: Mapping[str, tuple[str, ...]], per_step: set[str]
+) -> tuple[dict[str, Reading], "_Sizes"]:
+    """The first readings whose sizes agree. If none do, the first one's error is raised."""
+    found, errors = [], []
+    for choice in itertools.product(*candidates.values()):
+        chosen, sizes = dict(zip(candidates, choice, strict=True)), _Sizes()
+        numbers = {name: axes[name] for name, x in chosen.items() if len(x.shape) == (name in per_step)}
+        try:
+            for name, reading in chosen.items():
+                if name not in numbers:
+                    sizes.fix(name, axes[name], reading.shape)
+            sizes.tie(numbers)
+            found.append((chosen, sizes))
+        except InputError as error:
+            errors.append(error)
+    if not found:
+        raise errors[0]
+    for name, reading in found[0][0].items():
+        rivals = (other[name] for other, _ in found if other[name] is not reading)
+        if any(len(rival.shape) == 2 and rival.tensor.numel() > 1 for rival in rivals):
+            warn(
+                f"{name} is a list of lists of tensors, which were taken as the rows of several matrices. If "
+                f"each is one entry for a whole batch, build {name} with torch.stack, as (..., rows, cols)."
+            )
+    return found[0]
 
 
 class _Sizes:
@@ -115,12 +160,11 @@ class _Sizes:
     def __getitem__(self, axis: str) -> int:
         return self._found.get(axis, (1, ""))[0]
 
-    def fix(self, name: str, axes: tuple[str, ...], tensor: Tensor) -> None:
-        shape = tuple(tensor.shape)
+    def fix(self, name: str, axes: tuple[str, ...], shape: Shape) -> None:
         expected = f"(..., {', '.join(axes)})"
-        if tensor.numel() == 0:
+        if 0 in shape:
             raise InputError(f"{name} must be {expected}, but is empty, with shape {shape}. Leave it out.")
-        is_diagonal = tensor.ndim < len(axes)
+        is_diagonal = len(shape) < len(axes)
         if is_diagonal and name not in COVARIANCES and shape != (1,):
             raise InputError(
                 f"{name} must be a matrix {expected}, but is 1-D, with shape {shape}. Write a row as "

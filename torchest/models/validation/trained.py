@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchest.models.validation.matrices import PerStep
+from torchest.models.validation.trials import with_closures
 
 
 def _parameters_in(value: Any) -> Iterator[Tensor]:
@@ -54,6 +55,7 @@ class Trained:
 def following_parameters(initialize: Callable[..., None]) -> Callable[..., None]:
     @wraps(initialize)
     def build(self: Any, *positional: Any, **arguments: Any) -> None:
+        arguments = with_closures(arguments)
         parameters = {name: x for name, x in arguments.items() if next(_parameters_in(x), None) is not None}
         if not parameters:
             return initialize(self, *positional, **arguments)

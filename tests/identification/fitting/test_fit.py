@@ -1,0 +1,210 @@
+import math
+import pickle
+
+import numpy as np
+import pytest
+import torch
+from scipy.optimize import minimize_scalar
+from statsmodels.tsa.statespace.sarimax import SARIMAX
+
+import torchest as te
+from torchest.identification.fitting.fit import fit
+
+
+def autoregression(phi, q, r):
+    return te.LinearModel(A=phi, C=1, Q=q, R=r)
+
+
+def level(q, r):
+    return te.LinearModel(A=1, C=1, Q=q, R=r)
+
+
+def arma(phi, theta, q):
+    return te.LinearModel(A=[[phi, 1], [0, 0]], G=[[1], [theta]], C=[[1, 0]], Q=q, R=0)
+
+
+START = {"phi": 0.5, "q": 2.0, "r": 0.3}
+
+
+def draws(model, steps, runs=None, seed=0):
+    return te.simulate(model, steps, runs=runs, seed=seed).y
+
+
+def stacked(values):
+    return torch.stack(list(values.values()), -1).numpy()
+
+
+@pytest.mark.parametrize(
+    ("build", "truth", "start", "options", "order"),
+    [
+        (autoregression, (0.8, 1, 1), START, {"order": (1, 0, 0), "measurement_error": True}, [0, 2, 1]),
+        (arma, (0.7, 0.4, 2), {"phi": 0, "theta": 0, "q": 1}, {"order": (1, 0, 1)}, [0, 1, 2]),
+    ],
+)
+def test_estimates_and_errors_are_those_of_statsmodels(build, truth, start, options, order):
+    y = draws(build(*truth), 300)
+    ours = fit(build, y, start=start)
+    theirs = SARIMAX(y.numpy(), tolerance=0, **options).fit(disp=0, cov_type="approx", pgtol=1e-9, factr=10)
+    assert ours.converged and ours.log_likelihood.item() == pytest.approx(theirs.llf, abs=1e-6)
+    np.testing.assert_allclose(stacked(ours.parameters), theirs.params[order], rtol=2e-4)
+    np.testing.assert_allclose(stacked(ours.stderr), theirs.bse[order], rtol=5e-3)
+    assert te.kalman_filter(ours.model, y).log_likelihood.item() == pytest.approx(theirs.llf, abs=1e-6)
+    assert pickle.loads(pickle.dumps(ours)).parameters == ours.parameters
+
+
+def test_each_series_of_a_batch_is_fitted_as_if_alone():
+    # Four trials of four series, and a constant of shape (4, 4): no shape tells them apart.
+    known = torch.tensor([0.5, 1.0, 1.5, 2.0], dtype=torch.float64)
+
+    def build(phi, q, r, gain=known):
+        others = torch.eye(4, dtype=torch.float64)
+        return te.LinearModel(A=phi, G=others, C=[[gain, 0, 0, 0]], Q=[q, 0, 0, 0], R=r)
+
+    y = draws(autoregression(0.8, 1, 1), 200, 4)
+    y[1, 150:], y[2, 20:30] = math.nan, math.nan
+    together = fit(build, y, start=START)
+    alone = fit(lambda phi, q, r: build(phi, q, r, 1.5), y[2], start=START)
+    np.testing.assert_allclose(stacked(together.parameters)[2], stacked(alone.parameters), rtol=1e-4)
+    assert together.model.batch_shape == (4,) and together.history["q"][:, 0].tolist() == [2.0] * 4
+    torch.testing.assert_close(te.kalman_filter(together.model, y).log_likelihood, together.log_likelihood)
+
+
+def test_a_pooled_fit_maximises_the_sum():
+    y = draws(level(0.3, 1), 60, 6).view(2, 3, 60, 1)
+    ours, theirs = (
+        fit(level, y, start={"q": 1, "r": 1}, pool=True),
+        te.maximum_likelihood(level(1, 1), y, pool=True),
+    )
+    np.testing.assert_allclose(stacked(ours.parameters), [theirs.Q.item(), theirs.R.item()], rtol=3e-4)
+    assert ours.log_likelihood.item() == pytest.approx(theirs.log_likelihood.item(), abs=1e-6)
+
+
+def test_neither_units_nor_a_far_start_matter():
+    def build(phi, q, r, mean):
+        return te.LinearModel(A=phi, C=1, Q=q, R=r, D=mean)
+
+    y, u = draws(autoregression(0.8, 1, 1), 200) + 3, np.ones(200)
+    units = torch.tensor([1, 1e-10, 1e10], dtype=torch.float64)
+    result = fit(build, y * units[:, None, None], u, start=START | {"mean": 0})
+    for values in (result.parameters, result.stderr):
+        found = stacked(values) / units[:, None].numpy() ** [0, 2, 2, 1]
+        np.testing.assert_allclose(found, found[[0, 0, 0]], rtol=5e-3)
+
+
+def test_bounds_hold_and_a_variance_needs_none():
+    y = draws(autoregression(0.9, 1, 1), 200)
+    capped = fit(autoregression, y, start=START, bounds={"phi": (None, 0.6)})
+    fixed = fit(lambda q, r: autoregression(0.6, q, r), y, start={"q": 1, "r": 1})
+    assert 0.6 - 1e-6 < capped.parameters["phi"] <= 0.6 and capped.converged
+    assert capped.log_likelihood.item() == pytest.approx(fixed.log_likelihood.item(), abs=1e-5)
+    flat = fit(level, [1, -1] * 20, start={"q": 1, "r": 1})
+    assert 0 <= flat.parameters["q"] < 1e-8 and flat.parameters["r"].item() == pytest.approx(
+        40 / 39, rel=1e-4
+    )
+
+
+@pytest.mark.parametrize("factored", [False, True])
+def test_trials_that_make_no_model_are_passed_over(factored):
+    def build(a, b, c):
+        R = torch.stack([a, c, c, b], -1).unflatten(-1, (2, 2))
+        if factored:
+            torch.linalg.cholesky(R)
+        return te.LinearModel(A=0, C=[[0], [0]], Q=0, R=R)
+
+    y = draws(te.LinearModel(A=0, C=[[0], [0]], Q=0, R=[[1, 0.97], [0.97, 1]]), 50, 2)
+    result = fit(build, y, start={"a": 30, "b": 0.2, "c": -1})
+    torch.testing.assert_close(result.model.R, y.mT @ y / 50, rtol=1e-4, atol=0)
+
+
+def test_the_kind_of_start_holds_through_a_search():
+    y = draws(autoregression(0.9, 1, 1), 100)
+    from_one = fit(lambda phi: autoregression(phi, 1, 1), y, start={"phi": 1})
+    unknown = fit(lambda phi: autoregression(phi, 1, 1).replace(P0=math.inf), y, start={"phi": 0.5})
+    assert from_one.parameters["phi"].item() == pytest.approx(unknown.parameters["phi"].item(), rel=1e-4)
+    torch.testing.assert_close(te.kalman_filter(from_one.model, y).log_likelihood, from_one.log_likelihood)
+    growing = fit(lambda phi: autoregression(phi, 1, 1), 1.05 ** np.arange(60), start={"phi": 0.5})
+    assert growing.converged and 0.9 < growing.parameters["phi"] < 1
+
+
+def test_a_time_constant_at_uneven_times():
+    dt = np.random.default_rng(0).exponential(1, 149)
+
+    def build(tau):
+        return te.ContinuousModel(A=-1 / tau, C=1, Q=1, R=0.1, dt=dt)
+
+    y = draws(build(4.0)._discrete(), 150)
+    direct = minimize_scalar(
+        lambda tau: -te.kalman_filter(build(tau), y).log_likelihood.item(), bounds=(1, 20)
+    )
+    assert fit(build, y, start={"tau": 1}).parameters["tau"].item() == pytest.approx(direct.x, rel=1e-3)
+
+
+def test_the_functions_of_a_nonlinear_model_may_use_the_parameters():
+    def build(phi, q, r):
+        half = phi / 2
+        return te.NonlinearModel(f=lambda x, b, u, k: 2 * half * x, h=lambda x, b, u, k: x, Q=q, R=r, P0=2)
+
+    y = draws(autoregression(0.8, 1, 1), 40, 2, seed=3)
+    bounds = {"q": (0.1, None)}
+    ours = fit(lambda phi, q: build(phi, q, 1.0), y, start={"phi": 0.7, "q": 1}, bounds=bounds)
+    linear = fit(
+        lambda phi, q: te.LinearModel(A=phi, C=1, Q=q, R=1, P0=2),
+        y,
+        start={"phi": 0.7, "q": 1},
+        bounds=bounds,
+    )
+    np.testing.assert_allclose(stacked(ours.parameters), stacked(linear.parameters), rtol=1e-6)
+    with pytest.raises(te.InputError, match="one series"):
+        _ = ours.model
+
+
+def test_intervals_end_where_the_profile_has_fallen():
+    y = draws(level(0.5, 1), 80).numpy()
+    result = fit(level, y, start={"q": 1, "r": 1}, intervals=0.9)
+    for end in (result.low["q"], result.high["q"]):
+        inner = fit(lambda r, q=end: level(q, r), y, start={"r": 1})
+        assert 2 * (result.log_likelihood - inner.log_likelihood).item() == pytest.approx(2.7055, abs=0.01)
+    assert result.low["q"] < result.parameters["q"] < result.high["q"]
+    assert fit(level, [1, -1] * 20, start={"q": 1, "r": 1}, intervals=0.95).low["q"] == 0
+
+
+def test_parameters_that_cannot_be_told_apart_are_named():
+    y = draws(autoregression(0.8, 1, 1), 100)
+    with pytest.raises(te.IdentifiabilityError, match="cannot tell c, q apart"):
+        fit(lambda c, q, r: te.LinearModel(A=0.8, C=c, Q=q, R=r), y, start={"c": 2, "q": 1, "r": 1})
+    with pytest.raises(te.IdentifiabilityError, match="say nothing about idle"):
+        fit(lambda q, idle: level(q, 1), y, start={"q": 1, "idle": 1})
+
+
+def test_a_bad_series_is_flagged_and_spares_the_others():
+    y = draws(level(0.5, 1), 100, 3).float()
+    y[0, 3], y[1] = math.inf, math.nan
+    with pytest.warns(te.EstimationWarning, match=r"\(0\) held an infinite.*\(1\) had no measurement"):
+        result = fit(level, y, start={"q": 1, "r": 1})
+    assert result.failed.tolist() == [True, True, False] and result.parameters["q"][:2].isnan().all()
+    torch.testing.assert_close(
+        result.parameters["q"][2], fit(level, y[2], start={"q": 1, "r": 1}).parameters["q"]
+    )
+    with pytest.warns(te.EstimationWarning, match="did not converge"):
+        assert not fit(level, y[2], start={"q": 1e4, "r": 1}, max_iterations=2).converged
+
+
+@pytest.mark.parametrize(
+    ("build", "options", "message"),
+    [
+        (level(1, 1), {}, "must be a function"),
+        (level, {"start": {"q": 1}}, r"build takes \(q, r\)"),
+        (level, {"bounds": {"s": (0, 1)}}, "not in start"),
+        (level, {"bounds": {"q": (2, 3)}}, "outside its bounds"),
+        (level, {"bounds": {"q": 0}}, r"\(low, high\)"),
+        (level, {"start": {"q": -1, "r": 1}}, "cannot be negative"),
+        (level, {"intervals": 95}, "probability"),
+        (lambda q, r: None, {}, "must return a model"),
+        (lambda q, r: level(math.exp(q), r), {}, "Use torch functions"),
+        (lambda q, r: te.LinearModel(A=1, C=[[1, 1]], Q=q * torch.eye(2), R=r), {}, "None, None"),
+        (lambda q, r: te.LinearModel(A=torch.ones(3, 1, 1), C=1, Q=q, R=r), {}, "batch"),
+    ],
+)
+def test_bad_input_is_explained(build, options, message):
+    with pytest.raises(te.InputError, match=message):
+        fit(build, [1.0, 3.0, 2.0, 5.0], **{"start": {"q": 1, "r": 1}} | options)

@@ -1,0 +1,1 @@
+"""Maximum likelihood over named parameters of any model."""

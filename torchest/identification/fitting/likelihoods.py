@@ -1,0 +1,112 @@
+"""What `fit` needs of each kind of model: its likelihood, as a product of scalar normal densities."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchest.errors import InputError
+from torchest.filters.linear.forward import ForwardPass, forward_pass
+from torchest.filters.linear.likelihood import LOG_ROOT_TWO_PI, log_likelihood_of
+from torchest.filters.linear.precision import Checked, best_solution, deliver
+from torchest.filters.linear.preparation import prepare
+from torchest.filters.linear.problem import LinearProblem
+from torchest.filters.nonlinear.extended_kalman_filter import extended_kalman_filter
+from torchest.filters.square_root.record import SquareRootRun
+from torchest.linalg.small import diagonal, from_lanes, product, to_lanes, whitener
+from torchest.linalg.timeline import add_to_head
+from torchest.models.base import Model
+from torchest.models.continuous import ContinuousModel
+from torchest.models.linear import LinearModel
+from torchest.models.nonlinear import NonlinearModel
+
+
+class Whitened(NamedTuple):
+    """The batch axes come first.
+
+    `z` `(..., T, m)` is each entry's innovation, given the entries before it, times `weight`, the inverse of
+    its deviation. Both are zero at gaps. A `weight` of fewer steps holds its last. `start` `(..., n)` is the
+    whitened estimate of a wide start, and `diffuse` marks the series of which part of the start is unknown.
+    """
+
+    log_likelihood: Tensor
+    z: Tensor
+    weight: Tensor
+    start: Tensor | None = None
+    diffuse: Tensor | None = None
+
+
+# Takes the model, y, u, and whether the likelihood must be checked for rounding.
+Likelihood = Callable[[Any, Tensor, Tensor | None, bool], Whitened]
+
+
+def likelihood_for(model: object) -> Likelihood:
+    for kind, likelihood in LIKELIHOODS.items():
+        if isinstance(model, kind):
+            return likelihood
+    kinds = ", ".join(kind.__name__ for kind in LIKELIHOODS)
+    raise InputError(f"build must return a model ({kinds}), but returned a {type(model).__name__}.")
+
+
+def of_linear_problem(problem: LinearProblem, checked: bool) -> Whitened:
+    layout, passes = problem.layout, []
+
+    def fast(part: LinearProblem) -> Any:
+        result = Checked(part)
+        passes.append(result.forward)
+        return result.solution([])
+
+    if checked:
+        solution = best_solution(problem, fast, lambda part: SquareRootRun(part).filtered([]), [])
+        log_likelihood = deliver(problem, solution).log_likelihood
+    forward = passes[0] if passes and passes[0].problem is problem else forward_pass(problem)
+    if not checked:
+        log_likelihood = layout.unpack_numbers(log_likelihood_of(forward))
+    weight = layout.unpack_matrices(diagonal(forward.update.W))[..., 0]
+    z, start = _without_start(forward)
+    unknown = problem.prior.unknown
+    return Whitened(
+        log_likelihood,
+        layout.unpack_vectors(z),
+        weight.expand(*layout.batch, -1, -1),
+        None if start is None else layout.unpack_vectors(start)[..., 0, :],
+        None if unknown is None else layout.unpack_numbers((unknown != 0).any((0, 1), keepdim=True)),
+    )
+
+
+def _without_start(forward: ForwardPass) -> tuple[Tensor, Tensor | None]:
+    z, posterior, prior = forward.means.z, forward.posterior, forward.problem.start.information
+    if forward.sensitivity is None or posterior is None or prior is None:
+        return z, None
+    z = add_to_head(z, product(forward.sensitivity.z, posterior.mean))
+    return z, posterior.mean * diagonal(prior)
+
+
+def of_innovations(mean: Tensor, cov: Tensor, log_likelihood: Tensor | None = None) -> Whitened:
+    """From any filter's innovations `(..., T, m)`, NaN at gaps. Those of infinite variance do not count."""
+    used = ~mean.isnan() & cov.diagonal(dim1=-2, dim2=-1).isfinite()
+    cov = torch.where(used[..., None] & used[..., None, :], cov, 0.0)
+    W = from_lanes(whitener(to_lanes(cov), to_lanes(used[..., None])))
+    z, weight = (W * mean.masked_fill(~used, 0)[..., None, :]).sum(-1), W.diagonal(dim1=-2, dim2=-1)
+    if log_likelihood is None:
+        log_likelihood = torch.where(used, weight.log() - LOG_ROOT_TWO_PI - z.square() / 2, 0.0).sum((-2, -1))
+    return Whitened(log_likelihood, z, weight)
+
+
+def _linear(model: Model, y: Tensor, u: Tensor | None, checked: bool) -> Whitened:
+    return of_linear_problem(prepare(model, y, u, "fit"), checked)
+
+
+def _nonlinear(model: NonlinearModel, y: Tensor, u: Tensor | None, checked: bool) -> Whitened:
+    result = extended_kalman_filter(model, y, u)
+    found = of_innovations(result.innovation.mean, result.innovation.cov)
+    return found._replace(log_likelihood=found.log_likelihood.masked_fill(result.failed, math.nan))
+
+
+LIKELIHOODS: dict[type[Model], Likelihood] = {
+    LinearModel: _linear,
+    ContinuousModel: _linear,
+    NonlinearModel: _nonlinear,
+}

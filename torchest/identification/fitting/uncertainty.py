@@ -1,0 +1,47 @@
+"""The covariance of fitted parameters, and which of them the data do not determine."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchest.identification.fitting.search import ILL_CONDITIONED, SINGULAR, Searches
+from torchest.identification.identifiability import correlations
+from torchest.identification.solvers.semidefinite import invert_definite
+
+_INVOLVED = 1e-4
+
+
+def undetermined(information: Tensor) -> Tensor:
+    """(runs, k): the parameters that have a part in a direction without information."""
+    values, vectors = torch.linalg.eigh(correlations(information))
+    return (vectors.square() * (values < SINGULAR)[:, None]).sum(-1) > _INVOLVED
+
+
+def covariance_of(found: Searches) -> Tensor:
+    """The inverse of the observed curvature. At a bound, where that need not be definite, of the information.
+
+    An undetermined parameter has infinite variance.
+    """
+    unit = found.information.diagonal(dim1=-2, dim2=-1).rsqrt().nan_to_num(posinf=0.0, nan=math.nan)
+    values, vectors = torch.linalg.eigh(correlations(found.information))
+    expected = (vectors * torch.where(values < SINGULAR, 0.0, 1 / values)[:, None]) @ vectors.mT
+    expected = expected * unit[:, :, None] * unit[:, None]
+    expected = expected.masked_fill(undetermined(found.information).diag_embed(), math.inf)
+    observed = invert_definite(found.curvature)
+    usable = observed.isfinite().all(-1).all(-1) & (values[:, 0] > ILL_CONDITIONED) & ~found.on_bound.any(-1)
+    cov = torch.where(usable[:, None, None], observed, expected)
+    return cov.masked_fill(found.information.isnan(), math.nan)
+
+
+def describe_undetermined(names: Sequence[str], information: Tensor) -> str:
+    """Of one run: such as "cannot tell a, b apart"."""
+    involved, unseen = undetermined(information[None])[0], information.diagonal() == 0
+
+    def listed(marks: Tensor) -> str:
+        return ", ".join(name for name, mark in zip(names, marks.tolist(), strict=True) if mark)
+
+    faults = [f"say nothing about {listed(unseen)}"] if unseen.any() else []
+    faults += [f"cannot tell {listed(involved & ~unseen)} apart"] if (involved & ~unseen).any() else []
+    return " and ".join(faults)
