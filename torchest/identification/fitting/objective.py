@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchest.errors import EstimationWarning, InputError
 from torchest.identification.fitting.likelihoods import Whitened, likelihood_for
-from torchest.identification.fitting.selection import Selection, batched_fields, closures_of, with_inputs
+from torchest.identification.fitting.selection import Picks, batched_fields, closures_of, with_inputs
 from torchest.linalg.layout import Shape
 from torchest.linalg.memory import room_for
 from torchest.models.base import Model
@@ -202,14 +202,14 @@ class Objective:
                     )
                 invalid = invalid | marks
 
-    def _build(self, points: Tensor, runs: Tensor) -> tuple[Model, Selection]:
+    def _build(self, points: Tensor, runs: Tensor) -> tuple[Model, Picks]:
         trials = points.shape[1]
         trial = _rank(runs)[:, None] * trials + torch.arange(trials, device=runs.device)
         grid = self.start.repeat(int(trial.max()) + 1, 1, 1)
         grid[trial, runs[:, None]] = points
         series = torch.arange(math.prod(self.batch), device=runs.device) if self.pooled else runs
         series = series.view((1, 1, -1) if self.pooled else (-1, 1, 1))
-        chosen = Selection(trial[..., None], series, (len(grid), *self.batch))
+        chosen = Picks(trial[..., None], series, (len(grid), *self.batch))
         try:
             return self.built(grid), chosen
         except (ValueError, RuntimeError, ArithmeticError) as error:
@@ -218,7 +218,7 @@ class Objective:
                 marks = chosen.of(marks, 0).expand(*trial.shape, -1 if marks.numel() > 1 else 1).any(-1)
             raise _Invalid(marks) from error
 
-    def _filter(self, model: Model, chosen: Selection, runs: Tensor) -> Iterator[Whitened]:
+    def _filter(self, model: Model, chosen: Picks, runs: Tensor) -> Iterator[Whitened]:
         """Results (searches, trials, series of a run, ...), for some searches at a time."""
         searches, trials, _ = chosen.trial.shape
         closures = closures_of(model, self.u, self.start)
@@ -226,7 +226,7 @@ class Objective:
         size = searches if closures and size * 8 >= searches else -(-searches // -(-searches // size))
         for first in range(0, searches, size):
             span = slice(first, first + size)
-            part = Selection(
+            part = Picks(
                 chosen.trial[span], chosen.series if self.pooled else chosen.series[span], chosen.shape
             )
             lead = (len(part.trial), trials, part.series.shape[-1])

@@ -14,7 +14,7 @@ from torchest.models.validation.matrices import PerStep
 from torchest.models.validation.trials import Closure, plain
 
 
-class Selection(NamedTuple):
+class Picks(NamedTuple):
     """Indices of trials and of the flattened batch, which broadcast. `shape` is (trials, *batch)."""
 
     trial: Tensor
@@ -58,7 +58,7 @@ def closures_of(model: Any, u: Tensor | None, like: Tensor) -> dict[str, Closure
 
 
 def with_inputs(
-    closures: dict[str, Closure], chosen: Selection, u: Tensor | None, steps: int
+    closures: dict[str, Closure], chosen: Picks, u: Tensor | None, steps: int
 ) -> tuple[dict[str, Any], Tensor | None]:
     """Functions that read their trial values from further columns of u, and that u."""
     used = {key: plain(values) for closure in closures.values() for key, values in closure.used.items()}

@@ -12,7 +12,7 @@ from torchest.models.validation.arrays import ArrayLike, as_tensor, common_batch
 from torchest.models.validation.trials import TrialTensor, batch_axes
 
 
-class Reading(NamedTuple):
+class Interpretation(NamedTuple):
     """The first `batch` axes are batch axes, however few are left. So a batch of numbers is no diagonal."""
 
     tensor: Tensor
@@ -23,17 +23,17 @@ class Reading(NamedTuple):
         return tuple(self.tensor.shape[self.batch :])
 
 
-def readings(name: str, value: ArrayLike, per_step: bool = False) -> list[Reading]:
+def interpretations(name: str, value: ArrayLike, per_step: bool = False) -> list[Interpretation]:
     """What the value can mean. A list's arrays are taken as its rows, or else as batches of entries."""
     if not isinstance(value, list | tuple):
-        return [Reading(as_tensor(name, value), batch_axes(name, value))]
+        return [Interpretation(as_tensor(name, value), batch_axes(name, value))]
     arrays = [leaf for leaf in _leaves(value) if isinstance(leaf, Tensor | np.ndarray) and leaf.ndim]
     if any(isinstance(leaf, TrialTensor) for leaf in arrays):
         return [_of_entries(name, value, per_step)]
     if not arrays or _nesting(value) is None:
-        return [Reading(as_tensor(name, value))]
+        return [Interpretation(as_tensor(name, value))]
     try:
-        stacked = Reading(as_tensor(name, value))
+        stacked = Interpretation(as_tensor(name, value))
     except InputError:
         if len({leaf.shape for leaf in arrays}) > 1 and len(_nesting(value) or ()) == 1:
             raise
@@ -58,10 +58,10 @@ def _nesting(value: Any) -> tuple[int, ...] | None:
     return None if len(inner) != 1 or (shape := inner.pop()) is None else (len(value), *shape)
 
 
-def _of_entries(name: str, value: Any, per_step: bool) -> Reading:
+def _of_entries(name: str, value: Any, per_step: bool) -> Interpretation:
     if (nesting := _nesting(value)) is None:
         raise InputError(f"{name} has rows of different lengths. Give each row as a list of its entries.")
-    leaves = [Reading(as_tensor(name, leaf), batch_axes(name, leaf)) for leaf in _leaves(value)]
+    leaves = [Interpretation(as_tensor(name, leaf), batch_axes(name, leaf)) for leaf in _leaves(value)]
     # A parameter holds for every step; elsewhere, one with axes of its own is a row.
     entries = [x.tensor[..., None] if per_step and x.batch and not x.shape else x.tensor for x in leaves]
     row = 0 if per_step else max(len(leaf.shape) if leaf.batch else 0 for leaf in leaves)
@@ -69,4 +69,4 @@ def _of_entries(name: str, value: Any, per_step: bool) -> Reading:
     device = next((entry.device for entry in entries if not entry.is_cpu), entries[0].device)
     axis = len(shape) - row
     stacked = torch.stack([entry.to(device).expand(shape) for entry in entries], axis)
-    return Reading(stacked.unflatten(axis, nesting), axis - per_step)
+    return Interpretation(stacked.unflatten(axis, nesting), axis - per_step)

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchest.errors import InputError, warn
 from torchest.linalg.layout import Shape
 from torchest.models.validation.arrays import ArrayLike, follow, require_finite
-from torchest.models.validation.entries import Reading, readings
+from torchest.models.validation.entries import Interpretation, interpretations
 
 COVARIANCES = ("Q", "R", "P0", "Pb0")
 
@@ -43,7 +43,7 @@ class PerStep:
     matrices: Tensor
 
     def __init__(self, matrices: ArrayLike) -> None:
-        tensor, batch = readings("PerStep", matrices, per_step=True)[0]
+        tensor, batch = interpretations("PerStep", matrices, per_step=True)[0]
         if tensor.ndim - batch in (0, 2) or tensor.numel() == 0:
             raise InputError(
                 f"PerStep takes matrices (..., T, rows, cols) or numbers (T,), but got shape "
@@ -102,9 +102,9 @@ def read_matrices(
     if constant := per_step & {"x0", "P0", "b0", "Pb0", "E"}:
         raise InputError(f"{min(constant)} cannot change with time, so it cannot be a PerStep.")
     candidates = {
-        name: [Reading(value.matrices, vars(value).get("_batch_axes", 0))]
+        name: [Interpretation(value.matrices, vars(value).get("_batch_axes", 0))]
         if name in per_step
-        else readings(name, value)
+        else interpretations(name, value)
         for name, value in given.items()
     }
     chosen, sizes = _consistent(candidates, axes, per_step)
@@ -124,8 +124,8 @@ def read_matrices(
 
 
 def _consistent(
-    candidates: Mapping[str, list[Reading]], axes: Mapping[str, tuple[str, ...]], per_step: set[str]
-) -> tuple[dict[str, Reading], "_Sizes"]:
+    candidates: Mapping[str, list[Interpretation]], axes: Mapping[str, tuple[str, ...]], per_step: set[str]
+) -> tuple[dict[str, Interpretation], "_Sizes"]:
     """The first readings whose sizes agree. If none do, the first one's error is raised."""
     found, errors = [], []
     for choice in itertools.product(*candidates.values()):
