@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchest.filters.linear.diffuse import Posterior, add_diffuse_part, final_posterior, running_posterior
 from torchest.filters.linear.problem import LinearProblem, LinearSystem
+from torchest.filters.linear.start import reach_of
 from torchest.filters.updates import (
     Update,
     add_revealed_noise,
@@ -23,6 +24,7 @@ from torchest.linalg.small import add_product, diagonal, product, subtract_produ
 from torchest.linalg.timeline import TIME, Outputs, window
 
 FIRST_STEPS = 128
+_LEFT_BY_ROUNDING = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,18 +125,20 @@ def forward_pass(problem: LinearProblem, *, predictions: bool = False) -> Forwar
         no_data = start.basis.new_zeros(()).expand(len(system.C), start.basis.shape[1], steps, problem.groups)
         sensitivity = run_means(start.basis, no_data)
         if system.exact:
-            # A state that is known exactly has only rounding left of its dependence on the start.
-            known = (
-                (diagonal(window(update.cov, 0, steps)) == 0)
-                & (problem.scale > 0)
-                & (diagonal(start.cov) > 0)
-            )
-            filtered = sensitivity.filtered - sensitivity.filtered.detach() * known
-            sensitivity = replace(sensitivity, filtered=filtered)
+            sensitivity = replace(sensitivity, filtered=_without_known(sensitivity.filtered, update, problem))
         posterior = final_posterior(start.information, means.z, sensitivity.z)
         if steps == problem.steps or has_faded(sensitivity.filtered, posterior, update.cov):
             return ForwardPass(problem, update, covs[3:], means, sensitivity, posterior, rounding)
         steps = min(4 * steps, problem.steps)
+
+
+def _without_known(sensitivity: Tensor, update: Update, problem: LinearProblem) -> Tensor:
+    """A state that is known exactly has only rounding left of its dependence on the start."""
+    start, scale = problem.start, problem.scale
+    assert start.basis is not None
+    known = (diagonal(window(update.cov, 0, sensitivity.shape[TIME])) == 0) & (diagonal(start.cov) > 0)
+    rounding = sensitivity.detach().abs() < _LEFT_BY_ROUNDING * scale.sqrt() * reach_of(start.basis, scale)
+    return sensitivity - sensitivity.detach() * (known & rounding)
 
 
 @torch.no_grad()

@@ -154,7 +154,7 @@ class Tracer(TorchDispatchMode):
             return reduce(partial(each, "mul"), [first] * int(rest[0]), np.array(ONE))
         if name == "pow":
             return each("power", *arguments)
-        if name == "div" and options.get("rounding_mode") is None:
+        if name in ("div", "true_divide") and options.get("rounding_mode") is None:
             return each("div", *arguments)
         if name == "clamp":
             low, high = (*rest, None, None)[:2]
