@@ -29,7 +29,7 @@ class Workload:
     entry: Entry
     peer: Entry
     subset: int | None = None
-    compiles: bool = False
+    compiles: bool = True
     tolerance: float = 1e-6  # dynamax adds 1e-9 to every matrix that it inverts.
 
 
@@ -38,8 +38,8 @@ gaps = partial(problems.tracking, missing=0.1)
 wide_gaps = partial(problems.forty_states, missing=0.1)
 WORKLOADS = {
     "shared": Workload(problems.tracking, 2000, 1000, ours.smooth, peers.dynamax_smooth),
-    "own_q": Workload(own_q, 2000, 1000, ours.smooth, peers.torch_kf, compiles=True),
-    "gaps": Workload(gaps, 2000, 1000, ours.smooth, peers.statsmodels_smooth, subset=200, compiles=True),
+    "own_q": Workload(own_q, 2000, 1000, ours.smooth, peers.torch_kf),
+    "gaps": Workload(gaps, 2000, 1000, ours.smooth, peers.statsmodels_smooth, subset=200),
     "long": Workload(problems.tracking, 1, 10**6, ours.smooth, peers.statsmodels_smooth),
     # Two different estimators: they agree to a fraction of their sampling error.
     "noise": Workload(
@@ -52,15 +52,19 @@ WORKLOADS = {
         tolerance=0.05,
     ),
     "bias": Workload(
-        problems.zhou_wang, 2000, 2000, ours.separate_bias, peers.dynamax_ekf, compiles=True, tolerance=1e-4
+        problems.zhou_wang, 2000, 2000, ours.separate_bias, peers.dynamax_ekf, tolerance=1e-4
     ),
     "filter": Workload(problems.tracking, 2000, 1000, ours.kalman_filter, peers.dynamax_filter),
     "short": Workload(problems.tracking, 1, 1000, ours.smooth, peers.statsmodels_smooth),
     "long_gaps": Workload(gaps, 1, 10**6, ours.smooth, peers.statsmodels_smooth),
-    "wide": Workload(problems.forty_states, 200, 1000, ours.smooth, peers.dynamax_smooth),
-    "wide_gaps": Workload(wide_gaps, 20, 1000, ours.smooth, peers.statsmodels_smooth, subset=5),
+    "wide": Workload(problems.forty_states, 200, 1000, ours.smooth, peers.dynamax_smooth, compiles=False),
+    "wide_gaps": Workload(wide_gaps, 20, 1000, ours.smooth, peers.statsmodels_smooth, subset=5, compiles=False),
     "gradient": Workload(problems.tracking, 2000, 1000, ours.gradient, peers.dynamax_gradient),
     "short_gradient": Workload(problems.tracking, 1, 1000, ours.gradient, peers.dynamax_gradient),
+    "short_native": Workload(problems.tracking, 1, 1000, ours.smooth, peers.turbo_ckf),
+    "online": Workload(problems.tracking, 1, 10_000, ours.online, peers.filterpy_online),
+    "online_gaps": Workload(problems.dropped_readings, 1, 2000, ours.online, peers.filterpy_online),
+    "online_native": Workload(problems.tracking, 1, 10_000, ours.online, peers.fast_kalman_online),
 }
 
 

@@ -73,3 +73,16 @@ def separate_bias(problem: Problem, device: str) -> Call:
         return {"mean": torch.cat([same.state.mean, same.bias.mean], -1)}
 
     return call
+
+
+def online(problem: Problem, device: str) -> Call:
+    matrices, y = _split(problem, device)
+    rows = y[0].unbind()
+
+    def call() -> dict:
+        running = te.OnlineFilter(te.LinearModel(**matrices))
+        for row in rows:
+            state = running.step(row)
+        return {"mean": state.mean[None]}
+
+    return call

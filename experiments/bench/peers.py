@@ -150,3 +150,57 @@ def statsmodels_likelihood(problem: Problem, device: str) -> Call:
             return peer.fit(np.ones(4), disp=False, return_params=True)
 
     return lambda: {"variances": [one(y) for y in problem["y"]]}
+
+
+def _a_step_before(problem: Problem) -> np.ndarray:
+    """The start for a peer that predicts before its first update."""
+    back = np.linalg.inv(problem["A"])
+    return back @ (problem["P0"] - problem["Q"]) @ back.T
+
+
+def turbo_ckf(problem: Problem, device: str) -> Call:
+    from turbo_ckf import TurboCKF
+
+    (A, C, Q, R), y, start = (problem[name] for name in "ACQR"), problem["y"][0], _a_step_before(problem)
+    every_step = [np.tile(matrix, (len(y), 1, 1)) for matrix in (A, Q)]
+
+    def call() -> dict:
+        means, covs, _ = TurboCKF.batch_filter(np.zeros(len(A)), start, y, A, C, Q, R)
+        mean, cov = TurboCKF.rts_smooth(means, covs, *every_step)
+        return {"mean": mean[None], "cov": cov[None]}
+
+    return call
+
+
+def fast_kalman_online(problem: Problem, device: str) -> Call:
+    import kalman
+
+    given = {"F": "A", "H": "C", "Q": "Q", "R": "R"}
+    flat = {key: problem[name].ravel().tolist() for key, name in given.items()}
+    flat["P"], rows = _a_step_before(problem).ravel().tolist(), problem["y"][0].tolist()
+
+    def call() -> dict:
+        peer = kalman.LinearKalmanFilter(*problem["C"].shape[::-1])
+        for key, values in flat.items():
+            setattr(peer, key, values)
+        for row in rows:
+            peer.update(row)
+        return {"mean": np.array([peer.x])}
+
+    return call
+
+
+def filterpy_online(problem: Problem, device: str) -> Call:
+    from filterpy.kalman import KalmanFilter
+
+    rows = [None if np.isnan(row).any() else row for row in problem["y"][0]]
+
+    def call() -> dict:
+        peer = KalmanFilter(*problem["C"].shape[::-1])
+        peer.F, peer.H, peer.Q, peer.R, peer.P = (problem[name] for name in (*"ACQR", "P0"))
+        for row in rows:
+            peer.update(row)
+            peer.predict()
+        return {"mean": peer.x_post.T}
+
+    return call

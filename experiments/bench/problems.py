@@ -26,6 +26,13 @@ def tracking(series: int, steps: int, *, own_q: bool = False, missing: float = 0
     )
 
 
+def dropped_readings(series: int, steps: int) -> Problem:
+    """The same, with a tenth of the steps unmeasured, so that the gain never settles."""
+    problem = tracking(series, steps)
+    problem["y"][np.random.default_rng(0).random((series, steps)) < 0.1] = np.nan
+    return problem
+
+
 def forty_states(series: int, steps: int, *, missing: float = 0.0) -> Problem:
     """A random rotation, damped by 0.95 a step and seen by ten sensors."""
     rng = np.random.default_rng(0)

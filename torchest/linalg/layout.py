@@ -39,6 +39,8 @@ class Layout:
     def pack_matrices(self, matrices: Tensor) -> Tensor:
         """`(..., T, rows, cols)` to `(rows, cols, T, groups)`; one group if all share them."""
         tail = matrices.shape[-3:]
+        if matrices.shape[:-2] == (1,):
+            return matrices.contiguous().view(*tail[1:], 1, 1)
         if math.prod(matrices.shape[:-3]) > 1:
             matrices = matrices.expand(*self.group_shape, *tail)
         return matrices.reshape(-1, *tail).permute(1, 2, 3, 0).contiguous().movedim(0, TIME)
@@ -67,6 +69,8 @@ class Layout:
 
     def unpack_numbers(self, numbers: Tensor) -> Tensor:
         """`(1, series, 1, groups)` to `batch`."""
+        if not self.batch:
+            return numbers.reshape(())
         return self.unpack_vectors(numbers.expand(1, self.series, 1, self.groups))[..., 0, 0]
 
 

@@ -75,8 +75,10 @@ def _accumulate(base: Tensor | None, a: Tensor, b: Tensor, sign: int) -> Tensor:
     small = rows * inner * cols <= _BLAS_VOLUME
     if small and torch.compiler.is_compiling():
         return _accumulate_elementwise(base, a, b, sign)
-    if a_count == 1 and (small or b_count == 1):
+    if a_count == 1 and (small or b_count == 1 or cols == 1):
         result = torch.mm(a.reshape(rows, inner), b.reshape(inner, -1)).view(rows, cols, *b_lanes)
+    elif not small and a.ndim == 3:
+        return _accumulate_by_blas(base, a, b, sign, max(a_count, b_count))
     elif not small or max(a_count, b_count) < _FEW_LANES:
         result = to_lanes(from_lanes(a) @ from_lanes(b))
     elif b_count == 1:
@@ -87,6 +89,14 @@ def _accumulate(base: Tensor | None, a: Tensor, b: Tensor, sign: int) -> Tensor:
     if base is None:
         return result
     return result + base if sign > 0 else base - result
+
+
+def _accumulate_by_blas(base: Tensor | None, a: Tensor, b: Tensor, sign: int, lanes: int) -> Tensor:
+    """With one axis of lanes."""
+    lanes = lanes if base is None else max(lanes, base.shape[-1])
+    a, b = (x.permute(2, 0, 1).expand(lanes, -1, -1) for x in (a, b))
+    total = torch.bmm(a, b) if base is None else torch.baddbmm(base.permute(2, 0, 1), a, b, alpha=sign)
+    return total.permute(1, 2, 0)
 
 
 def _accumulate_elementwise(base: Tensor | None, a: Tensor, b: Tensor, sign: int) -> Tensor:

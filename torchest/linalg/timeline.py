@@ -5,6 +5,7 @@ covariance that has settled stops there. A group is a set of series that share t
 Functions here take a tensor or a nested tuple of them; other fields pass through.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import repeat
@@ -39,7 +40,10 @@ def tensors(tree: Any) -> Iterator[Tensor]:
         yield tree
     elif isinstance(tree, tuple):
         for branch in tree:
-            yield from tensors(branch)
+            if isinstance(branch, Tensor):
+                yield branch
+            elif isinstance(branch, tuple):
+                yield from tensors(branch)
 
 
 def needs_gradient(*trees: Any) -> bool:
@@ -133,7 +137,7 @@ def allocate(shape: tuple[int, ...], like: Tensor) -> Tensor:
     On a CPU the first touch of each page costs more than the arithmetic done on it. NumPy asks the
     system for huge pages and torch does not, so large buffers come from NumPy.
     """
-    if like.device.type == "cpu" and np.prod(shape) * like.element_size() >= _HUGE_PAGE_BYTES:
+    if like.device.type == "cpu" and math.prod(shape) * like.element_size() >= _HUGE_PAGE_BYTES:
         return torch.from_numpy(np.empty(shape, dtype=f"f{like.element_size()}"))
     return like.new_empty(shape)
 

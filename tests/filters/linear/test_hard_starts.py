@@ -176,3 +176,11 @@ def test_a_channel_after_a_leading_gap():
 
     assert_allclose(*added(20), atol=1e-8)
     assert_allclose(*added(60), atol=1e-8)
+
+
+def test_a_model_that_is_written_to_between_calls_is_set_up_again():
+    model, y = te.LinearModel(A=0.5, C=1, Q=1, R=1), torch.tensor([1.0, 2.0, 0.0], dtype=torch.float64)
+    te.smooth(model, y)
+    model.Q.numpy()[0, 0] = 9
+    expected = te.smooth(te.LinearModel(A=0.5, C=1, Q=9, R=1), y).state
+    assert torch.equal(te.smooth(model, y).state.cov, expected.cov)

@@ -1,34 +1,68 @@
 """From a user's model and data to a problem for the linear filters."""
 
 from dataclasses import replace
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor
 
 from torchest.filters.linear.forward import forward_pass
 from torchest.filters.linear.likelihood import log_likelihood_of
-from torchest.filters.linear.problem import LinearProblem, lay_out
+from torchest.filters.linear.problem import LinearProblem, PackedModel, lay_out
+from torchest.linalg.compiled import is_transformed
+from torchest.linalg.layout import Layout
 from torchest.linalg.timeline import TIME
 from torchest.models.base import Model
 from torchest.models.continuous import as_linear
-from torchest.models.linear import prior_of
+from torchest.models.linear import LinearModel, Prior, prior_of
 from torchest.models.validation.arrays import ArrayLike
+from torchest.models.validation.matrices import PerStep
 from torchest.models.validation.measurements import matrices_like, matrix_like, read_measurements
 
 # The start at rest is given up only against odds of e^12. A record that does start at rest meets them less
 # than once in a million.
 OVERWHELMING = 12.0
+# The set-up of a model with fewer entries is kept for its next call.
+_SMALL_MODEL = 4096
+
+
+class _SetUp(NamedTuple):
+    """`source` has copies of the model's tensors, to notice any that is written to."""
+
+    source: list[Tensor]
+    like: tuple
+    matrices: dict[str, Tensor]
+    prior: Prior
+    packed: dict[Layout, PackedModel]
+
+
+_set_ups: WeakKeyDictionary[Model, _SetUp] = WeakKeyDictionary()
 
 
 def prepare(model: Model, y: ArrayLike, u: ArrayLike, caller: str) -> LinearProblem:
     """The work is in float64 whatever the data are, which also keeps autocast and TF32 out of it."""
     model = as_linear(model, caller)
     given = read_measurements(model, y, u)
-    record, dtype = given.widened(), given.y.dtype
-    prior = prior_of(model, record.y)
-    matrix_like("P0", prior.cov, record.y, dtype)
-    problem = lay_out(matrices_like(model, record.y, dtype), prior, record, given.y.new_empty(0))
+    record = given.widened()
+    *_, matrices, prior, packed = _set_up(model, record.y, given.y.dtype)
+    problem = lay_out(matrices, prior, record, given.y.new_empty(0), packed)
     return at_operating_point(problem, prior.steady, record.u)
+
+
+def _set_up(model: LinearModel, y: Tensor, dtype: torch.dtype) -> _SetUp:
+    source = [value.matrices if isinstance(value, PerStep) else value for value in model._matrices().values()]
+    like = y.device, dtype, torch.is_inference_mode_enabled()
+    keeps = not is_transformed() and all(not x.requires_grad and x.numel() < _SMALL_MODEL for x in source)
+    kept = _set_ups.get(model) if keeps else None
+    if kept is not None and kept.like == like and all(map(torch.equal, kept.source, source)):
+        return kept
+    prior = prior_of(model, y)
+    matrix_like("P0", prior.cov, y, dtype)
+    found = _SetUp([x.clone() for x in source if keeps], like, matrices_like(model, y, dtype), prior, {})
+    if keeps:
+        _set_ups[model] = found
+    return found
 
 
 def at_operating_point(problem: LinearProblem, steady: Tensor | None, u: Tensor | None) -> LinearProblem:

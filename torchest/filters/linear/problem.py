@@ -16,9 +16,7 @@ from torchest.linalg.timeline import TIME, aligned, map_tensors
 from torchest.models.linear import Prior
 from torchest.models.validation.covariances import is_singular, joint_covariance
 from torchest.models.validation.matrices import multiply
-from torchest.models.validation.measurements import (
-    Measurements,
-)
+from torchest.models.validation.measurements import Measurements
 
 
 class LinearSystem(NamedTuple):
@@ -111,23 +109,49 @@ class LinearProblem:
         return self.with_tensors(map_tensors(lambda values: values[:, :, :steps], self.tensors))
 
 
+class PackedModel(NamedTuple):
+    """The fields of a `LinearProblem` that the data's values and gaps do not change."""
+
+    system: LinearSystem
+    noise: Mapping[str, Tensor]
+    prior: Prior
+    start: Start
+    scale: Tensor
+
+
 def lay_out(
-    matrices: Mapping[str, Tensor], prior: Prior, record: Measurements, like: Tensor | None = None
+    matrices: Mapping[str, Tensor],
+    prior: Prior,
+    record: Measurements,
+    like: Tensor | None = None,
+    packed: dict[Layout, PackedModel] | None = None,
 ) -> LinearProblem:
-    """Matrices are `(..., T or 1, rows, cols)` and are not checked. All is float64 but for `like`."""
+    """Matrices are `(..., T or 1, rows, cols)` and are not checked. All is float64 but for `like`.
+
+    `packed` keeps the work on these matrices for the next call.
+    """
     observed = None if record.observed is None else distinct_gaps(record.observed).unsqueeze(-1)
     batches = [matrix.shape[:-3] for name, matrix in matrices.items() if name not in ("B", "D")]
     batches += [part.shape[:-2] for part in (prior.cov, prior.unknown) if part is not None]
     batches += [] if observed is None else [observed.shape[:-3]]
-    layout = Layout.of(batches, [record.batch])
-    system, noise = pack_system(matrices, observed, layout)
-    scale = resolution(system.A, system.C, system.GQG, system.R)
-    packed = pack_prior(prior, layout)
-    start = split_start(packed.cov, packed.unknown, scale)
-    start = start._replace(cov=start.cov.expand(-1, -1, 1, layout.groups))
+    layout, packed = Layout.of(batches, [record.batch]), {} if packed is None else packed
+    if (model := packed.get(layout)) is None:
+        packed.clear()
+        model = packed[layout] = _pack_model(matrices, prior, layout)
+    system, noise, prior, start, scale = model
+    system = system if observed is None else system._replace(observed=layout.pack_matrices(observed))
     signal = layout.pack_vectors(stack_signal(matrices, record.y, record.u))
     like = record.y.new_empty(0) if like is None else like
-    return LinearProblem(system, noise, packed, start, signal, scale, layout, record, like)
+    return LinearProblem(system, noise, prior, start, signal, scale, layout, record, like)
+
+
+def _pack_model(matrices: Mapping[str, Tensor], prior: Prior, layout: Layout) -> PackedModel:
+    system, noise = pack_system(matrices, None, layout)
+    scale, prior = resolution(system.A, system.C, system.GQG, system.R), pack_prior(prior, layout)
+    start = split_start(prior.cov, prior.unknown, scale)
+    return PackedModel(
+        system, noise, prior, start._replace(cov=start.cov.expand(-1, -1, 1, layout.groups)), scale
+    )
 
 
 def pack_prior(prior: Prior, layout: Layout) -> Prior:

@@ -1,5 +1,6 @@
 """Turns what users pass (tensors, arrays, lists, data frames, numbers) into tensors."""
 
+import math
 import numbers
 from collections.abc import Mapping
 from typing import Any, TypeAlias
@@ -90,6 +91,8 @@ def _require_time_order(name: str, index: Any) -> None:
 
 def follow(tensor: Tensor, like: Tensor) -> Tensor:
     """On the device and in the dtype of `like`. Narrows before it moves, as MPS has no float64."""
+    if tensor.dtype == like.dtype and tensor.device == like.device:
+        return tensor
     if like.dtype == torch.float32:
         return tensor.to(like.dtype).to(like.device)
     return tensor.to(like.device).to(like.dtype)
@@ -104,7 +107,7 @@ def entry(name: str, index: Shape) -> str:
 
 
 def require_finite(name: str, tensor: Tensor, cure: str = "") -> None:
-    if not (finite := tensor.isfinite()).all():
+    if not math.isfinite(tensor.detach().sum()) and not (finite := tensor.isfinite()).all():
         index = first_index(~finite)
         message = f"{name} must be finite, but {entry(name, index)} is {tensor[index].item()}.{cure}"
         raise marking(InputError(message), ~finite)

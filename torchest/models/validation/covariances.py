@@ -45,7 +45,9 @@ def valid_covariance(name: str, matrix: Matrix) -> Matrix:
 
 
 def _checked(name: str, given: Tensor) -> Tensor:
-    cov = given.detach()
+    cov, symmetric = given.detach(), given * 0.5 + given.mT * 0.5
+    if torch.equal(cov, cov.mT) and not torch.linalg.cholesky_ex(cov).info.any():
+        return symmetric
     variance = cov.diagonal(dim1=-2, dim2=-1)
     if (variance < 0).any():
         index = first_index(variance < 0)
@@ -62,7 +64,6 @@ def _checked(name: str, given: Tensor) -> Tensor:
             f"{name} must be symmetric, but {entry(name, upper)} is {cov[upper].item():.6g} and "
             f"{entry(name, lower)} is {cov[lower].item():.6g}. Give the covariance, not a factor of it."
         )
-    symmetric = given * 0.5 + given.mT * 0.5
     _require_semidefinite(name, symmetric.detach(), _slack(cov))
     return symmetric
 
@@ -85,6 +86,8 @@ def _require_semidefinite(name: str, cov: Tensor, slack: float) -> None:
 
 def valid_start(name: str, cov: Tensor) -> Tensor:
     """A start covariance, in which `inf` on the diagonal marks a state as unknown."""
+    if math.isfinite(cov.detach().sum()):
+        return _checked(name, cov)
     unknown = cov.diagonal(dim1=-2, dim2=-1) == math.inf
     marks = torch.diag_embed(unknown)
     finite = cov.masked_fill(marks, 0)
