@@ -15,6 +15,7 @@ from torchest.identification.estimators.als_sdp import als_sdp
 from torchest.identification.estimators.estimate_noise import estimate_noise
 from torchest.identification.estimators.ials import ials
 from torchest.identification.estimators.maximum_likelihood import maximum_likelihood
+from torchest.identification.fitting.fit import FitResult, fit
 from torchest.identification.result import NoiseEstimate, NoiseHistory
 from torchest.linalg.compiled import compiled
 from torchest.models.continuous import ContinuousModel
@@ -41,6 +42,7 @@ __all__ = [
     "Discretized",
     "EstimationWarning",
     "FilterResult",
+    "FitResult",
     "Forecast",
     "Gaussian",
     "IdentifiabilityError",
@@ -68,6 +70,7 @@ __all__ = [
     "discretize",
     "estimate_noise",
     "extended_kalman_filter",
+    "fit",
     "forecast",
     "ials",
     "kalman_filter",
