@@ -44,12 +44,13 @@ def command(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     numbers = count()
 
-    def run(*arguments, draw=False, code=0, folder=None):
+    def run(*arguments, draw=False, code=0, folder=None, sweep=False):
         folder = tmp_path / (folder or f"run{next(numbers)}")
-        key = "hydra.sweep.dir" if "--multirun" in arguments else "hydra.run.dir"
+        key = "hydra.sweep.dir" if sweep or "--multirun" in arguments else "hydra.run.dir"
         with monkeypatch.context() as patch:
             if not draw:
                 patch.setattr("torchest.runner.report.figures.save_figures", lambda *_: [])
+                patch.setattr("torchest.runner.report.figures.sweep.save_sweep", lambda *_: False)
                 patch.setattr("torchest.runner.report.tensorboard.write_events", lambda *_: None)
             found = run_command([*arguments, f"{key}={folder}"])
         finished = Run(folder, found, *capsys.readouterr())

@@ -15,7 +15,8 @@ def blocks(page, language):
 
 def follow(page, command, draw=False):
     exec("\n".join(blocks(page, "python")), {"__name__": "example"})
-    for text in blocks(page, "yaml"):
+    modules = [text for text in blocks(page, "python") if re.match(r"# \w+\.py\n", text)]
+    for text in blocks(page, "yaml") + modules:
         Path(text.splitlines()[0].removeprefix("# ")).write_text(text, encoding="utf-8")
     runs = []
     for line in blocks(page, "sh"):
@@ -26,7 +27,11 @@ def follow(page, command, draw=False):
     return runs
 
 
-@pytest.mark.parametrize("page", [page.name for page in sorted(DOCS.glob("*.md")) if blocks(page.name, "sh")])
+# These have tests of their own, which also check what the page says.
+PAGES = {page.name for page in DOCS.glob("*.md")} - {"your-data.md", "own-estimator.md"}
+
+
+@pytest.mark.parametrize("page", [page for page in sorted(PAGES) if blocks(page, "sh")])
 def test_commands_run(page, command):
     for run in follow(page, command):
         assert list(run.folder.rglob("summary.json"))

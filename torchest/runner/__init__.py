@@ -1,1 +1,6 @@
-"""The command line: scenarios, data files, Monte Carlo studies and reports."""
+"""The command line, and the same from Python: scenarios, data files, Monte Carlo studies and reports."""
+
+from torchest.runner.load import Run, load
+from torchest.runner.run import run
+
+__all__ = ["Run", "load", "run"]

@@ -2,9 +2,11 @@
 
 import os
 import re
+import shlex
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -12,12 +14,32 @@ import yaml
 
 from torchest.errors import InputError
 from torchest.runner.config.plan import Plan
-from torchest.runner.config.saved import MARK, to_save
+from torchest.runner.config.saved import MARK, differences, read_saved, to_save
 
 _OUTPUTS = (
     *("config.yaml", "summary.json", "runs.csv", "estimates.csv", "prior.yaml"),
     *("figures", "tensorboard", "chunks"),
 )
+_TEMPORARY = re.compile(r"\.(.+\.)?[0-9a-f]{32}\.\w+")
+# These say how a study is computed, and not what it finds. Its checkpoints compare the kind of device.
+_MEANS = ("resume", "chunk", "compile", "device")
+
+
+@dataclass(frozen=True)
+class Placement:
+    """Where Hydra put a job. `number` sets it apart from jobs that run at the same time."""
+
+    folder: Path
+    in_sweep: bool = False
+    number: int = 0
+    chdir: bool = False
+
+
+def quoted(argument: str, windows: bool = os.name == "nt") -> str:
+    """As the user would type it. Both cmd and PowerShell take double quotes."""
+    if not windows:
+        return shlex.quote(argument)
+    return argument if re.fullmatch(r"[\w.:=/\\-]+", argument) else f'"{argument}"'
 
 
 @contextmanager
@@ -74,24 +96,63 @@ class RunFolder:
             except FileExistsError:  # another run got there since the look above
                 taken = ["config.yaml"]
         if taken:
-            cure = ", or add resume=true to finish that study" if self._is_unfinished() else ""
+            cure = ", or add resume=true to finish that study" if self.is_unfinished else ""
             raise InputError(
                 f"hydra.run.dir: {self} already holds {taken[0]}, and a run never overwrites another. "
                 f"Choose a new folder{cure}."
             )
-        write_text(self / "config.yaml", MARK + as_yaml(to_save(plan.config, plan.typed)))
+        try:
+            write_text(self / "config.yaml", MARK + as_yaml(_saved(plan)))
+        except OSError:
+            self.release()
+            raise
 
     def release(self) -> None:
         """Undo `claim`, so that the corrected command can use the same folder."""
         (self / "config.yaml").unlink(missing_ok=True)
 
-    def require_unfinished(self) -> None:
-        if (self / "summary.json").exists():
+    @property
+    def is_finished(self) -> bool:
+        return (self / "summary.json").exists()
+
+    @property
+    def is_unfinished(self) -> bool:
+        return ((self / "chunks").is_dir() or (self / "config.yaml").is_file()) and not self.is_finished
+
+    def reopen(self, plan: Plan) -> None:
+        """Take the folder of an interrupted run."""
+        if self.is_finished:
             raise InputError(f"resume: the study in {self} has finished, so there is nothing to resume.")
-        if not self._is_unfinished():
+        if not self.is_unfinished:
             raise InputError(
                 f"resume: {self} holds no interrupted study. Give its folder as hydra.run.dir=FOLDER."
             )
+        # Checkpoints hold the settings that they depend on, and check them.
+        if not (self / "chunks" / "study.json").exists():
+            if not (self / "config.yaml").is_file() or not (self / "config.yaml").stat().st_size:
+                write_text(self / "config.yaml", MARK + as_yaml(_saved(plan)))  # killed while claiming
+            self.require_same(plan)
+        for path in self.path.rglob(".*"):
+            if _TEMPORARY.fullmatch(path.name):
+                path.unlink()
 
-    def _is_unfinished(self) -> bool:
-        return (self / "chunks").is_dir() and not (self / "summary.json").exists()
+    def require_same(self, plan: Plan) -> None:
+        before, now = read_saved(self / "config.yaml"), _saved(plan)
+        # An earlier release did not have the options that have come since.
+        now["algorithm"] = {
+            key: v for key, v in now["algorithm"].items() if key in before["algorithm"] or key in _typed(plan)
+        }
+        before, now = ({key: v for key, v in each.items() if key not in _MEANS} for each in (before, now))
+        if changes := differences(before, now):
+            raise InputError(
+                f"resume: the run in {self} had other settings ({'; '.join(changes[:3])}). "
+                "Repeat its command, or start anew in another folder."
+            )
+
+
+def _typed(plan: Plan) -> set[str]:
+    return {key.removeprefix("algorithm.") for key in plan.typed}
+
+
+def _saved(plan: Plan) -> dict[str, Any]:
+    return to_save(plan.config | {"resume": False}, plan.typed)

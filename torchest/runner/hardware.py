@@ -1,9 +1,7 @@
 """The device and precision of a job, and how much memory it has."""
 
 import os
-from contextlib import suppress
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,9 +9,9 @@ import torch
 from torch import Tensor
 
 from torchest.errors import InputError
+from torchest.linalg.memory import available_memory
 
 _DTYPES = {"float64": torch.float64, "float32": torch.float32}
-_ASSUMED_MEMORY = 8 * 2**30
 
 
 @dataclass(frozen=True)
@@ -31,15 +29,7 @@ class Hardware:
         return None if array is None else self.tensor(array)
 
     def memory(self) -> int:
-        """Bytes: free on a GPU, and for the CPU the machine's or its container's total."""
-        if self.device.type == "cuda":
-            return torch.cuda.mem_get_info(self.device)[0]
-        limits = []
-        with suppress(AttributeError, ValueError, OSError):
-            limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-        with suppress(ValueError, OSError):
-            limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
-        return min(limits, default=_ASSUMED_MEMORY)
+        return available_memory(self.device)
 
     def bytes_needed(self, model: Any, steps: int) -> int:
         """A generous estimate for one series: paths, and a few covariances per step."""
@@ -47,7 +37,8 @@ class Hardware:
         return steps * self.dtype.itemsize * sum(8 * size + 4 * size**2 for size in sizes)
 
 
-def choose_hardware(device: Any, dtype: Any) -> Hardware:
+def choose_hardware(device: Any, dtype: Any, job: int = 0) -> Hardware:
+    """Each rank gets its own GPU, and the jobs of a sweep take the GPUs in turn, by their number `job`."""
     if not isinstance(dtype, str) or dtype not in _DTYPES:
         raise InputError(f"dtype must be float64 or float32, got {dtype!r}.")
     gpus = [f"cuda:{index}" for index in range(torch.cuda.device_count())]
@@ -61,10 +52,17 @@ def choose_hardware(device: Any, dtype: Any) -> Hardware:
         device = "cuda" if gpus else "cpu"
     if device not in present:
         raise InputError(f"device: {device!r} is not available. This machine has: {', '.join(present)}.")
-    if device == "cuda":
-        device = f"cuda:{os.environ.get('LOCAL_RANK', '0')}"
-        if device not in gpus:
-            raise InputError(f"device: each rank needs its own GPU, and this machine has {len(gpus)}.")
+    if str(device).startswith("cuda") and (ranks := int(os.environ.get("LOCAL_WORLD_SIZE", "1"))) > 1:
+        if device != "cuda":
+            raise InputError(
+                f"device: all {ranks} ranks would share {device}. Use device=cuda, which gives each its own "
+                "GPU, and choose them with CUDA_VISIBLE_DEVICES."
+            )
+        if ranks > len(gpus):
+            raise InputError(f"device: each of {ranks} ranks needs its own GPU, and there are {len(gpus)}.")
+        device = gpus[int(os.environ["LOCAL_RANK"])]
+    elif device == "cuda":
+        device = gpus[job % len(gpus)]
     if device == "mps" and dtype == "float64":
         raise InputError("dtype: device=mps has no float64. Add dtype=float32.")
     return Hardware(torch.device(device), _DTYPES[dtype])

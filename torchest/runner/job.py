@@ -1,9 +1,8 @@
 """One job: check everything, claim the folder, compute, then report."""
 
-import shlex
-from contextlib import nullcontext, suppress
+from collections.abc import Iterator
+from contextlib import ExitStack, chdir, contextmanager, suppress
 from dataclasses import fields
-from pathlib import Path
 
 import torchest as te
 from torchest import __version__
@@ -14,8 +13,9 @@ from torchest.runner.config.catalog import Catalog
 from torchest.runner.config.effects import check_effects, partly_applied
 from torchest.runner.config.plan import Plan
 from torchest.runner.data import DataConfig
-from torchest.runner.folder import RunFolder
+from torchest.runner.folder import Placement, RunFolder, quoted
 from torchest.runner.hardware import Hardware, choose_hardware
+from torchest.runner.load import load
 from torchest.runner.montecarlo.checkpoints import Checkpoints
 from torchest.runner.montecarlo.ranks import Ranks
 from torchest.runner.montecarlo.result import Result
@@ -28,17 +28,46 @@ from torchest.runner.report.terminal import Terminal
 NO_RESULT = 1
 
 
-def run_job(plan: Plan, catalog: Catalog, folder: Path) -> int:
-    """Run the plan and write its results into `folder`. Returns the exit code."""
+def run_job(plan: Plan, catalog: Catalog, place: Placement) -> int:
+    """Run the plan and write its results into the job's folder. Returns the exit code."""
     keys.check_keys(plan.config["data"], [field.name for field in fields(DataConfig)], "data.")
-    hardware, ranks = choose_hardware(plan.config["device"], plan.config["dtype"]), Ranks()
-    with te.compiled() if plan.config["compile"] else nullcontext():
-        run = _run_simulated if plan.simulated else _run_recorded
-        results = run(plan, catalog, hardware, ranks, folder)
+    ranks = Ranks()
+    hardware = choose_hardware(plan.config["device"], plan.config["dtype"], place.number)
+    if ranks.count > 1 and not plan.simulated:
+        raise InputError("data.path: ranks share simulated runs only. Run a data file without torchrun.")
+    ranks.connect()
+    if place.in_sweep and plan.config["resume"]:
+        code = ranks.leader(lambda: _code_if_finished(plan, RunFolder(place.folder)))
+        if code is not None:
+            return code
+    if plan.simulated:
+        results = _run_simulated(plan, catalog, hardware, ranks, place)
+    else:
+        results = _run_recorded(plan, catalog, hardware, place)
     return NO_RESULT if any(result.failed.all() for result in results) else 0
 
 
-def _run_simulated(plan: Plan, catalog: Catalog, hardware: Hardware, ranks: Ranks, own: Path) -> list[Result]:
+def _code_if_finished(plan: Plan, folder: RunFolder) -> int | None:
+    if not folder.is_finished:
+        return None
+    folder.require_same(plan)
+    Terminal().say(f"{folder} has finished.")
+    results = load(folder.path).summary["results"].values()
+    return NO_RESULT if any(result["failed"] == result["runs"] for result in results) else 0
+
+
+def _take(folder: RunFolder, plan: Plan, place: Placement) -> bool:
+    """True if the folder is new. A resumed sweep also has jobs that never began."""
+    if plan.config["resume"] and (folder.is_unfinished or not place.in_sweep):
+        folder.reopen(plan)
+        return False
+    folder.claim(plan)
+    return True
+
+
+def _run_simulated(
+    plan: Plan, catalog: Catalog, hardware: Hardware, ranks: Ranks, place: Placement
+) -> list[Result]:
     terminal = Terminal(quiet=not ranks.leads)
     studies = [Study(plan, scenario, hardware, catalog) for scenario in plan.scenarios]
     methods = [method for study in studies for method in study.methods]
@@ -47,18 +76,14 @@ def _run_simulated(plan: Plan, catalog: Catalog, hardware: Hardware, ranks: Rank
         plan.read.add("burn_in")
     _check(plan, methods, terminal)
 
-    ranks.connect(hardware.device)
-    folder = RunFolder(ranks.leader(lambda: own))
-    if own != folder.path:
+    folder = RunFolder(ranks.leader(lambda: place.folder))
+    if place.folder != folder.path and not place.chdir:
         with suppress(OSError):
-            own.rmdir()
+            place.folder.rmdir()
     checkpoints = Checkpoints(folder.path)
 
     def begin() -> None:
-        if plan.config["resume"]:
-            folder.require_unfinished()
-        else:
-            folder.claim(plan)
+        _take(folder, plan, place)
         defaults = {method.name: method.adapter.defaults for method in methods}
         if (version := checkpoints.begin(fingerprint(plan, studies), defaults)) != __version__:
             terminal.warn(f"The finished chunks are from torchest {version}, and are kept as they are.")
@@ -70,39 +95,57 @@ def _run_simulated(plan: Plan, catalog: Catalog, hardware: Hardware, ranks: Rank
     results: list[Result] = []
     try:
         for index, study in enumerate(studies):
-            with terminal.progress(study.scenario.label or "Runs", plan.runs) as bar:
+            label = study.scenario.label or "Runs"
+            with _computing(plan, place), terminal.progress(label, plan.runs) as bar:
                 results += run_study(study, index, checkpoints, ranks, bar.advance)
+        if ranks.leads:
+            publish(Report(plan, hardware, results), folder, terminal)
+            checkpoints.remove()
     except BaseException:
         if ranks.leads and checkpoints.has_chunks():
-            again = shlex.quote(f"hydra.run.dir={folder}")
-            terminal.say(
-                f"The finished chunks are kept. To go on, repeat the command with {again} resume=true"
-            )
+            _say_how_to_resume("The finished chunks are kept.", folder, place, terminal)
         elif ranks.leads:
             checkpoints.remove()
             folder.release()
         raise
-    if ranks.leads:
-        publish(Report(plan, hardware, results), folder, terminal)
-        checkpoints.remove()
     return results
 
 
-def _run_recorded(plan: Plan, catalog: Catalog, hardware: Hardware, ranks: Ranks, own: Path) -> list[Result]:
-    if ranks.count > 1:
-        raise InputError("data.path: ranks share simulated runs only. Run a data file without torchrun.")
-    terminal, folder = Terminal(), RunFolder(own)
-    folder.claim(plan)
+def _run_recorded(plan: Plan, catalog: Catalog, hardware: Hardware, place: Placement) -> list[Result]:
+    terminal, folder = Terminal(), RunFolder(place.folder)
+    is_new = _take(folder, plan, place)
     try:
         recording = Recording(plan, hardware, catalog, terminal)
         _check(plan, recording.methods, terminal)
         terminal.say(f"{plan.title}, {hardware}.")
-        results = recording.run(terminal)
+        with _computing(plan, place):
+            results = recording.run(terminal)
     except BaseException:
-        folder.release()
+        if is_new:
+            folder.release()
         raise
-    publish(Report(plan, hardware, results, recording.record), folder, terminal)
+    try:
+        publish(Report(plan, hardware, results, recording.record), folder, terminal)
+    except BaseException:
+        _say_how_to_resume("The results are not all written.", folder, place, terminal)
+        raise
     return results
+
+
+@contextmanager
+def _computing(plan: Plan, place: Placement) -> Iterator[None]:
+    with ExitStack() as stack:
+        if place.chdir:
+            stack.enter_context(chdir(place.folder))
+        if plan.config["compile"] is True:
+            stack.enter_context(te.compiled())
+        yield
+
+
+def _say_how_to_resume(state: str, folder: RunFolder, place: Placement, terminal: Terminal) -> None:
+    if not place.in_sweep:
+        again = quoted(f"hydra.run.dir={folder}")
+        terminal.say(f"{state} To go on, repeat the command with {again} resume=true")
 
 
 def _check(plan: Plan, methods: list[Method], terminal: Terminal) -> None:

@@ -4,13 +4,15 @@ import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torchest as te
 from torchest.errors import InputError
+from torchest.models.base import Model
 from torchest.runner.algorithms.entries import with_entry_names
 from torchest.runner.algorithms.interface import Adapter, Outcome, Problem
+from torchest.runner.algorithms.plain import plain_adapter
 from torchest.runner.config import keys
 from torchest.runner.config.catalog import Catalog
 from torchest.runner.config.plan import Scenario, Scheme
@@ -40,7 +42,7 @@ class Method:
                     outcome = self.adapter(problem, **self.options)
             except InputError as error:
                 raise InputError(_reworded(str(error))) from None
-        return outcome, warned
+        return outcome, warned + _unscored(outcome, problem)
 
     def describe(self) -> dict[str, Any]:
         """The settings that decide the result."""
@@ -53,6 +55,16 @@ class Method:
             },
             "algorithm": {"_target_": self.scheme.algorithm.get("_target_"), **self.options},
         }
+
+
+def _unscored(outcome: Outcome, problem: Problem) -> list[str]:
+    """A remark for each of an adapter's trajectories that no table of a study would show."""
+    known = [*problem.truth, "forward", "backward"]
+    return [
+        f"The trajectory {quantity!r} is not scored: it needs a truth, and a name among {', '.join(known)}."
+        for quantity, trajectory in outcome.trajectories.items()
+        if problem.simulated and quantity != "fading" and (quantity not in known or trajectory.truth is None)
+    ]
 
 
 @contextmanager
@@ -80,6 +92,8 @@ def make_method(
 ) -> Method:
     settings = scheme.algorithm
     adapter = _adapter(settings.get("_target_"), settings.key("_target_"))
+    if adapter.kind is Model and catalog.typed_as.get(("algorithm", scheme.algorithm_name)):
+        scheme = _named_after_function(scheme, catalog)
     if not isinstance(system.model, adapter.kind):
         targets = {
             name: catalog.load("algorithm", name).get("_target_") for name in catalog.names("algorithm")
@@ -96,15 +110,22 @@ def make_method(
     return Method(scenario, scheme, adapter, options, told, system)
 
 
+def _named_after_function(scheme: Scheme, catalog: Catalog) -> Scheme:
+    """In place of the name that was made up for its file, unless another algorithm has that."""
+    made_up, name = scheme.algorithm_name, str(scheme.algorithm.get("_target_")).rpartition(".")[2]
+    if name in catalog.names("algorithm") or not name.isidentifier():
+        return scheme
+    own = {key: name for key in ("name", "label", "algorithm_name") if getattr(scheme, key) == made_up}
+    return replace(scheme, **own)  # type: ignore[arg-type]
+
+
 def _adapter(target: Any, key: str) -> Adapter:
     if target is None:
         raise InputError(
-            "algorithm: choose one, such as algorithm=smooth. Its file names an adapter as _target_."
+            "algorithm: choose one, such as algorithm=smooth. Its file names a function as _target_."
         )
     found = values.function(target, key)
-    if not isinstance(found, Adapter):
-        raise InputError(f"{key}: {target} is not an adapter. Declare it with @adapter.")
-    return found
+    return found if isinstance(found, Adapter) else plain_adapter(found, key)
 
 
 def _option(value: Any) -> Any:

@@ -1,8 +1,10 @@
 """The config files on offer, shipped and the user's own, read however they were saved."""
 
 import codecs
+import copy
 import re
 from collections.abc import Collection, Iterable
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -13,28 +15,45 @@ from torchest.runner.config.keys import GROUPS, suggest
 _PACKAGE = Path(__file__).parents[2]
 SHIPPED = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 _SUFFIXES = (".yaml", ".yml")
+_FUNCTION = re.compile(r"[A-Za-z_]\w*(\.[A-Za-z_]\w*)+", re.ASCII)
+USERS_PRIMARY = "users_primary"
 
 
 class Catalog:
     """Finds each option of each group. A user's file may not hide another of the same name."""
 
-    def __init__(self, folders: Iterable[Path] = ()) -> None:
-        self.folders = [folder.expanduser().resolve() for folder in folders]
-        self._paths = {(group, path.stem): path for group, path in _files(SHIPPED)}
+    def __init__(
+        self, folders: Iterable[Path] = (), path: Path | None = None, name: str | None = None
+    ) -> None:
+        """`path` and `name` are --config-path and --config-name, which choose a primary config."""
+        self.folders = [folder.expanduser().resolve() for folder in (*([path] if path else []), *folders)]
+        self._paths = {(group, file.stem): file for group, file in _files(SHIPPED)}
         self.user_options: list[tuple[str, str]] = []
+        # Options that were chosen by a file's path or a function's, and what was typed for each.
+        self.typed_as: dict[tuple[str, str], str] = {}
+        self.primary_file = self._find_primary(path, name)
+        self.repeated: Path | None = None
+        if self.primary_file and saved.is_saved(read_config(self.primary_file, may_be_saved=True)):
+            self.repeated, self.primary_file = self.primary_file, None
         for folder in self.folders:
             files = _files(folder)
-            if not files:
+            if not files and folder not in (self.primary_file or self.repeated or Path()).parents:
                 raise InputError(
                     f"--config-dir: {folder} has no configs. Put each in its group's subfolder, "
                     f"such as {folder / 'model' / 'plant.yaml'}."
                 )
-            for group, path in files:
-                self._add(group, path.stem, path)
+            for group, file in files:
+                self._add(group, file.stem, file)
+
+    @property
+    def primary(self) -> str:
+        """The name under which Hydra finds the primary config."""
+        return USERS_PRIMARY if self.primary_file else "config"
 
     def user_folders(self) -> list[Path]:
         """Where the user's Python modules may lie: in a --config-dir, or beside a config."""
-        return [*self.folders, *(self._paths[option].parent for option in self.user_options)]
+        files = [self.primary_file, *(self._paths.get(option) for option in self.user_options)]
+        return [*self.folders, *(file.parent for file in files if file)]
 
     def names(self, group: str) -> list[str]:
         return sorted(name for owner, name in self._paths if owner == group)
@@ -44,10 +63,14 @@ class Catalog:
         if choice.lower().endswith(_SUFFIXES):
             path = Path(choice).expanduser()
             if path.is_file():
-                return self._add_by_path(group, path.resolve())
+                name = self._add_by_path(group, path.resolve())
+                self.typed_as[group, name] = choice
+                return name
             if (group, path.stem) not in self._paths or path.name != choice:
                 raise InputError(f"{key}: there is no file {path}.")
             return path.stem
+        if group == "algorithm" and (group, choice) not in self._paths and _FUNCTION.fullmatch(choice):
+            return self._add_function(choice)
         if (group, choice) not in self._paths:
             raise InputError(f"{key}: there is no {group} {choice!r}. {suggest(choice, self.names(group))}")
         return choice
@@ -59,28 +82,16 @@ class Catalog:
 
     def package(self, group: str, name: str) -> str | None:
         """Where in the config the file's keys go, if not under its group."""
+        if (group, name) not in self._paths:
+            return None
         header = re.search(r"^# *@package +(\S+)", _read_text(self._paths[group, name]), re.MULTILINE)
         return header[1] if header else "_global_" if group == "experiment" else None
 
     def content(self, group: str, name: str) -> dict[str, Any]:
         """The file's keys, as written."""
-        import yaml
-        from omegaconf import OmegaConf
-        from omegaconf._utils import get_yaml_loader
-        from omegaconf.errors import OmegaConfBaseException
-
-        path = self._paths[group, name]
-        text = _read_text(path)
-        try:
-            if not isinstance(yaml.safe_load(text) or {}, dict):
-                raise InputError(f"{path} must hold 'key: value' lines, with a space after each colon.")
-            _refuse_other_bases(path, yaml.scan(text))
-            if group == "experiment" and saved.is_saved(plain := yaml.load(text, get_yaml_loader()) or {}):
-                return saved.to_repeat(path, plain, text.startswith(saved.MARK.strip()))
-            content: Any = OmegaConf.to_container(OmegaConf.create(text))
-        except (yaml.YAMLError, OmegaConfBaseException) as error:
-            raise InputError(f"{path} is not valid YAML: {' '.join(str(error).split())}") from None
-        return content
+        if (group, name) not in self._paths:
+            return {"_target_": self.typed_as[group, name]}
+        return read_config(self._paths[group, name], may_be_saved=group == "experiment")
 
     def load(self, group: str, name: str, heirs: tuple[str, ...] = ()) -> dict[str, Any]:
         """The file's keys, on top of those of the files that its `defaults` list names."""
@@ -112,6 +123,29 @@ class Catalog:
         ]
         return min(names, key=lambda name: not target.endswith(f".{name}"), default=None)
 
+    def _find_primary(self, path: Path | None, name: str | None) -> Path | None:
+        if path is None and name in (None, "config", "config.yaml"):
+            return None
+        folders = self.folders[:1] if path else [*self.folders, Path.cwd()]
+        if found := next(filter(None, (find_config(folder, name or "config") for folder in folders)), None):
+            return found
+        if name is None:
+            _files(self.folders[0])  # Its groups serve the shipped primary config, if the folder exists.
+            return None
+        stem = Path(name).stem
+        cure = f"Use experiment={stem}." if stem in self.names("experiment") else "Set --config-path."
+        raise InputError(f"--config-name: there is no {name} in {', '.join(map(str, folders))}. {cure}")
+
+    def _add_function(self, target: str) -> str:
+        """An algorithm without a file goes by its function's name, with its module's if that is taken."""
+        name = target.rpartition(".")[2]
+        while ("algorithm", name) in self._paths or self.typed_as.get(("algorithm", name), target) != target:
+            name = target.replace(".", "_") if name == target.rpartition(".")[2] else f"{name}_"
+        if ("algorithm", name) not in self.typed_as:
+            self.typed_as["algorithm", name] = target
+            self.user_options.append(("algorithm", name))
+        return name
+
     def _add_by_path(self, group: str, path: Path) -> str:
         name = re.sub(r"[^A-Za-z0-9_]", "_", path.stem) + "_file"
         while self._paths.get((group, name), path) != path:
@@ -124,9 +158,41 @@ class Catalog:
         if known is None:
             self._paths[group, name] = path
             self.user_options.append((group, name))
-        elif known != path:
+        elif known.read_bytes() != path.read_bytes():  # A copy of the shipped folder hides nothing.
             other = "a config that torchest ships" if known.is_relative_to(SHIPPED) else known
             raise InputError(f"{path} has the same name as {other}. Rename it.")
+
+
+def find_config(folder: Path, name: str) -> Path | None:
+    files = (folder / Path(name + suffix).expanduser() for suffix in ("", *_SUFFIXES))
+    return next(
+        (file.resolve() for file in files if file.suffix.lower() in _SUFFIXES and file.is_file()), None
+    )
+
+
+def read_config(path: Path, may_be_saved: bool = False) -> dict[str, Any]:
+    """The file's keys, as written."""
+    return copy.deepcopy(_parsed(path, _read_text(path), may_be_saved))
+
+
+@lru_cache(256)
+def _parsed(path: Path, text: str, may_be_saved: bool) -> dict[str, Any]:
+    import yaml
+    from omegaconf import OmegaConf
+    from omegaconf._utils import get_yaml_loader
+    from omegaconf.errors import OmegaConfBaseException
+
+    try:
+        plain = yaml.load(text, get_yaml_loader()) or {}
+        if not isinstance(plain, dict):
+            raise InputError(f"{path} must hold 'key: value' lines, with a space after each colon.")
+        _refuse_other_bases(path, yaml.scan(text))
+        if may_be_saved and saved.is_saved(plain):
+            return saved.to_repeat(path, plain, text.startswith(saved.MARK.strip()))
+        content: Any = OmegaConf.to_container(OmegaConf.create(plain))
+    except (yaml.YAMLError, OmegaConfBaseException) as error:
+        raise InputError(f"{path} is not valid YAML: {' '.join(str(error).split())}") from None
+    return content
 
 
 def _files(folder: Path) -> list[tuple[str, Path]]:

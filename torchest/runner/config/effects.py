@@ -60,7 +60,6 @@ def _reason(plan: Plan, key: str) -> str:
         return f"noise.{name} or prior.{name} replaces it. Set that instead."
     return {
         "burn_in": "it trims the errors of trajectories, and these algorithms estimate only covariances.",
-        "resume": "also give the interrupted study's folder, as hydra.run.dir=FOLDER.",
         "model.dt": "it is for a continuous model whose data have no time column.",
         "model.file": "no matrix names an array in it, as model.A=NAME would.",
     }.get(key, "this model and algorithm do not use it, or a later setting replaces it.")

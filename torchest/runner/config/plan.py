@@ -79,11 +79,14 @@ def make_plan(config: dict[str, Any], typed: list[str], choices: dict[str, Any],
             raise InputError(f"{key} is needed, and cannot be removed.")
     for key in ("model", "noise", "prior", "algorithm", "data", "scenarios", "schemes"):
         config[key] = keys.mapping(config[key], key, "{key: value}")
-    for key in ("compile", "resume"):
-        keys.flag(config[key], key)
+    keys.flag(config["resume"], "resume")
+    if config["compile"] != "auto" and not isinstance(config["compile"], bool):
+        raise InputError(f"compile must be true, false or auto, got {config['compile']!r}.")
 
     typed = [leaf for key in typed for leaf in _leaves(config, key)]
-    planner = _Planner(config, typed, choices, catalog, read={"experiment", "device", "dtype", "compile"})
+    planner = _Planner(
+        config, typed, choices, catalog, read={"experiment", "device", "dtype", "compile", "resume"}
+    )
     scenarios = [planner.scenario(name, block) for name, block in planner.blocks("scenarios", keys.SCENARIO)]
     burn_in = keys.whole_number(config["burn_in"], "burn_in", 0)
     plan = Plan(
@@ -100,7 +103,7 @@ def make_plan(config: dict[str, Any], typed: list[str], choices: dict[str, Any],
     if plan.simulated and any(burn_in >= scenario.steps for scenario in scenarios):
         raise InputError(f"burn_in is {burn_in}, which leaves no steps to score. Lower it, or raise steps.")
     # The default model suits no one's file, and its G would quietly stay beneath the user's own matrices.
-    if not (plan.simulated or "model" in typed or choices["experiment"]):
+    if not (plan.simulated or "model" in typed or choices["experiment"] or catalog.primary_file):
         raise InputError(
             "model: choose one for this file, such as model=local_level, or model=custom with your own "
             "matrices. torchest --help lists them."
@@ -217,6 +220,8 @@ class _Planner:
         scheme_name, own = self.part("algorithm", *scheme)
         shared |= scenario_options | self.typed_settings("algorithm")
 
+        if scheme_name:
+            shared.pop("_target_", None)
         base = {key: setting for key, setting in top_level.items() if key in in_file}
         if name := scheme_name or scenario_name:
             chosen = name

@@ -7,6 +7,7 @@ from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
+from torchest.errors import InputError
 from torchest.runner.config.keys import GROUPS
 
 SAMPLES = Path(__file__).parents[1] / "samples"
@@ -52,6 +53,30 @@ def to_repeat(path: Path, content: dict[str, Any], marked: bool) -> dict[str, An
     if content["scenarios"]:
         _recover_overruled(content, path.with_name("summary.json"))
     return _with_sample(content)
+
+
+def read_saved(path: Path) -> dict[str, Any]:
+    """A run's config.yaml, with its text still escaped."""
+    import yaml
+
+    try:
+        text = path.read_text("utf-8")
+        content = yaml.safe_load(text)
+    except (OSError, ValueError, yaml.YAMLError):
+        content = None
+    if not isinstance(content, dict) or not is_saved(content):
+        raise InputError(f"{path} is not the config of a torchest run. Choose another folder.")
+    return to_repeat(path, content, text.startswith(MARK.strip()))
+
+
+def differences(before: Any, now: Any, key: str = "") -> list[str]:
+    if isinstance(before, dict) and isinstance(now, dict):
+        return [
+            change
+            for name in {**before, **now}
+            for change in differences(before.get(name), now.get(name), f"{key}.{name}".lstrip("."))
+        ]
+    return [] if before == now or repr(before) == repr(now) else [f"{key} was {before}, and is now {now}"]
 
 
 def replacing_groups(

@@ -9,6 +9,7 @@ import numpy as np
 
 from torchest import __version__
 from torchest.errors import InputError
+from torchest.runner.config.saved import differences
 from torchest.runner.folder import atomically, write_text
 from torchest.runner.montecarlo.tally import Key, Tally
 
@@ -41,7 +42,7 @@ class Checkpoints:
         for settings in (before, study):
             for name in settings.keys() & defaults.keys():
                 settings[name]["algorithm"] = defaults[name] | settings[name]["algorithm"]
-        if changes := _differences(before, study):
+        if changes := differences(before, study):
             raise InputError(
                 f"resume: the study in {self.folder.parent} had other settings ({'; '.join(changes[:3])}). "
                 "Repeat its command, or start a new study without resume=true."
@@ -86,13 +87,3 @@ class Checkpoints:
 
     def _path(self, scenario: int, start: int | str, stop: int | str) -> Path:
         return self.folder / f"{scenario}_{start}_{stop}.npz"
-
-
-def _differences(before: Any, now: Any, key: str = "") -> list[str]:
-    if isinstance(before, dict) and isinstance(now, dict):
-        return [
-            change
-            for name in {**before, **now}
-            for change in _differences(before.get(name), now.get(name), f"{key}.{name}".lstrip("."))
-        ]
-    return [] if before == now else [f"{key} was {before}, and is now {now}"]

@@ -3,14 +3,17 @@
 import atexit
 import os
 from collections.abc import Callable
+from datetime import timedelta
 from typing import Any, TypeVar
 
-import torch
 import torch.distributed as distributed
 
 from torchest.errors import InputError
 
 T = TypeVar("T")
+
+# A rank waits while the slowest finishes its chunk. One that dies is noticed by torchrun, not by this limit.
+_PATIENCE = timedelta(days=14)
 
 
 class Ranks:
@@ -23,12 +26,10 @@ class Ranks:
     def leads(self) -> bool:
         return self.rank == 0
 
-    def connect(self, device: torch.device) -> None:
-        """The jobs of a sweep share one connection."""
+    def connect(self) -> None:
+        """The jobs of a sweep share one connection. Only tallies cross it, from host to host, so no NCCL."""
         if self.count > 1 and not distributed.is_initialized():
-            if device.type == "cuda":
-                torch.cuda.set_device(device)
-            distributed.init_process_group("nccl" if device.type == "cuda" else "gloo")
+            distributed.init_process_group("gloo", timeout=_PATIENCE)
             atexit.register(distributed.destroy_process_group)
 
     def each(self, work: Callable[[], T]) -> list[T]:

@@ -131,6 +131,9 @@ def run_study(
 
 
 def _merge(earlier: list[Tally], later: list[Tally]) -> list[Tally]:
+    for first, second in zip(earlier, later, strict=False):
+        for key in first.per_run.keys() ^ second.per_run.keys():
+            raise InputError(f"algorithm: it gave {key.name} for some chunks of runs only. Give it for all.")
     merged = [first.then(second) for first, second in zip(earlier, later, strict=True)] if earlier else later
     return [replace(tally, warnings=_one_of_each_kind(tally.warnings)) for tally in merged]
 

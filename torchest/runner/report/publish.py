@@ -1,9 +1,8 @@
 """Print a job's tables, then write its folder. summary.json comes last, and marks a finished run."""
 
-import shlex
 from dataclasses import replace
 
-from torchest.runner.folder import RunFolder
+from torchest.runner.folder import RunFolder, quoted
 from torchest.runner.montecarlo.result import Result
 from torchest.runner.report import files
 from torchest.runner.report.result import Report
@@ -47,8 +46,8 @@ def publish(report: Report, folder: RunFolder, terminal: Terminal) -> None:
 
     terminal.say(f"Wrote {', '.join([*written, *priors])} and {len(figures)} figure(s) in {folder}")
     for name in priors:
-        terminal.say(f"To use these covariances, add: {shlex.quote(f'prior={folder}/{name}')}")
-    terminal.say(f"To see the plots, run: tensorboard --logdir {shlex.quote(f'{folder}/tensorboard')}")
+        terminal.say(f"To use these covariances, add: {quoted(f'prior={folder}/{name}')}")
+    terminal.say(f"To see the plots, run: tensorboard --logdir {quoted(f'{folder}/tensorboard')}")
     terminal.say("and open http://localhost:6006/?smoothing=0")
 
 

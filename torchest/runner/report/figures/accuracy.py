@@ -1,7 +1,6 @@
 """Whether the errors are what the estimators say they are."""
 
 import numpy as np
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
@@ -13,9 +12,9 @@ from torchest.runner.report.figures.canvas import (
     MOST_COMPONENTS,
     color,
     finish,
+    fit_range,
     grid,
     literal,
-    logarithmic,
     panels,
 )
 from torchest.runner.report.figures.trajectories import which_series
@@ -42,7 +41,7 @@ def errors(results: list[Result], quantity: str) -> Figure | None:
             if reported in result.tally.curves:
                 panel.plot(*binned_curve(result.tally, reported), color=color(index), linestyle="--")
         panel.set(xlabel="step", ylabel="RMSE", title=literal(name))
-        _fit_range(panel)
+        fit_range(panel)
     title = f"{QUANTITIES[quantity]}: RMSE over the runs (solid) and reported standard deviation (dashed)"
     return finish(figure, title, results, len(names) - MOST_COMPONENTS)
 
@@ -60,18 +59,8 @@ def consistency(results: list[Result]) -> Figure | None:
                 panel.plot(*binned_curve(result.tally, key), color=color(index), label=literal(result.label))
         panel.axhline(1, color="black", linewidth=1, label="expected")
         panel.set(xlabel="step", ylabel="mean per degree of freedom", title=score_title(key.name))
-        _fit_range(panel)
+        fit_range(panel)
     return finish(figure, "Consistency: near 1 where the reported covariances are right", results)
-
-
-def _fit_range(panel: Axes) -> None:
-    """From zero, or logarithmic where the curves span orders of magnitude."""
-    values = np.concatenate([np.asarray(line.get_ydata(), dtype=float) for line in panel.lines])
-    values = values[np.isfinite(values) & (values > 0)]
-    if len(values) and values.max() > 20 * np.quantile(values, 0.25):
-        logarithmic(panel)
-    elif len(values):
-        panel.set_ylim(0, 1.15 * values.max())
 
 
 def autocorrelations(results: list[Result], record: Record | None) -> Figure | None:

@@ -74,9 +74,19 @@ def logarithmic(panel: Axes) -> None:
         panel.yaxis.set_minor_formatter("")
 
 
+def fit_range(panel: Axes) -> None:
+    """From zero, or logarithmic where the curves span orders of magnitude, upwards or downwards."""
+    values = np.concatenate([np.asarray(line.get_ydata(), dtype=float) for line in panel.lines])
+    values = values[np.isfinite(values) & (values > 0)]
+    if len(values) and values.max() > 20 * np.quantile(values, 0.1, method="lower"):
+        logarithmic(panel)
+    elif len(values):
+        panel.set_ylim(0, max(1.15 * values.max(), panel.get_ylim()[1]))
+
+
 def finish(figure: Figure, title: str, results: list[Result], left_out: int = 0) -> Figure:
     """Add the title, and one legend for all panels."""
-    scenario = results[0].method.scenario.label
+    scenario = results[0].method.scenario.label if results else ""
     more = f" ({left_out} more not shown)" if left_out > 0 else ""
     figure.suptitle((f"{literal(scenario)}. " if scenario else "") + title + more, fontweight="bold")
     entries = {
