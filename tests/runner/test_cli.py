@@ -116,6 +116,7 @@ def test_cfg_prints_the_config(capsys):
 def test_algorithm_files_show_the_librarys_defaults(name):
     shown = Catalog().load("algorithm", name)
     parameters = inspect.signature(getattr(te, name)).parameters.values()
-    options = {p.name: p.default for p in parameters if p.kind is p.KEYWORD_ONLY}
+    # The command scores with whole covariances.
+    options = {p.name: p.default for p in parameters if p.kind is p.KEYWORD_ONLY and p.name != "full_cov"}
     assert set(shown) == {"_target_", *options}
     assert all(default in (shown[key], inspect.Parameter.empty) for key, default in options.items())
