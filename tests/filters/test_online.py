@@ -13,7 +13,9 @@ def assert_equals_the_filter(model, y, u):
     online, expected = te.OnlineFilter(model), te.kalman_filter(model, y, u).filtered
     for k in range(y.shape[-2]):
         estimate = online.step(y[..., k, :], u[..., k, :])
-        assert_gaussian(estimate, (expected.mean[..., k, :], expected.cov[..., k, :, :]))
+        known = expected.std[..., k, :].isfinite()  # The mean of an unknown entry says nothing.
+        assert_close(estimate.mean[known], expected.mean[..., k, :][known])
+        assert_close(estimate.cov, expected.cov[..., k, :, :])
 
 
 @given(cases())
@@ -68,3 +70,17 @@ def test_one_infinite_series_stays_failed():
         online.step([[2], [np.inf]])
     assert_close(online.step([[1], [1]]).mean, [[1], [np.nan]])
     assert online.failed.tolist() == [False, True]
+
+
+def test_each_step_may_have_its_own_interval_and_sensors():
+    given = {"A": [[0, 1], [0, 0]], "G": [[0], [1]], "Q": 2, "P0": 1}
+    dt, C, R = [0.5, 2, 0], [[[1, 0]], [[0, 1]], [[1, 1]], [[1, 0]]], [1, 2, np.inf, 3]
+    y = [1.0, 0.5, 9.0, 2.0]
+    expected = te.kalman_filter(te.ContinuousModel(**given, dt=dt, C=te.PerStep(C), R=te.PerStep(R)), y)
+    online = te.OnlineFilter(te.ContinuousModel(**given, dt=1, C=[[1, 0]], R=1))
+    for k in range(4):
+        assert_gaussian(
+            expected.filtered, online.step(y[k], dt=dt[k - 1] if k else None, C=C[k], R=R[k]), at=k
+        )
+        assert_gaussian(expected.innovation, online.innovation, at=k)
+    assert_close(online.log_likelihood, expected.log_likelihood)

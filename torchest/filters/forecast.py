@@ -6,42 +6,145 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchest.filters.descriptor.preparation import reduce_descriptor
+from torchest.filters.descriptor.reduced import problem_of, solve_reduced
+from torchest.filters.failures import blank
 from torchest.filters.linear.kalman_filter import filter_solution
 from torchest.filters.linear.precision import deliver, of_sensors
 from torchest.filters.linear.preparation import prepare
+from torchest.filters.nonlinear.gaussian_filter import GaussianFilter
+from torchest.filters.nonlinear.kalman_step import Approximation, Moments, kalman_step
+from torchest.filters.nonlinear.linearized import Moment, Plant
+from torchest.filters.nonlinear.options import FilterOptions
 from torchest.filters.square_root.twins import Estimate
-from torchest.linalg.timeline import map_tensors, window
+from torchest.linalg.jacobian import differentiation
+from torchest.linalg.timeline import Outputs, map_tensors, window
+from torchest.models.base import Model
 from torchest.models.continuous import as_linear
+from torchest.models.descriptor import DescriptorModel
 from torchest.models.gaussian import Gaussian
-from torchest.models.linear import LinearModel
-from torchest.models.validation.arrays import ArrayLike, whole_number
-from torchest.models.validation.measurements import read_inputs, read_series
+from torchest.models.nonlinear import NonlinearModel
+from torchest.models.nonlinear_lanes import unpack_columns
+from torchest.models.validation.arrays import ArrayLike, follow, whole_number
+from torchest.models.validation.measurements import read_inputs, read_measurements, read_series
 
 
 @dataclass(frozen=True, eq=False)
 class Forecast:
-    """The state `(..., steps, n)` and the measurement `(..., steps, m)` after the record's last step."""
+    """What `forecast` returns.
+
+    Attributes
+    ----------
+    state, measurement : Gaussian
+        x `(..., steps, n)` and y `(..., steps, m)` after the record's last step. y includes its noise.
+    failed : (...)
+        Marks the series that held an infinity or diverged. Their means are NaN.
+    bias : Gaussian or None
+        b `(..., steps, r)`, for a nonlinear model that has one.
+
+    Examples
+    --------
+    >>> import torchest as te
+    >>> te.forecast(te.LinearModel(A=1, C=1, Q=2, R=1), [5], steps=1).measurement.std.numpy().round(3)
+    array([[2.]])
+    """
 
     state: Gaussian
     measurement: Gaussian
     failed: Tensor
+    bias: Gaussian | None = None
 
 
-def forecast(model: LinearModel, y: ArrayLike, u: ArrayLike = None, *, steps: int) -> Forecast:
-    """Predict the `steps` states and measurements that follow the record y `(..., T, m)`.
+def forecast(
+    model: Model,
+    y: ArrayLike,
+    u: ArrayLike = None,
+    *,
+    steps: int,
+    method: str = "extended",
+    alpha: float = 1.0,
+    beta: float = 2.0,
+    kappa: float = 0.0,
+    bias_variance: ArrayLike = 0.0,
+) -> Forecast:
+    """Predict the states and the measurements that follow a record.
 
-    The future inputs must be known, so u is `(..., T + steps, q)`; `PerStep` matrices cover them too.
+    Parameters
+    ----------
+    model : LinearModel, ContinuousModel, DescriptorModel or NonlinearModel
+    y : (..., T, m)
+        The measurements, with NaN for gaps. They decide the device and the dtype.
+    u : (..., T + steps, q), optional
+        The inputs, future ones included. `PerStep` matrices cover the future too.
+    steps : int
+        How many steps to predict.
+    method : "extended" or "unscented"
+        The filter for a nonlinear model. For the other models both are exact, and the same.
+    alpha, beta, kappa, bias_variance
+        As in `unscented_kalman_filter`. The first three need `method="unscented"`.
+
+    Returns
+    -------
+    Forecast
+        `.state`, `.measurement`, `.failed` and `.bias`, in the model's units.
+
+    Examples
+    --------
+    >>> import torchest as te
+    >>> trend = te.LinearModel(A=[[1, 1], [0, 1]], C=[[1, 0]], Q=0.01, R=1)
+    >>> te.forecast(trend, [1, 2, 3], steps=2).measurement.mean[:, 0].numpy().round(3)
+    array([4., 5.])
+
+    References
+    ----------
+    Durbin and Koopman, Time Series Analysis by State Space Methods, 2012.
     """
-    model = as_linear(model, "forecast")
+    options = FilterOptions(method, alpha, beta, kappa, bias_variance)
+    model = model if isinstance(model, DescriptorModel | NonlinearModel) else as_linear(model, "forecast")
     steps = whole_number("steps", steps, 1)
     y = read_series("y", y, model.sensors, "sensors")
-    total = y.shape[-2] + steps
+    total, inputs = y.shape[-2] + steps, None if isinstance(model, NonlinearModel) else model.inputs
     model._require_steps(total, "the record and the forecast together have")
-    u = read_inputs(u, model.inputs, total, "steps of the record and the forecast")
-    future = y.new_full((*y.shape[:-2], steps, model.sensors), math.nan)
-    problem, ahead = prepare(model, torch.cat([y, future], -2), u, "forecast"), slice(total - steps, total)
-    solution = filter_solution(problem)
-    _, state, (innovation, cov) = map_tensors(Tensor.clone, window(solution.estimates, ahead.start, total))
-    estimates = state, of_sensors(model, problem, Estimate(-innovation, cov), ahead)
+    u = read_inputs(u, inputs, total, "steps of the record and the forecast")
+    ahead = slice(total - steps, total)
+    y = torch.cat([y, y.new_full((*y.shape[:-2], steps, model.sensors), math.nan)], -2)
+    if isinstance(model, NonlinearModel):
+        return _nonlinear_forecast(model, y, u, ahead, options)
+    options.read(model)
+    if isinstance(model, DescriptorModel):
+        reduced = reduce_descriptor(model, read_measurements(model, y, u))
+        reduced = reduced._replace(outputs=(reduced.outputs[0], reduced.measured))
+        solution = solve_reduced(reduced, problem := problem_of(reduced, y.new_empty(0)))
+        state, measurement = solution.estimates
+    else:
+        solution = filter_solution(problem := prepare(model, y, u, "forecast"))
+        _, state, (innovation, cov) = solution.estimates
+        measurement = Estimate(-innovation, cov)
+    state, measurement = map_tensors(Tensor.clone, window((state, measurement), ahead.start, total))
+    estimates = state, of_sensors(model, problem, measurement, ahead)
     (states, measurements), _, failed = deliver(problem, solution._replace(estimates=estimates))
     return Forecast(states, measurements, failed)
+
+
+def _nonlinear_forecast(
+    model: NonlinearModel, y: Tensor, u: Tensor | None, ahead: slice, options: FilterOptions
+) -> Forecast:
+    with differentiation():
+        forward = GaussianFilter.of(model, read_measurements(model, y, u, any_inputs=True), options)
+        result, (expected,) = forward.run(_predicting_step)
+    expected = blank(unpack_columns(forward.problem.layout, expected), result.failed)
+    if model.v_mean is not None:
+        expected = expected + follow(model.v_mean, expected).unsqueeze(-2)
+
+    def future(estimate: Gaussian) -> Gaussian:
+        return Gaussian(estimate.mean[..., ahead, :].clone(), estimate.cov[..., ahead, :, :].clone())
+
+    measurement, bias = future(Gaussian(expected, result.innovation.cov)), result.bias and future(result.bias)
+    return Forecast(future(result.state), measurement, result.failed, bias)
+
+
+def _predicting_step(
+    prediction: Moments, at: Moment, plant: Plant, how: Approximation
+) -> tuple[Moments, Outputs]:
+    following, found = kalman_step(prediction, at, plant, how)
+    return following, (*found.outputs(len(plant.x0)), found.sensors.value)

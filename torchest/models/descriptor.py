@@ -30,15 +30,34 @@ class DescriptorModel(Model):
         E x[k+1] = A x[k] + B u[k] + G w[k]        cov(w[k]) = Q
         y[k]     = C x[k] + D u[k] + v[k]          cov(v[k]) = R
 
-    E is `(..., n, n)`, and the rest have the shapes, shorthands and defaults of a `LinearModel`. E and A are
-    constant, and det(zE - A) must not be zero for every z. w and v are independent.
+    w and v are independent. x[k] depends on w and u up to step k + index - 1. Past the end of a record, u and
+    every `PerStep` keep their last value, and the noise goes on.
 
-    The equations fix the part of x that belongs to infinite eigenvalues, so only the projection of x0 and
-    P0 on the finite eigenvalues' subspace, along the infinite ones', is used. Without P0 that part starts
-    from its stationary distribution if it is stable, and is otherwise unknown.
+    Parameters
+    ----------
+    E, A : (..., n, n)
+        Constant. det(zE - A) must not be zero for every z.
+    C, Q, R, G, B, D
+        With the shapes, shorthands and defaults of a `LinearModel`.
+    x0, P0 : (..., n), (..., n, n), optional
+        The equations fix the part of x that belongs to infinite eigenvalues, so only the projection of these
+        on the finite eigenvalues' subspace, along the infinite ones', is used. Without P0 that part starts
+        from its stationary distribution if it is stable, and is otherwise unknown.
 
-    x[k] depends on w and u up to step k + index - 1. Past the end of a record, u and every `PerStep` keep
-    their last value, and the noise goes on.
+    Attributes
+    ----------
+    index : int
+    is_causal, is_y_observable : bool
+
+    Examples
+    --------
+    >>> import torchest as te
+    >>> te.DescriptorModel(E=[[0, 1], [0, 0]], A=1, C=[[1, 0]], Q=1, R=1).index
+    2
+
+    References
+    ----------
+    Dai, Singular Control Systems, 1989.
     """
 
     _AXES: ClassVar = {"E": LINEAR_AXES["A"]} | {

@@ -4,6 +4,7 @@ import inspect
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass
+from numbers import Integral
 from typing import Any
 
 import torch
@@ -37,18 +38,51 @@ class NonlinearModel(Model):
         x[k+1] = f(x[k], b[k], u[k], k) + G w[k]        mean([w; v]) = [w_mean; v_mean]
         y[k]   = h(x[k], b[k], u[k], k) + v[k]          cov([w; v])  = [[Q, S], [S', R]]
 
-    f and h are torch code for one step of one series, without side effects. They get x `(n,)`, b `(r,)` and
-    u `(q,)`, and return `(n,)` and `(m,)`. b is None in a model without a bias, and u is None if no input is
-    given. k counts steps from 0, and is a 0-D tensor in the dtype of the data. G is a matrix `(..., n, p)`,
-    or a function `G(x, k)` that returns `(n, p)`.
+    Leading axes are batch axes, and G, Q, R and S may be `PerStep`. A number is that multiple of the
+    identity, and a 1-D covariance is a diagonal. Covariances are in squared units.
 
-    Q is `(..., p, p)`, R `(..., m, m)`, S `(..., p, m)`, w_mean `(..., p)` and v_mean `(..., m)`. Before
-    y[0] is seen, x has mean x0 `(..., n)` and covariance P0 `(..., n, n)`, and b has mean b0 `(..., r)` and
-    covariance Pb0 `(..., r, r)`. Leading axes are batch axes, and G, Q, R and S may be `PerStep`. A number is
-    that multiple of the identity, and a 1-D covariance is a diagonal. Covariances are in squared units.
+    Parameters
+    ----------
+    f, h : callable
+        Torch code for one step of one series, without side effects. They get x `(n,)`, b `(r,)`, u `(q,)` and
+        k, and return `(n,)` and `(m,)`. b is None in a model without a bias, and u is None if no input is
+        given. k counts steps from 0, and is a 0-D tensor in the dtype of the data.
+    Q, R : (..., p, p), (..., m, m)
+        The covariances of w and v.
+    G : (..., n, p) or callable, optional
+        A matrix, by default the identity, or a function `G(x, k)` that returns `(n, p)`.
+    S : (..., p, m), optional
+        The covariance of w with v.
+    w_mean, v_mean : (..., p), (..., m), optional
+        The means of the noises.
+    x0, P0 : (..., n), (..., n, n), optional
+        The mean, by default zero, and the covariance of x before y[0] is seen. Estimators need a finite P0.
+    b0, Pb0 : (..., r), (..., r, r), optional
+        The same for b. The model has a bias if either is given.
+    angles : list of int, optional
+        The sensors, counted from 0, that are angles in radians. Their residuals wrap to within half a turn.
+        An angle in the state needs no declaring, but f must not wrap it.
 
-    G defaults to the identity, and S, the means, x0 and b0 to zero. The model has a bias if b0 or Pb0 is
-    given. The filters need a finite P0, and Pb0 if there is a bias.
+    Attributes
+    ----------
+    states, sensors, noises, biases : int
+        n, m, p and r.
+
+    Examples
+    --------
+    >>> import torchest as te
+    >>> import torch
+    >>> def bearing(x, b, u, k):
+    ...     return torch.atan2(x[1], x[0])
+    >>> model = te.NonlinearModel(
+    ...     f=lambda x, b, u, k: x, h=bearing, Q=0, R=1e-4, x0=[-10, 0.1], P0=1, angles=[0]
+    ... )
+    >>> te.extended_kalman_filter(model, [-3.13]).innovation.mean.numpy().round(3)
+    array([[0.022]])
+
+    References
+    ----------
+    Zhou and Wang, A separate bias and state estimation algorithm for nonlinear system with correlated noise.
     """
 
     _AXES = NONLINEAR_AXES
@@ -65,6 +99,7 @@ class NonlinearModel(Model):
     P0: Tensor | None
     b0: Tensor | None
     Pb0: Tensor | None
+    angles: tuple[int, ...]
 
     def __init__(
         self,
@@ -81,6 +116,7 @@ class NonlinearModel(Model):
         P0: ArrayLike = None,
         b0: ArrayLike = None,
         Pb0: ArrayLike = None,
+        angles: Iterable[int] = (),
     ) -> None:
         functions = {"f": f, "h": h} | ({"G": G} if callable(G) else {})
         for name, function in functions.items():
@@ -108,6 +144,11 @@ class NonlinearModel(Model):
             self._store(**given | widened)
         for name, function in functions.items():
             object.__setattr__(self, name, function)
+        object.__setattr__(self, "angles", _read_angles(angles, self.sensors))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Release 0.1 had no angles."""
+        vars(self).update(state if "_trained" in state else {"angles": ()} | state)
 
     @property
     def states(self) -> int:
@@ -156,6 +197,17 @@ def _require_signature(name: str, function: Any, parameters: str) -> None:
             f"{name} is called as {name}({parameters}), but takes ({', '.join(signature.parameters)}). "
             "Give it exactly those arguments, even the ones that it does not use."
         ) from None
+
+
+def _read_angles(given: Any, sensors: int) -> tuple[int, ...]:
+    listed = given.tolist() if hasattr(given, "tolist") else () if given is None else given
+    listed = list(listed) if isinstance(listed, Iterable) else [listed]
+    if not all(isinstance(i, Integral) and not isinstance(i, bool) and i in range(sensors) for i in listed):
+        raise InputError(
+            f"angles must list the sensors that are angles by their numbers, from 0 to {sensors - 1}, "
+            f"such as [{sensors - 1}], but is {given!r}."
+        )
+    return tuple(sorted(set(map(int, listed))))
 
 
 def _is_number(given: ArrayLike) -> bool:

@@ -45,6 +45,12 @@ class LaneFunction:
         value, *jacobians = with_jacobians(lambda x, b=None: self._across(x, b, u, k), *points)
         return value.unsqueeze(1), *jacobians
 
+    def at_points(self, x: Tensor, b: Tensor | None, u: Tensor | None, k: Tensor) -> Tensor:
+        """At each column of x and b: `(rows, points, lanes)`, or `(rows, cols, points, lanes)` for G."""
+        _, points, lanes = x.shape
+        x, b, u = map_tensors(lambda part: part.expand(-1, points, lanes).flatten(1).unsqueeze(1), (x, b, u))
+        return self._across(x[:, 0], None if b is None else b[:, 0], u, k).unflatten(-1, (points, lanes))
+
     def _across(self, x: Tensor, b: Tensor | None, u: Tensor | None, k: Tensor) -> Tensor:
         lanes = x.shape[-1]
         u = None if u is None else u[:, 0].expand(-1, lanes)

@@ -26,11 +26,15 @@ def unpack_columns(layout: Layout, columns: Tensor) -> Tensor:
 
 def step_numbers(steps: int, like: Tensor) -> Tensor:
     """k as `(1, 1, T, 1)`. As an integer, `0.1 * k` would round to float32 even beside float64 data."""
+    require_countable(steps, like)
+    return torch.arange(steps, dtype=like.dtype, device=like.device).view(1, 1, steps, 1)
+
+
+def require_countable(steps: int, like: Tensor) -> None:
     if steps > (most := int(2 / torch.finfo(like.dtype).eps)):
         raise InputError(
             f"{like.dtype} counts only {most} steps exactly, but there are {steps}. Use float64."
         )
-    return torch.arange(steps, dtype=like.dtype, device=like.device).view(1, 1, steps, 1)
 
 
 def steps_of(sequences: Any, steps: int) -> Iterator[Any]:

@@ -1,117 +1,101 @@
 """The fixed-interval state smoother."""
 
 from dataclasses import dataclass
-from functools import partial
 
-import torch
 from torch import Tensor
 
-from torchest.filters.linear.adjoint import step_back, step_back_covariance, without_tape
-from torchest.filters.linear.diffuse import add_diffuse_part
-from torchest.filters.linear.forward import ForwardPass
-from torchest.filters.linear.fused import StepResults, run_fused
-from torchest.filters.linear.precision import Checked, shrinkage_of, solve, with_groups_redone
-from torchest.filters.linear.preparation import prepare
-from torchest.filters.linear.problem import LinearProblem, LinearSystem
-from torchest.filters.linear.rounding import ratio
-from torchest.filters.square_root.record import Solution
-from torchest.filters.square_root.twins import Estimate
-from torchest.filters.updates import Update
-from torchest.linalg.small import diagonal, product, subtract_product, transpose
-from torchest.linalg.timeline import Outputs, add_to_head
+from torchest.filters.linear.precision import deliver
+from torchest.filters.nonlinear.options import FilterOptions
+from torchest.models.base import Model
 from torchest.models.gaussian import Gaussian
-from torchest.models.linear import LinearModel
+from torchest.models.nonlinear import NonlinearModel
 from torchest.models.validation.arrays import ArrayLike, flag
-from torchest.smoothers.backward import backward_covariances, backward_means, reduce_covariance
-from torchest.smoothers.square_root import smooth_stably
-from torchest.smoothers.two_filter.combination import checked_twice
+from torchest.smoothers.nonlinear import smooth_nonlinear
+from torchest.smoothers.state import StateProblem
 
 
 @dataclass(frozen=True, eq=False)
 class SmootherResult:
-    """x[k] given the whole record. `log_likelihood` and `failed` have the batch shape."""
+    """What `smooth` returns.
+
+    Attributes
+    ----------
+    state : Gaussian
+        x[k] given the whole record, `(..., T, n)`.
+    log_likelihood : (...)
+        The filter's. For a nonlinear model it is approximate.
+    failed : (...)
+        Marks the series that held an infinity or diverged. Their means are NaN.
+    bias : Gaussian or None
+        b[k] given the whole record, `(..., T, r)`, for a nonlinear model that has one.
+
+    Examples
+    --------
+    >>> import torchest as te
+    >>> te.smooth(te.LinearModel(A=1, C=1, Q=1, R=1), [0, 3]).state.std[:, 0].numpy().round(3)
+    array([0.816, 0.816])
+    """
 
     state: Gaussian
     log_likelihood: Tensor
     failed: Tensor
+    bias: Gaussian | None = None
 
 
-def smooth(model: LinearModel, y: ArrayLike, u: ArrayLike = None, *, full_cov: bool = True) -> SmootherResult:
+def smooth(
+    model: Model,
+    y: ArrayLike,
+    u: ArrayLike = None,
+    *,
+    full_cov: bool = True,
+    method: str = "extended",
+    alpha: float = 1.0,
+    beta: float = 2.0,
+    kappa: float = 0.0,
+    bias_variance: ArrayLike = 0.0,
+) -> SmootherResult:
     """Estimate each state from the whole record.
 
-    y is `(..., T, m)` with NaN for gaps, and u is `(..., T, q)`. The state is `(..., T, n)`, on y's device,
-    in its dtype and in the model's units, and is differentiable with respect to the model and the data.
+    This is the conditional mean, but for a nonlinear model, where it is the extended or the unscented
+    Rauch-Tung-Striebel smoother.
+
+    Parameters
+    ----------
+    model : LinearModel, ContinuousModel, DescriptorModel or NonlinearModel
+    y : (..., T, m)
+        The measurements, with NaN for gaps. They decide the device and the dtype.
+    u : (..., T, q), optional
+        The inputs.
+    full_cov : bool
+        If False, the estimates have only `.mean` and `.std`, which saves memory.
+    method : "extended" or "unscented"
+        The filter for a nonlinear model. For the other models both are exact, and the same.
+    alpha, beta, kappa, bias_variance
+        As in `unscented_kalman_filter`. The first three need `method="unscented"`.
+
+    Returns
+    -------
+    SmootherResult
+        `.state`, `.log_likelihood`, `.failed` and `.bias`, in the model's units, and differentiable with
+        respect to the model and the data.
+
+    Examples
+    --------
+    >>> import torchest as te
+    >>> te.smooth(te.LinearModel(A=1, C=1, Q=1, R=1), [0, float("nan"), 4]).state.mean[:, 0].numpy().round(3)
+    array([1., 2., 3.])
+
+    References
+    ----------
+    Rauch, Tung and Striebel, Maximum likelihood estimates of linear dynamic systems, 1965.
+    Särkkä, Unscented Rauch-Tung-Striebel smoother, 2008.
     """
-    problem = prepare(model, y, u, "smooth")
-    stable = partial(smooth_stably, full_cov=flag("full_cov", full_cov))
-    (state,), log_likelihood, failed = solve(
-        problem, without_tape(smooth_quickly), stable, [model.states], full_cov
-    )
+    options, full_cov = FilterOptions(method, alpha, beta, kappa, bias_variance), flag("full_cov", full_cov)
+    if isinstance(model, NonlinearModel):
+        state, bias, filtered = smooth_nonlinear(model, y, u, options, full_cov)
+        assert filtered.log_likelihood is not None
+        return SmootherResult(state, filtered.log_likelihood, filtered.failed, bias)
+    task = StateProblem.of(model, y, u, "smooth")
+    options.read(model)
+    (state,), log_likelihood, failed = deliver(task.problem, task.smoothed(full_cov), full_cov)
     return SmootherResult(state, log_likelihood, failed)
-
-
-def smooth_quickly(problem: LinearProblem) -> Solution:
-    if (fused := run_fused(problem, _keep, _fused_step)) is None:
-        return _one_recursion_at_a_time(problem)
-    mean, cov = fused.outputs
-    if fused.head is not None and (posterior := fused.head.forward.posterior) is not None:
-        add_to_head(cov, posterior.variance_of(_smoothed_sensitivity(fused.head.forward))[0])
-    solution = fused.solution._replace(estimates=(Estimate(mean, cov),))
-    return (
-        with_groups_redone(problem, solution, solution.doubt, _one_recursion_at_a_time)
-        if solution.doubt.any()
-        else solution
-    )
-
-
-def _one_recursion_at_a_time(problem: LinearProblem) -> Solution:
-    checked = Checked(problem)
-    forward = checked.forward
-    mean = backward_means(_mean_step, forward, forward.means.z, add_to=forward.means.filtered)
-    cov = backward_covariances(_covariance_step, forward)
-    if forward.posterior is not None:
-        mean, cov = add_diffuse_part(mean, cov, _smoothed_sensitivity(forward), forward.posterior)
-    solution = checked.solution([(mean, cov)], shrinkage_of(forward.update.cov, cov, checked.rounding.floor))
-    if not (solution.doubt.any() and (subtracted := solution.doubt & ~checked.solution([]).doubt).any()):
-        return solution
-    # Only the subtraction is in doubt there, and the two-filter combination has none.
-    return with_groups_redone(problem, solution, subtracted, lambda part: checked_twice(part)[0])
-
-
-def _smoothed_sensitivity(forward: ForwardPass) -> Tensor:
-    assert forward.sensitivity is not None
-    return backward_means(
-        _mean_step, forward, forward.sensitivity.z, add_to=forward.sensitivity.filtered.clone()
-    )
-
-
-def _keep(step: StepResults) -> tuple[Outputs, tuple]:
-    return (), (step.filtered, step.z, step.update)
-
-
-def _fused_step(carry: Outputs, given: tuple) -> tuple[Outputs, Outputs]:
-    (r, N, shrinkage), ((system, _, floor, _), (filtered, z, update)) = carry, given
-    r, (correction,) = _mean_step(r, z, (system, update))
-    N, (cov,) = _covariance_step(N, (system, update))
-    shrinkage = torch.maximum(
-        shrinkage, ratio(diagonal(update.cov), diagonal(cov).clamp(min=0) + floor).amax(0, keepdim=True)
-    )
-    return (r, N, shrinkage), (filtered + correction, cov)
-
-
-def _mean_step(r: Tensor, z: Tensor, at: tuple[LinearSystem, Update]) -> tuple[Tensor, Outputs]:
-    system, update = at
-    correction = product(update.cov, product(transpose(system.A), r))
-    if system.GS is not None:
-        correction = subtract_product(
-            correction, update.U, product(update.W, product(transpose(system.GS), r))
-        )
-    return step_back(r, z, system, update)[0], (correction,)
-
-
-def _covariance_step(N: Tensor, at: tuple[LinearSystem, Update]) -> tuple[Tensor, Outputs]:
-    system, update = at
-    D = product(update.cov, transpose(system.A))
-    if system.GS is not None:
-        D = subtract_product(D, update.U, product(update.W, transpose(system.GS)))
-    return step_back_covariance(N, at), (reduce_covariance(update.cov, D, N),)

@@ -6,36 +6,53 @@ import torch
 from torch import Tensor
 
 from torchest.errors import InputError
+from torchest.filters.innovations import linear_problem
 from torchest.filters.linear.diffuse import add_diffuse_part
-from torchest.filters.linear.precision import Checked
-from torchest.filters.linear.preparation import prepare
+from torchest.filters.linear.forward import Means
 from torchest.filters.linear.problem import LinearProblem, LinearSystem
 from torchest.filters.square_root.record import Solution
 from torchest.filters.updates import Update, error_dynamics
 from torchest.linalg.recurrence import run_linear
 from torchest.linalg.small import product, transpose
 from torchest.linalg.timeline import TIME, Outputs, stretch, totals_so_far, window
-from torchest.models.linear import LinearModel
+from torchest.models.base import Model
 from torchest.models.validation.arrays import ArrayLike, whole_number
-from torchest.smoothers.smooth_noise import (
-    NoiseResult,
-    filtered_noise,
-    noise_readout,
-    noise_shrinkage,
-    pack_noise,
-    solve_for_noise,
-)
+from torchest.smoothers.readout import ReadoutPass, filtered_readout, noise_readout
+from torchest.smoothers.smooth_noise import NoiseResult, solve_for_noise
 from torchest.smoothers.square_root import follow_noise_stably
 
 
-def smooth_noise_at(model: LinearModel, y: ArrayLike, u: ArrayLike = None, *, step: int) -> NoiseResult:
+def smooth_noise_at(model: Model, y: ArrayLike, u: ArrayLike = None, *, step: int) -> NoiseResult:
     """Follow the estimates of w[step] and v[step] as measurements arrive: the fixed-point smoother.
 
-    y is `(..., T, m)` and u is `(..., T, q)`. The results have `T - step` steps, and entry j is given y[0] to
-    y[step + j].
+    Parameters
+    ----------
+    model : LinearModel, ContinuousModel or DescriptorModel
+    y : (..., T, m)
+        The measurements, with NaN for gaps. They decide the device and the dtype.
+    u : (..., T, q), optional
+        The inputs.
+    step : int
+        From 0 to T - 1.
+
+    Returns
+    -------
+    NoiseResult
+        With `T - step` steps. Entry j is given y[0] to y[step + j].
+
+    Examples
+    --------
+    >>> import torchest as te
+    >>> model = te.LinearModel(A=1, C=1, Q=1, R=1)
+    >>> te.smooth_noise_at(model, [0, 3, 3], step=0).process.mean[:, 0].numpy().round(3)
+    array([0.   , 1.   , 1.125])
+
+    References
+    ----------
+    Qin and Dai, The smoothing algorithms of the dynamic noise estimation.
     """
     step = whole_number("step", step, 0)
-    problem = prepare(model, y, u, "smooth_noise_at")
+    problem = linear_problem(model, y, u, "smooth_noise_at")
     if step >= problem.steps:
         raise InputError(f"step must be one of the record's, 0 to {problem.steps - 1}, but is {step}.")
 
@@ -46,11 +63,9 @@ def smooth_noise_at(model: LinearModel, y: ArrayLike, u: ArrayLike = None, *, st
 
 
 def _fast(problem: LinearProblem, step: int) -> Solution:
-    checked = Checked(problem)
-    forward = checked.forward
-    gains, cov, D = filtered_noise(
-        window((problem.system, forward.update, pack_noise(problem)), step, step + 1)
-    )
+    run = ReadoutPass(problem, noise_readout(problem))
+    forward = run.forward
+    gains, cov, D = filtered_readout(run.at(step, step + 1))
     if later := problem.steps - step - 1:
         at = window((problem.system, forward.update), step + 1, problem.steps)
         nothing = D.new_zeros(()).expand(1, len(D), later, problem.groups)
@@ -59,16 +74,16 @@ def _fast(problem: LinearProblem, step: int) -> Solution:
         )
         cov = cov - totals_so_far(product(gains[:, :, 1:], transpose(gains[:, :, 1:])))
 
-    def estimate(z: Tensor) -> Tensor:
-        return product(gains[:, :, : z.shape[TIME] - step], z[:, :, step:]).cumsum(TIME)
+    def estimate(means: Means) -> Tensor:
+        correction = product(gains[:, :, : means.z.shape[TIME] - step], means.z[:, :, step:]).cumsum(TIME)
+        return run.with_prediction(correction, means, slice(step, step + 1))
 
-    mean = estimate(forward.means.z)
+    mean = estimate(forward.means)
     if forward.sensitivity is not None and step < forward.sensitivity.z.shape[TIME]:
-        sensitivity = stretch(estimate(forward.sensitivity.z), later + 1)
+        sensitivity = stretch(estimate(forward.sensitivity), later + 1)
         posterior = window(forward.running_posterior, step + 1, problem.steps + 1)
         mean, cov = add_diffuse_part(mean, cov, sensitivity, posterior, is_noise=True)
-    prior = window(problem.loading.cov, step, step + 1)
-    return checked.solution([(mean, cov)], noise_shrinkage(problem, prior, cov), running=True)
+    return run.solution(mean, cov, running=True, step=step)
 
 
 def _carry_covariance(Dt: Tensor, _: Tensor, at: tuple[LinearSystem, Update]) -> tuple[Tensor, Outputs]:

@@ -4,6 +4,7 @@ from functools import partial
 
 import numpy as np
 import torch
+from scipy.linalg import block_diag
 
 import torchest as te
 from torchest.models import examples
@@ -154,3 +155,78 @@ def assert_same(actual, expected, tolerance=1e-9):
         got, wanted = (torch.as_tensor(a, device="cpu").detach().double() for a in (got, wanted))
         scale = wanted.nan_to_num().abs().max().item()
         torch.testing.assert_close(got, wanted, rtol=0, atol=tolerance * scale, equal_nan=True)
+
+
+def textbook(y, u, *, points=None, walk=0.0):
+    """The filter and the Rauch-Tung-Striebel smoother of [x; b] of the vector model, as weighted sums.
+
+    `points` is (alpha, beta, kappa), or None for Jacobians. Gives the filtered and the smoothed means and
+    covariances, the predicted measurements' too, and the log-likelihood.
+    """
+    y, u = np.asarray(y), np.asarray(u)
+    given = {name: np.array(value) for name, value in VECTOR_NUMBERS.items()}
+
+    def sigma(mean, cov):
+        alpha, beta, kappa = points
+        size = alpha**2 * (5 + kappa)
+        offsets = np.sqrt(size) * np.linalg.cholesky(cov).T
+        weights = np.array([1 - 5 / size] + [0.5 / size] * 10)
+        of_cov = weights + np.eye(11)[0] * (1 - alpha**2 + beta)
+        return np.vstack([mean, mean + offsets, mean - offsets]), weights, of_cov
+
+    def moments(function, mean, cov):
+        """Of the function's value, and the covariance of the argument with it."""
+        if points is None:
+            slope = jacobian(function, mean)
+            return function(mean), slope @ cov @ slope.T, cov @ slope.T
+        at, weights, of_cov = sigma(mean, cov)
+        values = np.array([function(point) for point in at])
+        deviations = values - weights @ values
+        return weights @ values, deviations.T * of_cov @ deviations, (at - mean).T * of_cov @ deviations
+
+    mean, cov = np.concatenate([given["x0"], given["b0"]]), block_diag(given["P0"], given["Pb0"])
+    filtered, predicted, measured, log_likelihood = [], [], [], 0.0
+    for k, seen in enumerate(~np.isnan(y)):
+
+        def loading(s, k=k):
+            return np.vstack([vector_G(np, s[:3], k), np.zeros((2, 2))])
+
+        def f(s, k=k):
+            pushed = loading(s if points else s.real) @ given["w_mean"]
+            return np.concatenate([vector_f(np, s[:3], s[3:], u[k], k), s[3:]]) + pushed
+
+        expected, spread, cross = moments(lambda s, k=k: vector_h(np, s[:3], s[3:], u[k], k), mean, cov)
+        measured.append((expected + given["v_mean"], spread + given["R"]))
+        e, V = (y[k] - measured[-1][0])[seen], measured[-1][1][np.ix_(seen, seen)]
+        weight = np.linalg.inv(V)
+        log_likelihood -= (np.linalg.slogdet(2 * np.pi * V)[1] + e @ weight @ e) / 2
+        gain = cross[:, seen] @ weight
+        mean, cov = mean + gain @ e, cov - gain @ V @ gain.T
+        filtered.append((mean, cov))
+
+        at, weights = ([mean], [1]) if points is None else sigma(mean, cov)[:2]
+        GS = sum(w * loading(s) for s, w in zip(at, weights, strict=True)) @ given["S"][:, seen]
+        GQG = sum(w * loading(s) @ given["Q"] @ loading(s).T for s, w in zip(at, weights, strict=True))
+        following, spread, cross = moments(f, mean, cov)
+        with_noise = -gain @ GS.T
+        overlap = np.linalg.solve(cov, cross).T @ with_noise
+        cov = spread + GQG - GS @ weight @ GS.T + overlap + overlap.T + np.diag([0, 0, 0, walk, walk])
+        mean = following + GS @ weight @ e
+        predicted.append((mean, cov, cross + with_noise))
+
+    smoothed = [filtered[-1]]
+    for (mean, cov), (ahead, spread, cross) in zip(filtered[-2::-1], predicted[-2::-1], strict=True):
+        gain, (later, error) = cross @ np.linalg.inv(spread), smoothed[0]
+        smoothed.insert(0, (mean + gain @ (later - ahead), cov + gain @ (error - spread) @ gain.T))
+    paths = (filtered, smoothed, measured)
+    return *([np.array(part) for part in zip(*pairs, strict=True)] for pairs in paths), log_likelihood
+
+
+def as_nonlinear(case):
+    """The linear system of a referee's case, written as functions."""
+    at = {name: torch.from_numpy(case.matrices[name][0].copy()) for name in "ABCD"}
+    return te.NonlinearModel(
+        f=lambda x, b, u, k: at["A"].to(x) @ x + at["B"].to(x) @ u,
+        h=lambda x, b, u, k: at["C"].to(x) @ x + at["D"].to(x) @ u,
+        **{name: getattr(case.model, name) for name in ("G", "Q", "R", "S", "x0", "P0")},
+    )

@@ -26,7 +26,24 @@ from torchest.models.validation.measurements import (
 
 @dataclass(frozen=True, eq=False)
 class DescriptorResult:
-    """x[k] `(..., T, n)`, w[k] `(..., T, p)` and v[k] `(..., T, m)`, each estimated from y up to step k."""
+    """What `descriptor_filter` returns. Each estimate uses y up to its step.
+
+    Attributes
+    ----------
+    filtered, process, measurement : Gaussian
+        x `(..., T, n)`, w `(..., T, p)` and v `(..., T, m)`.
+    failed : (...)
+        Marks the series that held an infinity or diverged. Their means are NaN.
+    log_likelihood : (...) or None
+        Exact. It is None with `method="svd"`.
+
+    Examples
+    --------
+    >>> import torchest as te
+    >>> model = te.DescriptorModel(E=0, A=-1, C=1, Q=1, R=1)  # 0 = -x + w
+    >>> te.descriptor_filter(model, [4]).process.mean.numpy().round(3)
+    array([[2.]])
+    """
 
     filtered: Gaussian
     process: Gaussian
@@ -38,15 +55,36 @@ class DescriptorResult:
 def descriptor_filter(
     model: DescriptorModel, y: ArrayLike, u: ArrayLike = None, *, method: str = "exact"
 ) -> DescriptorResult:
-    """Estimate each state, and both noises, from the measurements up to its step.
+    """Estimate each state of a descriptor model, and both noises, from the measurements up to its step.
 
-    y is `(..., T, m)` with NaN for gaps, and u is `(..., T, q)`. Results are on y's device, in its dtype and
-    in the model's units. From index 2 on, x depends on later inputs: past the record's end, u is taken to
-    keep its last value.
+    Parameters
+    ----------
+    model : DescriptorModel
+    y : (..., T, m)
+        The measurements, with NaN for gaps. They decide the device and the dtype.
+    u : (..., T, q), optional
+        From index 2 on, x depends on later inputs. Past the record's end, u keeps its last value.
+    method : "exact" or "svd"
+        "exact" gives the conditional mean at any index. "svd" is Qin and Dai's reduced-order filter, for
+        Y-observable models. It is the same up to index 1; above, it has a larger error, which it reports.
+        Where its equations leave x undetermined, as in a gap, it gives the exact estimate.
 
-    "exact" gives the conditional mean at any index. "svd" is Qin and Dai's reduced-order filter, for
-    Y-observable models. It is the same up to index 1; above, it has a larger error, which it reports. Where
-    its equations leave x undetermined, as in a gap, it gives the exact estimate.
+    Returns
+    -------
+    DescriptorResult
+        `.filtered`, `.process`, `.measurement`, `.log_likelihood` and `.failed`, in the model's units.
+
+    Examples
+    --------
+    >>> import torchest as te
+    >>> model = te.DescriptorModel(E=[[1, 0], [0, 0]], A=[[1, 0], [2, -1]], C=[[0, 1]], Q=[1, 0], R=1)
+    >>> te.descriptor_filter(model, [6]).filtered.mean.numpy().round(3)
+    array([[3., 6.]])
+
+    References
+    ----------
+    Qin and Dai, On the design of optimal filter for generalized state space system using singular value
+    decomposition.
     """
     require_model(model, DescriptorModel, "descriptor_filter")
     if method not in ("exact", "svd"):

@@ -84,18 +84,21 @@ def block_diagonal(blocks: Sequence[Tensor]) -> Tensor:
 def filter_reduced(reduced: Reduced, like: Tensor) -> Solved:
     """Each output given the measurements up to its step."""
     problem = problem_of(reduced, like)
+    return deliver(problem, solve_reduced(reduced, problem))
 
+
+def solve_reduced(reduced: Reduced, problem: LinearProblem) -> Solution:
     def stable(part: LinearProblem) -> Solution:
         return SquareRootRun(part).filtered(part.readouts)
 
     solution = best_solution(problem, _filter_quickly, stable, [len(x) for x in problem.readouts])
-    return deliver(problem, with_known_part(reduced, problem, solution))
+    return with_known_part(reduced, problem, solution)
 
 
-def with_known_part(reduced: Reduced, problem: LinearProblem, solution: Solution, first: int = 0) -> Solution:
-    """The estimates are of the outputs from `first` on."""
+def with_known_part(reduced: Reduced, problem: LinearProblem, solution: Solution) -> Solution:
+    """The estimates are of the first outputs."""
     estimates = []
-    for output, estimate in zip(reduced.outputs[first:], solution.estimates, strict=False):
+    for output, estimate in zip(reduced.outputs, solution.estimates, strict=False):
         if output.known is not None and reduced.record.u is not None:
             known = multiply(output.known[..., : problem.steps, :, :], reduced.record.u)
             estimate = estimate._replace(mean=estimate.mean + problem.layout.pack_vectors(known))

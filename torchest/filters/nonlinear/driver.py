@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -12,7 +12,9 @@ from torch import Tensor
 
 from torchest.errors import InputError, warn
 from torchest.filters.failures import blank, flag_failures, name_series
+from torchest.filters.linear.precision import of_sensors
 from torchest.filters.nonlinear.linearized import Moment, Noise, Plant
+from torchest.filters.square_root.twins import Estimate
 from torchest.linalg.compiled import kernel, native, report_eager
 from torchest.linalg.jacobian import recorded, repays_recording
 from torchest.linalg.layout import Layout, Shape
@@ -23,24 +25,27 @@ from torchest.models.gaussian import Gaussian
 from torchest.models.nonlinear import NonlinearModel
 from torchest.models.nonlinear_functions import LaneFunction, lane_functions
 from torchest.models.nonlinear_lanes import pack_columns, step_numbers, steps_of, unpack_columns
-from torchest.models.validation.arrays import ArrayLike, common_batch, follow, require_finite
+from torchest.models.validation.arrays import common_batch, follow, require_finite
 from torchest.models.validation.covariances import is_singular
 from torchest.models.validation.measurements import (
     Measurements,
     matrices_like,
     matrix_like,
-    read_measurements,
 )
 
 # A variance that shrinks to this many roundings of its last value has about two digits left.
 _FEW_ROUNDINGS = 100
 
 Step = Callable[[Any, Moment, Plant, Any], tuple[Any, Outputs]]
+Loop = Callable[[Any, Moment, int], tuple[Any, Outputs]]
 
 
 @dataclass(frozen=True, eq=False)
 class NonlinearProblem:
-    """A model and its data in lanes. The start has all the lanes; b0 and Pb0 are None without a bias."""
+    """A model and its data in lanes. The start has all the lanes; b0 and Pb0 are None without a bias.
+
+    f and h are evaluated at so many sigma `points`, or with their Jacobians if that is 0.
+    """
 
     model: NonlinearModel
     record: Measurements
@@ -51,25 +56,42 @@ class NonlinearProblem:
     b0: Tensor | None
     Pb0: Tensor | None
     exact: bool
+    points: int
 
 
 @dataclass(frozen=True, eq=False)
 class NonlinearResult:
-    """x[k] and b[k] given y up to k, and y[k] less its prediction, whose mean is NaN at gaps.
+    """What the nonlinear filters return.
 
-    `bias` is None for a model without one. `failed` has the batch shape.
+    Attributes
+    ----------
+    state, bias : Gaussian
+        x[k] `(..., T, n)` and b[k] `(..., T, r)` given y up to k. `bias` is None for a model without one.
+    innovation : Gaussian
+        y[k] less its prediction, `(..., T, m)`. The mean is NaN at gaps.
+    log_likelihood : (...)
+        The sum of the innovations' Gaussian log-densities. It is exact only if f and h are linear.
+    failed : (...)
+        Marks the series that held an infinity or diverged. Their results are NaN.
+
+    Examples
+    --------
+    >>> import torchest as te
+    >>> model = te.NonlinearModel(f=lambda x, b, u, k: x, h=lambda x, b, u, k: x.sin(), Q=1, R=1, P0=1)
+    >>> round(te.extended_kalman_filter(model, [0.0]).log_likelihood.item(), 3)
+    -1.266
     """
 
     state: Gaussian
     bias: Gaussian | None
     innovation: Gaussian
     failed: Tensor
+    log_likelihood: Tensor | None = field(default=None, kw_only=True)
 
 
 def prepare_nonlinear(
-    model: NonlinearModel, y: ArrayLike, u: ArrayLike, option_batches: Mapping[str, Shape]
+    model: NonlinearModel, record: Measurements, option_batches: Mapping[str, Shape], points: int = 0
 ) -> NonlinearProblem:
-    record = read_measurements(model, y, u, any_inputs=True)
     batch = common_batch({"the model with its data": record.batch, **option_batches})
     layout, like = Layout(batch, batch), record.y
 
@@ -82,8 +104,8 @@ def prepare_nonlinear(
     x0, P0 = start(model.x0, "P0", model.states)
     b0, Pb0 = start(model.b0, "Pb0", model.biases) if model.biases else (None, None)
     matrices = matrices_like(model, like)
-    moments = _moments(model, matrices, record, layout)
-    return NonlinearProblem(model, record, layout, moments, x0, P0, b0, Pb0, is_singular(matrices["R"]))
+    moments, exact = moments_of(model, matrices, record, layout), is_singular(matrices["R"])
+    return NonlinearProblem(model, record, layout, moments, x0, P0, b0, Pb0, exact, points)
 
 
 def _finite_prior(model: NonlinearModel, name: str) -> Tensor:
@@ -94,7 +116,7 @@ def _finite_prior(model: NonlinearModel, name: str) -> Tensor:
     return cov
 
 
-def _moments(
+def moments_of(
     model: NonlinearModel, matrices: Mapping[str, Tensor], record: Measurements, layout: Layout
 ) -> Moment:
     at = {name: layout.pack_matrices(values) for name, values in matrices.items()}
@@ -113,50 +135,78 @@ def _moments(
     return Moment(y, observed, u, step_numbers(record.steps, y), at["R"], diagonal(at["R"]), noise)
 
 
-def run(problem: NonlinearProblem, step: Step, carry: Any, options: Any) -> Outputs:
-    """The outputs `(rows, cols, T, lanes)` of `step(carry, moment, plant, options)`, which is pure."""
-    first, steps = next(steps_of(problem.moments, 1)), problem.record.steps
-    start = problem.x0, problem.b0, first.u, first.k
-    functions = lane_functions(problem.model, *start)
-    _require_derivatives(functions, start)
-    trainable = any(function.trainable for function in functions.values())
-    differentiable = trainable or needs_gradient(carry, problem.moments, options)
-    readers = [name for name, function in functions.items() if function.reads_step]
-    if readers:
+def plant_of(problem: NonlinearProblem) -> tuple[Plant, bool, bool]:
+    """The plant, whether its functions hold trainable parameters, and whether they can be traced."""
+    model, start = problem.model, _first_arguments(problem)
+    functions = lane_functions(model, *start)
+    _require_regular_start(functions, start, derivatives=not problem.points)
+    if readers := [name for name, function in functions.items() if function.reads_step]:
         report_eager(
             f"{readers[0]} uses k as a Python number, and not in torch functions such as torch.where"
         )
-    advance = _advance if readers else kernel(_advance, problem.x0)
-    calls: dict[str, Any] = {name: f.values if name == "G" else f.linearized for name, f in functions.items()}
-    if not (differentiable or readers) and (outputs := _natively(problem, step, calls, carry, options)):
-        return outputs
-    replay = advance is _advance and not differentiable and not readers and repays_recording(steps)
+    calls: dict[str, Any] = {
+        name: f.at_points if problem.points else f.values if name == "G" else f.linearized
+        for name, f in functions.items()
+    }
+    turn = problem.x0.new_tensor([math.tau * (i in model.angles) for i in range(model.sensors)]).view(
+        -1, 1, 1
+    )
+    plant = Plant(
+        calls["f"], calls["h"], calls.get("G"), *start[:2], problem.exact, turn if model.angles else None
+    )
+    return plant, any(function.trainable for function in functions.values()), not readers
+
+
+def _first_arguments(problem: NonlinearProblem) -> tuple[Tensor, Tensor | None, Tensor | None, Tensor]:
+    first = next(steps_of(problem.moments, 1))
+    return problem.x0, problem.b0, first.u, first.k
+
+
+def run(problem: NonlinearProblem, step: Step, carry: Any, options: Any) -> Outputs:
+    """The outputs `(rows, cols, T, lanes)` of `step(carry, moment, plant, options)`, which is pure."""
+    steps, (plant, trainable, traceable) = problem.record.steps, plant_of(problem)
+    differentiable = trainable or needs_gradient(carry, problem.moments, options)
+    if (
+        traceable
+        and not differentiable
+        and (loop := native_loop(step, carry, problem.moments, plant, options))
+    ):
+        return loop(carry, problem.moments, steps)[1]
+    advance = kernel(_advance, problem.x0) if traceable else _advance
+    replay = advance is _advance and not differentiable and traceable and repays_recording(steps)
     if replay:
-        calls = {name: recorded(call, *start) for name, call in calls.items()}
-    plant = Plant(calls["f"], calls["h"], calls.get("G"), problem.x0, problem.b0, problem.exact)
+        x, b, u, k = _first_arguments(problem)
+        x, b = map_tensors(lambda part: part.repeat(1, problem.points or 1, 1), (x, b))
+        calls: dict[str, Any] = {name: call for name in "fhG" if (call := getattr(plant, name))}
+        calls = {name: recorded(call, x, b, u, k) for name, call in calls.items()}
+        plant = plant._replace(**calls)
     tracks = Tracks(steps, differentiable)
     carry = map_tensors(_dense, carry)
-    for k, at in enumerate(steps_of(problem.moments, steps)):
+    for index, at in enumerate(steps_of(problem.moments, steps)):
         # A replay needs no autograd, whose bookkeeping is much of the cost of an operation on small tensors.
         with torch.inference_mode() if replay else nullcontext():
             carry, outputs = advance(step, carry, at, plant, options)
-        tracks.put(k, tuple(values.unsqueeze(TIME) for values in outputs))
+        tracks.put(index, tuple(values.unsqueeze(TIME) for values in outputs))
     return tracks.results()
 
 
-def _natively(
-    problem: NonlinearProblem, step: Step, calls: dict[str, Any], carry: Any, options: Any
-) -> Outputs:
-    """Empty if there is no native loop."""
+def native_loop(step: Step, carry: Any, moments: Moment, plant: Plant, options: Any) -> Loop | None:
+    """From a carry, moments and their number to the last carry and the outputs. None outside `compiled()`."""
 
     def one_step(carry: Any, given: Any) -> tuple[Any, Outputs]:
-        at, x0, b0, options = given
-        return step(carry, at, Plant(calls["f"], calls["h"], calls.get("G"), x0, b0, problem.exact), options)
+        at, (x0, b0, options) = given
+        return step(carry, at, plant._replace(x0=x0, b0=b0), options)
 
-    carry, *constants = map_tensors(lambda x: x.unsqueeze(TIME), (carry, problem.x0, problem.b0, options))
-    sequences = (problem.moments, *constants)
-    loop = native(Recursion(one_step), [carry], sequences, pure=False)
-    return () if loop is None else loop([carry], sequences, problem.record.steps)[1]
+    over_time = partial(map_tensors, lambda values: values.unsqueeze(TIME))
+    constants = over_time((plant.x0, plant.b0, options))
+    if (loop := native(Recursion(one_step), [over_time(carry)], (moments, constants), pure=False)) is None:
+        return None
+
+    def call(carry: Any, moments: Moment, steps: int) -> tuple[Any, Outputs]:
+        (last,), outputs = loop([over_time(carry)], (moments, constants), steps)
+        return map_tensors(lambda values: values.squeeze(TIME), last), outputs
+
+    return call
 
 
 def _advance(step: Step, carry: Any, at: Moment, plant: Plant, options: Any) -> tuple[Any, Outputs]:
@@ -169,15 +219,17 @@ def _dense(values: Tensor) -> Tensor:
     return values.clone(memory_format=torch.contiguous_format)
 
 
-def _require_derivatives(functions: Mapping[str, LaneFunction], start: Any) -> None:
+def _require_regular_start(functions: Mapping[str, LaneFunction], start: Any, derivatives: bool) -> None:
     for name in ("f", "h"):
         try:
             with torch.no_grad():
-                results = functions[name].linearized(*start)
+                function = functions[name]
+                results = function.linearized(*start) if derivatives else (function.values(*start),)
         except RuntimeError as error:
             raise InputError(
                 f"{name} must be differentiable by x and b, but torch said: {error} "
-                "Use operations that have derivatives, and none that work in place."
+                "Use operations that have derivatives, and none that work in place; or use the unscented "
+                "filter, which needs no derivatives."
             ) from error
         # f is first needed at a later estimate, so only h must be regular at the start.
         if name == "h" and not torch.cat(results, 1).isfinite().flatten(0, 1).all(0).any():
@@ -188,17 +240,16 @@ def _require_derivatives(functions: Mapping[str, LaneFunction], start: Any) -> N
 
 
 def collect(problem: NonlinearProblem, outputs: Outputs) -> NonlinearResult:
-    """From the means and covariances of the innovation, the state and, if there is one, the bias."""
-    layout, record = problem.layout, problem.record
+    """From the log-densities, and the means and covariances of the innovation, the state and any bias."""
+    layout, record, densities, outputs = problem.layout, problem.record, outputs[0], outputs[1:]
     # Sums are cheaper than a test of each entry, and are finite only if every entry is.
     finite = torch.stack([values.detach().sum(TIME).isfinite().flatten(0, 1).all(0) for values in outputs])
     failed = flag_failures(~finite.all(0).reshape(layout.batch), record.corrupt)
-    if not problem.exact and (rough := _lost_digits(problem, outputs).reshape(layout.batch) & ~failed).any():
-        cure = "Pass the data as float64, or give" if record.y.dtype == torch.float32 else "Give"
-        warn(
-            f"{name_series(rough)} lost most digits of a variance to rounding, as the start is far wider "
-            f"than the measurement noise. {cure} a smaller P0 and Pb0."
-        )
+    if not problem.exact:
+        spread, *variances = (diagonal(cov) for cov in outputs[1::2])
+        rough = lost_digits(spread[:, :, 1:], window(problem.moments.variances, 1, record.steps), *variances)
+        warn_of_lost_digits(rough.reshape(layout.batch) & ~failed, record.y.dtype)
+    outputs = (*of_sensors(problem.model, problem, Estimate(*outputs[:2])), *outputs[2:])  # type: ignore[arg-type]
     innovation, state, *bias = (
         Gaussian(
             blank(unpack_columns(layout, mean), failed),
@@ -208,17 +259,31 @@ def collect(problem: NonlinearProblem, outputs: Outputs) -> NonlinearResult:
     )
     if record.observed is not None:
         innovation = Gaussian(innovation.mean.masked_fill(~record.observed, math.nan), innovation.cov)
-    return NonlinearResult(state, bias[0] if bias else None, innovation, failed)
+    log_likelihood = blank(densities.sum(TIME).reshape(layout.batch), failed)
+    return NonlinearResult(
+        state, bias[0] if bias else None, innovation, failed, log_likelihood=log_likelihood
+    )
 
 
 @torch.no_grad()
-def _lost_digits(problem: NonlinearProblem, outputs: Outputs) -> Tensor:
-    """Per lane: did a variance collapse in a step whose R was too small to count beside the prediction's?"""
-    innovation, *estimates = (diagonal(cov) for cov in outputs[1::2])
+def lost_digits(innovation: Tensor, noise: Tensor, *estimates: Tensor) -> Tensor:
+    """Per lane: did a variance collapse in a step whose R was too small to count beside the prediction's?
+
+    All are columns of variances. Those of the estimates start one step before the others.
+    """
     resolution = _FEW_ROUNDINGS * torch.finfo(innovation.dtype).eps
-    swamped = innovation[:, :, 1:] > window(problem.moments.variances, 1, problem.record.steps) / resolution
+    swamped = innovation > noise / resolution
     if not swamped.any():
-        return swamped.new_zeros(problem.layout.groups)
+        return swamped.new_zeros(innovation.shape[-1])
     variances = torch.cat(estimates)
     collapsed = variances[:, :, 1:] < resolution * variances[:, :, :-1]
     return (swamped.any(0) & collapsed.any(0)).any(1)[0]
+
+
+def warn_of_lost_digits(rough: Tensor, dtype: torch.dtype) -> None:
+    if rough.any():
+        cure = "Pass the data as float64, or give" if dtype == torch.float32 else "Give"
+        warn(
+            f"{name_series(rough)} lost most digits of a variance to rounding, as the start is far wider "
+            f"than the measurement noise. {cure} a smaller P0 and Pb0."
+        )

@@ -6,9 +6,8 @@ widens its covariance Pb by a fading factor whenever the innovations are too lar
 """
 
 import math
-import numbers
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -17,8 +16,9 @@ from torch import Tensor
 from torchest.errors import InputError
 from torchest.filters.failures import blank
 from torchest.filters.nonlinear.driver import NonlinearResult, collect, prepare_nonlinear, run
-from torchest.filters.nonlinear.extended_kalman_filter import state_step
-from torchest.filters.nonlinear.linearized import Moment, Plant, observe, propagate
+from torchest.filters.nonlinear.kalman_step import Approximation, filter_step, log_density
+from torchest.filters.nonlinear.linearized import Moment, Plant, observe, propagate, residual
+from torchest.filters.nonlinear.options import require_between
 from torchest.filters.updates import add_revealed_noise, correct_mean, measurement_update, time_update
 from torchest.linalg.jacobian import differentiation
 from torchest.linalg.small import (
@@ -34,12 +34,25 @@ from torchest.linalg.timeline import Outputs
 from torchest.models.nonlinear import NonlinearModel
 from torchest.models.nonlinear_lanes import unpack_columns
 from torchest.models.validation.arrays import ArrayLike
-from torchest.models.validation.measurements import require_model
+from torchest.models.validation.measurements import read_measurements, require_model
 
 
 @dataclass(frozen=True, eq=False)
 class SeparateBiasResult(NonlinearResult):
-    """`fading` `(..., T)` is the factor, 1 or more, by which each step widened the bias's covariance."""
+    """What `separate_bias_filter` returns: the fields of a `NonlinearResult`, and one more.
+
+    Attributes
+    ----------
+    fading : (..., T)
+        The factor, 1 or more, by which each step widened the bias's covariance.
+
+    Examples
+    --------
+    >>> import torchest as te
+    >>> model = te.NonlinearModel(f=lambda x, b, u, k: x, h=lambda x, b, u, k: x + b, Q=0, R=1, P0=0, Pb0=1)
+    >>> te.separate_bias_filter(model, [0, 0, 9]).fading.numpy().round(1)
+    array([  1. ,   1. , 121.6])
+    """
 
     fading: Tensor
 
@@ -81,24 +94,51 @@ def separate_bias_filter(
 ) -> SeparateBiasResult:
     """Estimate each state, and a bias that may drift or jump, from the measurements up to its step.
 
-    y is `(..., T, m)` with NaN for gaps, and u is `(..., T, q)`. The bias's past is faded out while the
-    smoothed squared innovation exceeds `weakening` (1 or more) times R, so a larger value gives a smoother
-    estimate that reacts only to larger changes. `forgetting` (0 to 1) weighs the past in that smoothing.
-    With `fading=False` the bias is constant, and the results are those of `extended_kalman_filter`.
-    Results are on y's device, in its dtype and in the model's units, and are differentiable.
+    Parameters
+    ----------
+    model : NonlinearModel
+        With a finite P0, and Pb0 if it has a bias.
+    y : (..., T, m)
+        The measurements, with NaN for gaps. They decide the device and the dtype.
+    u : (..., T, q), optional
+        The inputs that f and h get.
+    weakening : float
+        1 or more. The bias's past is faded out while the smoothed squared innovation exceeds this multiple of
+        R, so a larger value gives a smoother estimate that reacts only to larger changes.
+    forgetting : float
+        From 0 to 1: the weight of the past in that smoothing.
+    fading : bool
+        If False the bias is constant, and the results are those of `extended_kalman_filter`.
+
+    Returns
+    -------
+    SeparateBiasResult
+        In the model's units, and differentiable. Fading looks at a measurement before it is scored, so with
+        it the log-likelihood is too high to compare with another filter's.
+
+    Examples
+    --------
+    >>> import torchest as te
+    >>> model = te.NonlinearModel(f=lambda x, b, u, k: x, h=lambda x, b, u, k: x + b, Q=0, R=1, P0=0, Pb0=1)
+    >>> te.separate_bias_filter(model, [0, 0, 9]).bias.mean[:, 0].numpy().round(1)
+    array([0. , 0. , 8.8])
+
+    References
+    ----------
+    Zhou and Wang, A separate bias and state estimation algorithm for nonlinear system with correlated noise.
     """
     require_model(model, NonlinearModel, "separate_bias_filter")
-    _require_between("weakening", weakening, 1, math.inf, "a finite number, 1 or more")
-    _require_between("forgetting", forgetting, 0, 1, "a number from 0 to 1")
+    require_between("weakening", weakening, 1, math.inf, "a finite number, 1 or more")
+    require_between("forgetting", forgetting, 0, 1, "a number from 0 to 1")
     if not isinstance(fading, bool | np.bool_):
         raise InputError(
             f"fading must be True or False, but is {fading!r}. The filter finds the factor itself."
         )
     with differentiation():
-        problem = prepare_nonlinear(model, y, u, {})
+        problem = prepare_nonlinear(model, read_measurements(model, y, u, any_inputs=True), {})
         x0, P0, b0, Pb0 = problem.x0, problem.P0, problem.b0, problem.Pb0
         if b0 is None or Pb0 is None:
-            outputs = run(problem, state_step, (x0, P0), None)
+            outputs = run(problem, filter_step, (x0, P0), Approximation())
             factors = x0.new_ones(1, 1, problem.record.steps, problem.layout.groups)
         else:
             lanes = problem.layout.groups
@@ -110,14 +150,15 @@ def separate_bias_filter(
             outputs, factors = tracks[:-1], tracks[-1]
         result = collect(problem, outputs)
         factors = blank(unpack_columns(problem.layout, factors).squeeze(-1), result.failed)
-        return SeparateBiasResult(result.state, result.bias, result.innovation, result.failed, factors)
+        return SeparateBiasResult(**vars(result), fading=factors)
 
 
 def separate_bias_step(
     prediction: Prediction, at: Moment, plant: Plant, tuning: Tuning | None
 ) -> tuple[Prediction, Outputs]:
     x, P, U, B, b, Pb, history = prediction
-    innovation, H, D = observe(plant, at, x, b)
+    expected, H, D = observe(plant, at, x, b)
+    innovation = residual(plant, at, expected)
     first, unbiased_cov = measurement_update(P, H, at.R, at.observed, plant.exact)
 
     # The second stage sees the bias through C, with the first stage's innovation as its noise.
@@ -132,7 +173,8 @@ def separate_bias_step(
         factor = _fading_factor(excess, effect, Pb, unit, at.observed)
         Pb = _fade(Pb, factor, effect)
     second, innovation_cov = measurement_update(Pb, C, unbiased_cov, at.observed, plant.exact)
-    change = product(second.U, product(second.W, innovation))
+    whitened = product(second.W, innovation)
+    change = product(second.U, whitened)
     b = b + change
 
     # The first stage corrects the state with what the new bias leaves of the innovation.
@@ -150,7 +192,8 @@ def separate_bias_step(
         Pb=second.cov,
         history=history,
     )
-    return prediction, (innovation, innovation_cov, x, state_cov, b, second.cov, factor)
+    density = log_density(second, whitened)
+    return prediction, (density, innovation, innovation_cov, x, state_cov, b, second.cov, factor)
 
 
 def _remember(history: History, innovation: Tensor, observed: Tensor | None, forgetting: Tensor) -> History:
@@ -196,12 +239,3 @@ def _fade(Pb: Tensor, factor: Tensor, effect: Tensor) -> Tensor:
         return Pb * factor
     scale = torch.where(effect.any(0, keepdim=True), factor.sqrt(), 1.0)
     return Pb * (scale * transpose(scale))
-
-
-def _require_between(name: str, value: Any, least: float, most: float, expected: str) -> None:
-    number = (
-        value.item() if isinstance(value, Tensor) and value.ndim == 0 and not value.requires_grad else value
-    )
-    is_number = isinstance(number, numbers.Real) and not isinstance(number, bool)
-    if not (is_number and math.isfinite(number) and least <= number <= most):
-        raise InputError(f"{name} must be {expected}, but is {value!r}.")

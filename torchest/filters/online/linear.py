@@ -34,7 +34,7 @@ from torchest.models.discretize import sample
 from torchest.models.gaussian import Gaussian
 from torchest.models.linear import LinearModel, Prior, prior_of
 from torchest.models.validation.arrays import common_batch, follow
-from torchest.models.validation.matrices import over_time
+from torchest.models.validation.matrices import PerStep, over_time
 from torchest.models.validation.measurements import matrices_like, split_gaps
 
 _LOOK_EVERY = 8
@@ -157,6 +157,9 @@ class LinearStream:
             )
             now |= {name: over_time(x) for name, x in zip("AQB", sampled, strict=True) if x is not None}
         if sensors := {name: changes[name] for name in "CR" if name in changes}:
+            if "R" in sensors:
+                C = sensors.get("C", now["C"])
+                sensors["R"] = for_one_step(sensors["R"], C.shape[-2] if C.ndim > 1 else self.model.states)
             checked = LinearModel(**{name: x.squeeze(-3) for name, x in now.items()} | sensors)
             now = matrices_like(checked, now["C"], self.like.dtype)
         batches = {name: tuple(x.shape[:-3]) for name, x in now.items()}
@@ -235,6 +238,12 @@ class LinearStream:
 def _stacked(parts: list[Tensor]) -> Tensor:
     groups = max(part.shape[-1] for part in parts)
     return torch.cat([part.expand(-1, -1, -1, groups) for part in parts])
+
+
+def for_one_step(R: Tensor, sensors: int) -> PerStep:
+    """Unlike a constant R, this may switch off every sensor."""
+    R = R.expand(sensors) if R.ndim == 0 else R
+    return PerStep((R.diag_embed() if R.ndim == 1 else R).unsqueeze(-3))
 
 
 def require_batch(shapes: Mapping[str, Shape], batch: Shape) -> None:

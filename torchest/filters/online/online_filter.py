@@ -8,11 +8,17 @@ from torch import Tensor
 
 from torchest.errors import InputError
 from torchest.filters.failures import blank, flag_failures
+from torchest.filters.linear.diffuse import mark_unknown
+from torchest.filters.nonlinear.options import FilterOptions
 from torchest.filters.online.linear import LinearStream, require_batch, resumed
+from torchest.filters.online.nonlinear import NonlinearStream
+from torchest.linalg.small import from_lanes, to_lanes
+from torchest.models.base import Model
 from torchest.models.continuous import ContinuousModel
 from torchest.models.discretize import read_intervals
 from torchest.models.gaussian import Gaussian
 from torchest.models.linear import LinearModel
+from torchest.models.nonlinear import NonlinearModel
 from torchest.models.validation.arrays import ArrayLike, as_tensor, common_batch
 from torchest.models.validation.measurements import (
     read_inputs,
@@ -23,12 +29,58 @@ from torchest.models.validation.measurements import (
 
 
 class OnlineFilter:
-    """DOC"""
+    """A filter that takes one measurement at a time, in constant memory.
 
-    def __init__(self, model: LinearModel | ContinuousModel) -> None:
-        if not isinstance(model, ContinuousModel):
+    Its estimates are those of `kalman_filter`, `extended_kalman_filter` or `unscented_kalman_filter`. The
+    first step fixes the batch shape, the device and the dtype. Inside `compiled()` a nonlinear model's f and
+    h are traced once for each filter, so pass whatever changes from step to step as u.
+
+    Parameters
+    ----------
+    model : LinearModel, ContinuousModel or NonlinearModel
+    method : "extended" or "unscented"
+        The filter for a nonlinear model. For the other models both are exact, and the same.
+    alpha, beta, kappa, bias_variance
+        As in `unscented_kalman_filter`. The first three need `method="unscented"`.
+
+    Attributes
+    ----------
+    innovation : Gaussian or None
+        The last measurement less its prediction, `(..., m)`.
+    log_likelihood : (...)
+        Of the measurements so far. For a nonlinear model it is approximate.
+    bias : Gaussian or None
+        The last estimate `(..., r)` of a nonlinear model's bias.
+    failed : (...)
+        Marks the series that have held an infinity or diverged. Their means stay NaN.
+
+    Examples
+    --------
+    >>> import torchest as te
+    >>> online = te.OnlineFilter(te.LinearModel(A=1, C=1, Q=1, R=1))
+    >>> [round(online.step(y).mean.item(), 3) for y in (3, 6, float("nan"))]
+    [3.0, 5.0, 5.0]
+
+    References
+    ----------
+    Kalman, A new approach to linear filtering and prediction problems, 1960.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        *,
+        method: str = "extended",
+        alpha: float = 1.0,
+        beta: float = 2.0,
+        kappa: float = 0.0,
+        bias_variance: ArrayLike = 0.0,
+    ) -> None:
+        if not isinstance(model, ContinuousModel | NonlinearModel):
             require_model(model, LinearModel, "OnlineFilter")
-        self._model = model
+        self._model: Any = model
+        self._options = FilterOptions(method, alpha, beta, kappa, bias_variance)
+        self._options.read(model)
         self._varies, self._has_sensors_off = bool(model._lengths()), hasattr(model, "_off")
         self._stream: Any = None
         self._failed: Tensor | None = None
@@ -53,8 +105,14 @@ class OnlineFilter:
 
     @property
     def innovation(self) -> Gaussian | None:
-        """The last measurement less its prediction, `(..., m)`, with NaN at gaps. None before the first step."""
+        """The last measurement less its prediction, `(..., m)`, with NaN at gaps. None before a step."""
         return self._innovation
+
+    @property
+    def bias(self) -> Gaussian | None:
+        """The last estimate `(..., r)` of a nonlinear model's bias. None without one, or before a step."""
+        bias = getattr(self._stream, "bias", None)
+        return bias and Gaussian(blank(bias.mean, self.failed), bias.cov)
 
     @property
     def log_likelihood(self) -> Tensor:
@@ -72,24 +130,46 @@ class OnlineFilter:
         C: ArrayLike = None,
         R: ArrayLike = None,
     ) -> Gaussian:
-        """The state `(..., n)` given y `(..., m)` and all before it. u `(..., q)` is this step's input.
+        """Take one measurement. A step that is refused changes nothing.
 
-        NaN marks a gap, and a number serves for one sensor or input. `dt` is the time since the last step, for
-        a `ContinuousModel`. C `(..., m, n)` and R `(..., m, m)` replace the model's for this step, and may be of
-        another number of sensors. A refused step changes nothing.
+        Parameters
+        ----------
+        y : (..., m)
+            With NaN for gaps. A number serves for one sensor.
+        u : (..., q), optional
+            This step's input.
+        dt : number or (...), optional
+            The time since the last step, for a `ContinuousModel`.
+        C, R : (..., m, n), (..., m, m), optional
+            They replace the model's for this step, and for a linear model may be of another number of
+            sensors. A nonlinear model takes only R.
+
+        Returns
+        -------
+        Gaussian
+            The state `(..., n)` given y and all before it. The mean of an entry whose variance is infinite is
+            arbitrary.
         """
         model, stream = self._model, self._stream
         changes = {} if dt is None and C is None and R is None else self._changes(dt, C, R)
-        y, u = self._read(y, u, changes)
+        y, u, off = self._read(y, u, changes)
         batches = {"y": y.shape[:-1], "u": () if u is None else u.shape[:-1]}
         if stream is None:
-            stream = LinearStream(model, common_batch(model._batches() | batches), y)
+            batch = common_batch(model._batches() | batches)
+            if isinstance(model, NonlinearModel):
+                stream = NonlinearStream(model, batch, y, u, self._options)
+            else:
+                stream = LinearStream(model, batch, y)
         require_batch(batches, stream.layout.batch)
         y, u, corrupt = stream.follow(y), None if u is None else stream.follow(u), None
         if not math.isfinite(y.detach().sum()) and (infinite := y.isinf()).any():
             _, _, corrupt = split_gaps(y.unsqueeze(-2))
             y = y.masked_fill(infinite, 0)
-        self._stream, state, self._innovation = stream.advance(y, u, changes)
+        self._stream, state, innovation = stream.advance(y, u, changes)
+        if off is not None:
+            marks = to_lanes(off.to(innovation.cov.device).expand_as(innovation.mean).unsqueeze(-1))
+            innovation = Gaussian(innovation.mean, from_lanes(mark_unknown(to_lanes(innovation.cov), marks)))
+        self._innovation = innovation
         if corrupt is None and self._failed is None and math.isfinite(state.mean.detach().sum()):
             return state
         failed = self.failed
@@ -103,36 +183,42 @@ class OnlineFilter:
     def _changes(self, dt: ArrayLike, C: ArrayLike, R: ArrayLike) -> dict[str, Any]:
         if dt is not None and not isinstance(self._model, ContinuousModel):
             raise InputError(f"dt is for a ContinuousModel, but this is a {type(self._model).__name__}.")
+        if C is not None and isinstance(self._model, NonlinearModel):
+            raise InputError("C is for a linear model. Pass what changes as u, and use it in h.")
         changes = {name: as_tensor(name, x) for name, x in {"C": C, "R": R}.items() if x is not None}
         return changes if dt is None else changes | {"dt": read_intervals(dt)}
 
-    def _read(self, y: ArrayLike, u: ArrayLike, changes: dict[str, Any]) -> tuple[Tensor, Tensor | None]:
+    def _read(
+        self, y: ArrayLike, u: ArrayLike, changes: dict[str, Any]
+    ) -> tuple[Tensor, Tensor | None, Tensor | None]:
+        """y, u, and any sensors that R switches off."""
         model, k = self._model, 0 if self._stream is None else self._stream.steps
         if self._varies:
             model._require_reach(k)
         C = changes.get("C")
         y = _one_step("y", y, model.sensors if C is None else C.shape[-2] if C.ndim > 1 else model.states)
-        if "R" not in changes and self._has_sensors_off:
-            y = without_sensors_off(model, y.unsqueeze(-2), slice(k, k + 1)).squeeze(-2)
-        elif "R" in changes:
+        off = None
+        if "R" in changes:
             variances = changes["R"] if changes["R"].ndim < 2 else changes["R"].diagonal(dim1=-2, dim2=-1)
-            if (off := ~(variances < torch.finfo(variances.dtype).max / 2)).any():
-                y = torch.where(off.to(y.device), torch.nan, y)
+            off = ~(variances < torch.finfo(variances.dtype).max / 2).to(y.device)
+            if off.ndim and off.shape[-1] != y.shape[-1]:
+                raise InputError(f"R must be that of y's {y.shape[-1]} sensors, but is of {off.shape[-1]}.")
+            y, off = (torch.where(off, torch.nan, y), off) if off.any() else (y, None)
+        elif self._has_sensors_off:
+            y = without_sensors_off(model, y.unsqueeze(-2), slice(k, k + 1)).squeeze(-2)
+            off = model._off[..., min(k, model._off.shape[-2] - 1), :]
         if u is None and not model.inputs:
-            return y, None
-        u = read_inputs(
-            u if u is None or not model.inputs else _one_step("u", u, model.inputs).unsqueeze(-2),
-            model.inputs,
-            1,
-        )
+            return y, None, off
+        inputs = None if isinstance(model, NonlinearModel) else model.inputs
+        u = read_inputs(u if u is None or inputs == 0 else _one_step("u", u, inputs).unsqueeze(-2), inputs, 1)
         assert u is not None
-        return y, u.squeeze(-2)
+        return y, u.squeeze(-2), off
 
 
-def _one_step(name: str, values: ArrayLike, size: int) -> Tensor:
+def _one_step(name: str, values: ArrayLike, size: int | None) -> Tensor:
     tensor = as_tensor(name, values)
     tensor = tensor if tensor.ndim else tensor.unsqueeze(0)
-    if tensor.shape[-1] != size:
+    if size is not None and tensor.shape[-1] != size:
         raise InputError(
             f"{name} must hold one step, with shape (..., {size}), but has {tuple(tensor.shape)}."
         )

@@ -24,7 +24,7 @@ from torchest.models.validation.arrays import ArrayLike, as_tensor, common_batch
 from torchest.models.validation.covariances import joint_covariance
 from torchest.models.validation.matrices import multiply
 from torchest.models.validation.measurements import Measurements, matrices_like, read_measurements
-from torchest.smoothers.smooth import smooth_quickly
+from torchest.smoothers.linear import smooth_quickly
 from torchest.smoothers.square_root import smooth_stably
 from torchest.smoothers.two_filter.combination import checked_twice
 from torchest.smoothers.two_filter.error_model import ErrorModel, Source

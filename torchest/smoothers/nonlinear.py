@@ -1,0 +1,82 @@
+"""The extended and the unscented smoother.
+
+The filter makes f and h affine at each step, so the errors of its predictions obey a linear, time-varying
+model. Smoothing that model is the Rauch-Tung-Striebel smoother, and gets the linear smoother's precision.
+"""
+
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from torchest.filters.failures import blank
+from torchest.filters.linear.precision import as_gaussian, warn_of_doubt
+from torchest.filters.linear.problem import LinearProblem, LinearSystem
+from torchest.filters.linear.start import resolution, split_start
+from torchest.filters.nonlinear.driver import NonlinearResult
+from torchest.filters.nonlinear.gaussian_filter import GaussianFilter
+from torchest.filters.nonlinear.kalman_step import Approximation, Moments, kalman_step
+from torchest.filters.nonlinear.linearized import Moment, Plant
+from torchest.filters.nonlinear.options import FilterOptions
+from torchest.filters.square_root.twins import Estimate
+from torchest.filters.updates import add_revealed_noise
+from torchest.linalg.jacobian import differentiation
+from torchest.linalg.small import identity, precise, product
+from torchest.linalg.timeline import TIME, Outputs, map_tensors
+from torchest.models.gaussian import Gaussian
+from torchest.models.linear import Prior
+from torchest.models.nonlinear import NonlinearModel
+from torchest.models.validation.arrays import ArrayLike
+from torchest.models.validation.measurements import read_measurements
+from torchest.smoothers.state import StateProblem
+
+
+def smooth_nonlinear(
+    model: NonlinearModel, y: ArrayLike, u: ArrayLike, options: FilterOptions, full_cov: bool
+) -> tuple[Gaussian, Gaussian | None, NonlinearResult]:
+    """The state, any bias, and the filter's result."""
+    with differentiation():
+        forward = GaussianFilter.of(model, read_measurements(model, y, u, any_inputs=True), options)
+        filtered, (predicted, *affine) = forward.run(_linearizing_step)
+        problem, failed = _error_problem(forward, affine, filtered.failed), filtered.failed
+        solution = StateProblem(problem).smoothed(full_cov)
+        doubt = problem.layout.unpack_numbers(solution.doubt).to(failed.device)
+        warn_of_doubt(doubt & ~failed, torch.zeros_like(failed))
+        ((error, cov),) = solution.estimates
+        mean = error + precise(predicted)
+
+        def part(rows: slice) -> Gaussian:
+            own = Estimate(mean[rows], cov[rows, rows] if full_cov else cov[rows])
+            estimate = as_gaussian(problem, own, failed, full_cov)
+            return type(estimate)(*map(partial(blank, failed=failed), vars(estimate).values()))
+
+        return part(slice(model.states)), part(slice(model.states, None)) if model.biases else None, filtered
+
+
+def _linearizing_step(
+    prediction: Moments, at: Moment, plant: Plant, how: Approximation
+) -> tuple[Moments, Outputs]:
+    """Also gives the predicted mean, and the signal and the matrices of the model of its error."""
+    following, found = kalman_step(prediction, at, plant, how)
+    (_, A, GQG, GS), (_, C, R, _), update = found.dynamics, found.sensors, found.update
+    drive = -add_revealed_noise(product(A, product(update.U, found.z)), found.z, update, GS)
+    matrices = (A, C, R, GQG) if GS is None else (A, C, R, GQG, GS)
+    signal = torch.cat([found.innovation, drive])
+    return following, (*found.outputs(len(plant.x0)), prediction[0], signal, *matrices)
+
+
+def _error_problem(forward: GaussianFilter, affine: list[Tensor], failed: Tensor) -> LinearProblem:
+    given = forward.problem
+    signal, A, C, R, GQG, *cross = map(precise, affine)
+    if failed.any():
+        # Harmless values, so that these series are not computed again in square-root form.
+        lost = failed.reshape(-1).to(A.device)
+        signal, A, C, *cross = (torch.where(lost, 0.0, x) for x in (signal, A, C, *cross))
+        R, GQG = (torch.where(lost, identity(len(x), x), x) for x in (R, GQG))
+    observed = map_tensors(lambda x: x.to(A.device), given.moments.observed)
+    system = LinearSystem(A, C, R, GQG, cross[0] if cross else None, observed, given.exact)
+    noise = {"G": identity(len(A), A), "Q": GQG} | ({"S": cross[0]} if cross else {})
+    mean, P0 = (precise(x).unsqueeze(TIME) for x in forward.start)
+    scale, prior = resolution(A, C, GQG, R), Prior(torch.zeros_like(mean), P0)
+    start, like = split_start(P0, None, scale), given.record.y.new_empty(0)
+    return LinearProblem(system, noise, prior, start, signal, scale, given.layout, given.record, like)
