@@ -11,7 +11,9 @@ from numpy.testing import assert_allclose
 
 import torchest as te
 from tests.estimators import ESTIMATORS, data, linear, tensors_of
+from tests.precision import field_models, referee
 from tests.precision.field_models import companion
+from tests.precision.judge import Judge
 from tests.referee import Dense, assert_close, assert_gaussian, random_case
 from torchest.filters.linear import precision, rounding
 
@@ -284,3 +286,17 @@ def test_only_the_series_in_doubt_are_computed_again(monkeypatch):
     state = te.smooth(model, NOISE[:20]).state
     for series in range(3):
         assert_gaussian(state, te.smooth(model.replace(dt=dt[series]), NOISE[:20]).state, at=series)
+
+
+@pytest.mark.parametrize(("order", "cutoff"), [(5, 0.005), (6, 0.01), (8, 0.02)])
+def test_the_stationary_start_of_a_narrow_filter(order, cutoff):
+    A, G, C, _ = scipy.signal.tf2ss(*scipy.signal.butter(order, cutoff))
+    y = 1e-3 * np.random.default_rng(0).normal(size=(30, 1))
+    case = referee.FieldCase(
+        {"A": A, "G": G, "C": C, "Q": np.eye(1), "R": 1e-6 * np.eye(1)}, y, stationary=True
+    )
+    assert Judge(case, torch.float64).verdict("smooth") == "right"
+
+
+def test_a_variance_that_falls_for_ever_under_an_exact_sensor():
+    assert Judge(field_models.draw("arima", 101), torch.float64).verdict("kalman_filter") == "right"

@@ -13,6 +13,7 @@ from torchest.linalg.steady import solve_lyapunov, spectral_radius
 _CLUSTERED = 1e-9, 0.05
 _ACCURATE = 1e-10
 _MOST_DOUBLINGS = 44
+_SMALL_ENTRY = 8.0
 
 
 def stability_margin(eps: float) -> float:
@@ -26,6 +27,7 @@ def is_stable(A: Tensor, radius: Tensor, eps: float) -> Tensor:
     if (unsure := (radius > 1 + _CLUSTERED[0]) & (radius < 1 + _CLUSTERED[1])).any():
         power = Wide.of(A.detach()[unsure])
         for _ in range(int(-math.log2(stability_margin(eps)))):
+            power, _ = _tamed(power)
             power = wide.matmul(power, power)
             if not power.high.isfinite().any():
                 break
@@ -58,11 +60,42 @@ def stationary_root(A: Tensor, G: Tensor, Q: Tensor) -> Tensor:
     def sandwich(outer: Wide, inner: Wide) -> Wide:
         return wide.matmul(wide.matmul(outer, inner), outer.transposed())
 
-    power, cov = Wide.of(A), sandwich(Wide.of(G), Wide.of(Q))
+    unit = _first_deviations(A.detach(), (G @ Q @ G.mT).detach())
+    per_unit = torch.where(unit > 0, 1 / unit, 0.0)
+    power, cov = Wide.of(A * per_unit * unit.mT), sandwich(Wide.of(G * per_unit), Wide.of(Q))
+    basis = Wide.of(unit[..., 0].diag_embed())
     for _ in range(_MOST_DOUBLINGS):
+        power, change = _tamed(power)
+        if change is not None:
+            cov, basis = sandwich(change[0], cov), wide.matmul(basis, change[1])
         later = sandwich(power, cov)
         cov, power = wide.plus(cov, later), wide.matmul(power, power)
         added, total = (part.high.diagonal(dim1=-2, dim2=-1).abs() for part in (later, cov))
         if not (added > torch.finfo(torch.float64).eps ** 2 * total).any():
             break
-    return wide.cholesky(cov)
+    return wide.matmul(basis, Wide.of(wide.cholesky(cov))).high
+
+
+def _first_deviations(A: Tensor, noise: Tensor) -> Tensor:
+    """Powers of two `(..., n, 1)` near each state's size when noise first reaches it, or zero."""
+    variance = noise.diagonal(dim1=-2, dim2=-1).abs().unsqueeze(-1)
+    for _ in range(A.shape[-1]):
+        variance = torch.where(variance > 0, variance, A.square() @ variance)
+    return (variance.log2() / 2).round().exp2()
+
+
+def _tamed(power: Wide) -> tuple[Wide, tuple[Wide, Wide] | None]:
+    """In coordinates where it is smaller, with the matrices to them and back, unless it is small already.
+
+    Squaring a matrix that is far larger than its eigenvalues loses digits at every turn.
+    """
+    F = power.high.detach().nan_to_num(0, 0, 0)
+    if not (F.abs() > _SMALL_ENTRY).any():
+        return power, None
+    eye = torch.eye(F.shape[-1], dtype=F.dtype, device=F.device).expand_as(F)
+    upper = torch.linalg.qr(torch.cat([F.mT, eye], -2), mode="r").R
+    root = (upper * upper.diagonal(dim1=-2, dim2=-1).sign().unsqueeze(-1)).mT
+    there, back = Wide.of(torch.linalg.solve_triangular(root, eye, upper=False)), Wide.of(root)
+    for _ in range(2):  # Newton's method makes one the inverse of the other to every digit.
+        back = wide.plus(back, wide.matmul(back, wide.plus(Wide.of(eye), wide.matmul(there, back), -1)))
+    return wide.matmul(wide.matmul(there, power), back), (there, back)
