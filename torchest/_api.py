@@ -7,6 +7,7 @@ from torchest.filters.linear.kalman_filter import FilterResult, kalman_filter
 from torchest.filters.nonlinear.driver import NonlinearResult
 from torchest.filters.nonlinear.extended_kalman_filter import extended_kalman_filter
 from torchest.filters.nonlinear.separate_bias_filter import SeparateBiasResult, separate_bias_filter
+from torchest.filters.nonlinear.unscented_kalman_filter import unscented_kalman_filter
 from torchest.filters.online.online_filter import OnlineFilter
 from torchest.identification.analysis.cramer_rao_bound import NoiseBound, cramer_rao_bound
 from torchest.identification.analysis.diagnose import Diagnostics, diagnose
@@ -27,6 +28,7 @@ from torchest.models.nonlinear import NonlinearModel
 from torchest.models.simulation.sampling import Simulation
 from torchest.models.simulation.simulate import simulate
 from torchest.models.validation.matrices import PerStep
+from torchest.smoothers.sample_states import sample_states
 from torchest.smoothers.smooth import SmootherResult, smooth
 from torchest.smoothers.smooth_noise import NoiseResult, smooth_noise
 from torchest.smoothers.smooth_noise_at import smooth_noise_at
@@ -75,10 +77,12 @@ __all__ = [
     "ials",
     "kalman_filter",
     "maximum_likelihood",
+    "sample_states",
     "separate_bias_filter",
     "simulate",
     "smooth",
     "smooth_noise",
     "smooth_noise_at",
     "smooth_two_filter",
+    "unscented_kalman_filter",
 ]
