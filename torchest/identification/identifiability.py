@@ -61,7 +61,7 @@ def _effective(structure: Structure, information: Tensor, W: Tensor) -> Tensor:
 
 def _advice(structure: Structure, matrix: Tensor) -> str:
     """Keep as many entries as can be told apart: variances before covariances, and R before Q before S."""
-    g, places = structure.noises, list(zip(structure.rows.tolist(), structure.cols.tolist(), strict=True))
+    g, places = structure.process, list(zip(structure.rows.tolist(), structure.cols.tolist(), strict=True))
 
     def works(chosen: list[int]) -> bool:
         return bool(chosen) and bool(torch.linalg.eigvalsh(matrix[chosen][:, chosen])[0] > _SINGULAR)
@@ -79,9 +79,11 @@ def _advice(structure: Structure, matrix: Tensor) -> str:
     def option(chosen: list[int]) -> dict[str, Any]:
         marks = torch.zeros(structure.unknowns, dtype=torch.bool, device=structure.rows.device)
         marks[chosen] = True
-        blocks = structure.split(structure.spread(marks).cpu())
+        blocks = structure.blocks(structure.spread(marks).cpu())
         return {
-            name: _describe(mask, square=name != "S")
+            name: "scale"
+            if name in structure.factored and mask.any()
+            else _describe(mask, square=name != "S")
             for name, mask in zip("QRS", blocks, strict=True)
             if name != "S" or mask.any()
         }

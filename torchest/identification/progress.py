@@ -1,6 +1,7 @@
 """The state of a batch of runs while an estimator iterates."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,11 +14,13 @@ class Progress:
     """Each run's latest theta (runs, k), whether it still iterates, and its history."""
 
     DIVERGED = "diverged (check the model against the data)"
+    UNFINISHED = "did not converge (check the model against the data, or raise max_iterations)"
 
-    def __init__(self, problem: NoiseProblem, theta: Tensor) -> None:
-        self.problem = problem
+    def __init__(self, problem: Any, theta: Tensor) -> None:
+        """For a search that is made elsewhere, the problem need only be its `Unknowns`."""
+        self.problem: NoiseProblem = problem
         self.theta = theta.clone()
-        self.iterations = torch.zeros(problem.runs, dtype=torch.int64, device=theta.device)
+        self.iterations = torch.zeros(len(theta), dtype=torch.int64, device=theta.device)
         self.failed, self.stopped, self.converged, self.time_varying = (
             self.iterations.bool() for _ in range(4)
         )
@@ -43,6 +46,13 @@ class Progress:
     def finish(self, runs: Tensor) -> None:
         self.converged[runs] = self.stopped[runs] = True
 
+    def resume(self, marked: Tensor) -> None:
+        """Only these runs iterate from now on."""
+        marked = marked & ~self.failed
+        self.doubt(~self.stopped & ~marked, self.UNFINISHED)
+        self.stopped, self.converged = self.stopped & ~marked, self.converged & ~marked
+        self.doubts = {cause: runs & ~marked for cause, runs in self.doubts.items()}
+
     def doubt(self, runs: Tensor, cause: str) -> None:
         """Stop these runs as not converged, but keep their estimates."""
         marked = self._mask(runs)
@@ -54,7 +64,7 @@ class Progress:
         self, runs: Tensor, theta: Tensor, change: Tensor, condition: Tensor, time_varying: Tensor
     ) -> None:
         """One iteration of these runs, in which those marked `time_varying` had the time-varying filter."""
-        blank = theta.new_full((self.problem.runs,), math.nan)
+        blank = theta.new_full((len(self.theta),), math.nan)
         changes, conditions = self.history[-1][1:] if self.history else (blank, blank)
         self.theta = self.theta.index_copy(0, runs, theta)
         self.history.append(

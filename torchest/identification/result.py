@@ -10,17 +10,30 @@ from torch import Tensor
 
 from torchest.errors import warn
 from torchest.filters.failures import blank, name_series
-from torchest.identification.problem import NoiseProblem
 from torchest.identification.progress import Progress
-from torchest.models.linear import LinearModel
+from torchest.identification.unknowns import Unknowns, model_terms
+from torchest.models.base import Model
 from torchest.models.validation.arrays import follow
+from torchest.models.validation.matrices import Matrix, over_time, transform
 
 
 @dataclass(frozen=True, eq=False)
 class NoiseHistory:
     """The iterates, from the model's own values on. A run that has stopped holds its last value.
 
-    Q, R and S are `(..., iterations + 1, rows, cols)`; `change` and `condition` are `(..., iterations)`.
+    Attributes
+    ----------
+    Q, R, S : Tensor
+        `(..., iterations + 1, rows, cols)`. A scaled or `PerStep` matrix has its factor, as 1 x 1.
+    change, condition : Tensor
+        `(..., iterations)`: each step's length, and the condition number of its fit.
+
+    Examples
+    --------
+    >>> import torchest as te
+    >>> model = te.LinearModel(A=0.9, C=1, Q=2, R=1)
+    >>> te.als(model, te.simulate(model, 200, seed=0).y).history.Q[0].item()
+    2.0
     """
 
     Q: Tensor
@@ -32,10 +45,37 @@ class NoiseHistory:
 
 @dataclass(frozen=True, eq=False)
 class NoiseEstimate:
-    """Q `(..., p, p)`, R `(..., m, m)` and S `(..., p, m)`, in the model's units. Flags have the batch shape.
+    """What the noise estimators return, in the model's units. Flags have the batch shape.
 
-    `definite` says that the estimated blocks are positive definite, and `model` is the tuned model.
-    The fields after `history` are None where an estimator does not provide them.
+    A field that an estimator does not provide is None. Where the model has a `PerStep`, so has the estimate.
+
+    Attributes
+    ----------
+    Q, R, S : Tensor
+        `(..., p, p)`, `(..., m, m)` and `(..., p, m)`.
+    model : Model
+        The given model with these covariances.
+    definite : Tensor
+        The estimated blocks are positive definite.
+    converged, failed, iterations : Tensor
+    history : NoiseHistory
+    Q_stderr, R_stderr, S_stderr : Tensor
+        Standard errors, which are zero for a fixed entry.
+    Q_on_boundary, R_on_boundary, S_on_boundary : Tensor
+        The fit wanted a variance of zero, or a perfect correlation.
+    Q_low, Q_high, R_low, R_high, S_low, S_high : Tensor
+        The ends of each entry's interval, if `intervals` was given.
+    Q_scale, R_scale : Tensor
+        The factor `(...)` on a matrix whose structure is "scale".
+    log_likelihood : Tensor
+
+    Examples
+    --------
+    >>> import torchest as te
+    >>> model = te.LinearModel(A=0.9, C=1, Q=2, R=1)
+    >>> result = te.estimate_noise(model, te.simulate(model, 2000, seed=0).y)
+    >>> bool((result.Q - 2).abs() < 3 * result.Q_stderr), bool(result.converged)
+    (True, True)
     """
 
     Q: Tensor
@@ -46,7 +86,7 @@ class NoiseEstimate:
     failed: Tensor
     iterations: Tensor
     history: NoiseHistory
-    _tuning: tuple[LinearModel, tuple[Tensor, ...], Tensor] = field(repr=False)
+    _tuning: tuple[Any, tuple[Matrix, ...], Tensor] = field(repr=False)
     Q_stderr: Tensor | None = None
     R_stderr: Tensor | None = None
     S_stderr: Tensor | None = None
@@ -54,9 +94,19 @@ class NoiseEstimate:
     R_on_boundary: Tensor | None = None
     S_on_boundary: Tensor | None = None
     log_likelihood: Tensor | None = None
+    Q_low: Tensor | None = None
+    Q_high: Tensor | None = None
+    R_low: Tensor | None = None
+    R_high: Tensor | None = None
+    S_low: Tensor | None = None
+    S_high: Tensor | None = None
+    Q_scale: Tensor | None = None
+    R_scale: Tensor | None = None
+    # By the name of a field, such as R_stderr: its value for the factor itself, as a 1 x 1 matrix.
+    _factors: dict[str, Tensor] | None = field(default=None, repr=False)
 
     @cached_property
-    def model(self) -> LinearModel:
+    def model(self) -> Any:
         """The given model with these covariances. A run that has no valid ones keeps the given values."""
         given, (Q, R, S), invalid = self._tuning
         if invalid.any():
@@ -64,22 +114,30 @@ class NoiseEstimate:
                 f"{name_series(invalid)} had an estimate that is not a valid covariance, so `.model` keeps "
                 "the prior there. Use estimate_noise, whose estimates are always valid."
             )
-        return given.replace(Q=Q, R=R, S=S if given.S is not None or S.any() else None)
+        return with_noise(given, Q, R, S)
 
 
-def to_caller(problem: NoiseProblem, values: Tensor) -> Tensor:
+def with_noise(model: Any, Q: Matrix, R: Matrix, S: Matrix) -> Any:
+    correlated = getattr(model, "S", None) is not None or over_time(S).any()
+    return model.replace(Q=Q, R=R, **({"S": S} if correlated else {}))
+
+
+def to_caller(problem: Unknowns, values: Tensor) -> Tensor:
     """From the flat runs in float64 to the caller's batch shape, device and dtype."""
     values = values.reshape((*problem.batch, *values.shape[1:]))
     return follow(values, problem.like) if values.is_floating_point() else values.to(problem.like.device)
 
 
-def conclude(model: LinearModel, progress: Progress, **extras: Tensor) -> NoiseEstimate:
-    """Package the runs, and warn once about any that failed or did not converge."""
+def conclude(
+    model: Model, progress: Progress, log_likelihood: Tensor | None = None, **per_entry: Tensor
+) -> NoiseEstimate:
+    """Package the runs, and warn once about any that failed or did not converge.
+
+    `per_entry` has further values (runs, d, d), such as `stderr`, for the entries of W.
+    """
     problem, failed = progress.problem, progress.failed
-    structure = problem.structure
-    progress.doubt(
-        progress.active, "did not converge (check the model against the data, or raise max_iterations)"
-    )
+    structure, given = problem.structure, {name: getattr(model, name) for name in "QR"}
+    progress.doubt(progress.active, Progress.UNFINISHED)
     _warn(progress)
 
     def shown(values: Tensor) -> Tensor:
@@ -89,29 +147,58 @@ def conclude(model: LinearModel, progress: Progress, **extras: Tensor) -> NoiseE
     definite = structure.is_definite(follow(follow(W, problem.like), W)) & ~failed
     valid = (structure.is_definite(W) | progress.singular) & ~failed
     tuned = to_caller(problem, torch.where(valid[:, None, None], W, problem.prior))
-    Q, R, S = (shown(block).contiguous() for block in structure.split(W))
-    fields: dict[str, Any] = {name: shown(values) for name, values in extras.items()}
+    matrices = {"": shown(W)} | {f"_{name}": shown(values) for name, values in per_entry.items()}
+    factors = {
+        name + suffix: block
+        for suffix, values in matrices.items()
+        for name, block in zip("QRS", structure.blocks(values), strict=True)
+        if name in structure.factored
+    }
+    fields = _in_model_terms(problem, given, matrices)
+    estimated = structure.blocks(structure.spread(structure.is_variance))
+    for name, marks in zip("QR", estimated, strict=False):
+        fields |= {f"{name}_scale": factors[name][..., 0, 0]} if name in factors and marks.any() else {}
     return NoiseEstimate(
-        Q=Q,
-        R=R,
-        S=S,
         definite=shown(definite & ~progress.singular),
         converged=shown(progress.converged & ~failed),
         failed=shown(failed),
         iterations=shown(progress.iterations),
         history=NoiseHistory(*map(shown, _history(progress))),
-        _tuning=(model, structure.split(tuned), shown(~valid & ~failed)),
+        log_likelihood=None if log_likelihood is None else shown(log_likelihood),
+        _tuning=(model, tuple(model_terms(structure, given, tuned).values()), shown(~valid & ~failed)),
+        _factors=factors,
         **fields,
     )
 
 
+def _in_model_terms(
+    problem: Unknowns, given: dict[str, Matrix], matrices: dict[str, Tensor]
+) -> dict[str, Any]:
+    fields: dict[str, Any] = {}
+    for suffix, values in matrices.items():
+        terms = model_terms(problem.structure, given, values.to(problem.like.dtype))
+        for name, term in terms.items():
+            if values.dtype == torch.bool:
+                fields[name + suffix] = (over_time(term).nan_to_num(0.0, 0.0) != 0).any(-3)
+            else:
+                fields[name + suffix] = transform(
+                    term, Tensor.abs if suffix == "_stderr" else Tensor.contiguous
+                )
+    # A factor on a negative covariance swaps the ends of its interval.
+    for name in problem.structure.factored if "_low" in matrices else ():
+        low, high = (over_time(fields[f"{name}_{end}"]) for end in ("low", "high"))
+        for target, end in zip((low, high), (low.minimum(high), low.maximum(high)), strict=True):
+            target.copy_(end)
+    return fields
+
+
 def _history(progress: Progress) -> list[Tensor]:
     problem = progress.problem
-    nothing = progress.theta.new_full((problem.runs,), math.nan)
+    nothing = progress.theta.new_full((len(progress.theta),), math.nan)
     thetas, changes, conditions = zip(*progress.history or [(progress.theta, nothing, nothing)], strict=True)
     iterates = [problem.structure.assemble(theta) for theta in thetas]
     path = torch.stack([problem.prior.expand_as(iterates[0]), *iterates], 1)
-    return [*problem.structure.split(path), torch.stack(changes, 1), torch.stack(conditions, 1)]
+    return [*problem.structure.blocks(path), torch.stack(changes, 1), torch.stack(conditions, 1)]
 
 
 def _warn(progress: Progress) -> None:

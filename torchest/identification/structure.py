@@ -1,29 +1,54 @@
 """Which entries of the joint noise covariance W = [[Q, S], [S', R]] are estimated."""
 
-from collections.abc import Mapping
+import json
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchest.errors import InputError
+from torchest.linalg.timeline import map_tensors
 
 StructureOption = str | Mapping[str, Any]
 
 MAX_UNKNOWNS = 300
 
 
+class Effects(NamedTuple):
+    """What each basis matrix, and then the fixed entries, add to the covariances that the filter uses."""
+
+    noise: Tensor  # (records, k + 1, T or 1, rows, rows), joint
+    start: Tensor  # (records, k + 1, n, n), for a stationary start
+    noises: int
+
+
 @dataclass(frozen=True)
 class Structure:
-    """W = fixed + sum of theta[i] basis[i], for k unknowns theta. W is d x d, process noises first."""
+    """W = fixed + sum of theta[i] basis[i], for k unknowns theta. W is d x d, process noises first.
 
-    noises: int
+    A block that is `factored` is a 1 x 1 factor on the model's own matrix. With such a block, or with Q an
+    intensity, W is not the filter's covariance, but is taken to it by the linear map in `effects`.
+    """
+
+    process: int  # rows of W that belong to Q
     rows: Tensor  # (k,) where each unknown sits in the upper triangle
     cols: Tensor
     fixed: Tensor  # (runs or 1, d, d), zero at the unknowns
     coupled: Tensor  # (d,) the rows whose definiteness depends on an unknown
+    factored: Collection[str] = ()
+    effects: Effects | None = None
+
+    @property
+    def noises(self) -> int:
+        """The process noises of the filter."""
+        return self.process if self.effects is None else self.effects.noises
+
+    @property
+    def varies(self) -> bool:
+        return self.effects is not None and self.effects.noise.shape[2] > 1
 
     @property
     def unknowns(self) -> int:
@@ -40,14 +65,45 @@ class Structure:
 
     @property
     def names(self) -> list[str]:
-        g = self.noises
-        return [
-            f"Q[{i},{j}]" if j < g else f"S[{i},{j - g}]" if i < g else f"R[{i - g},{j - g}]"
-            for i, j in zip(self.rows.tolist(), self.cols.tolist(), strict=True)
-        ]
+        def name(i: int, j: int, g: int = self.process) -> str:
+            block, row, col = ("Q", i, j) if j < g else ("S", i, j - g) if i < g else ("R", i - g, j - g)
+            return f"the scale of {block}" if block in self.factored else f"{block}[{row},{col}]"
+
+        return [name(i, j) for i, j in zip(self.rows.tolist(), self.cols.tolist(), strict=True)]
 
     def take(self, runs: Tensor) -> "Structure":
-        return self if len(self.fixed) == 1 else replace(self, fixed=self.fixed[runs])
+        fixed, effects = map_tensors(lambda x: x if len(x) == 1 else x[runs], (self.fixed, self.effects))
+        return replace(self, fixed=fixed, effects=effects)
+
+    def holding(self, unknown: int, values: Tensor) -> "Structure":
+        """With one unknown fixed, at these values (runs,)."""
+        others = [i for i in range(self.unknowns) if i != unknown]
+
+        def moved(parts: Tensor) -> Tensor:
+            fixed = parts[:, -1] + values.view(-1, *[1] * (parts.ndim - 2)) * parts[:, unknown]
+            return torch.cat(
+                [parts[:, others].expand(len(fixed), *[-1] * (parts.ndim - 1)), fixed[:, None]], 1
+            )
+
+        fixed = self.fixed + values[:, None, None] * self.basis[unknown]
+        effects = map_tensors(moved, self.effects)
+        return replace(self, rows=self.rows[others], cols=self.cols[others], fixed=fixed, effects=effects)
+
+    def parts(self) -> Tensor:
+        """The filter's covariance under each basis matrix and then the fixed entries, as in `Effects`."""
+        if self.effects is not None:
+            return self.effects.noise
+        basis = self.basis.expand(len(self.fixed), -1, -1, -1)
+        return torch.cat([basis, self.fixed[:, None]], 1)[:, :, None]
+
+    def for_filter(self, W: Tensor) -> Tensor:
+        """The joint covariance at each step, (records, T or 1, rows, rows)."""
+        return W[:, None] if self.effects is None else self.combine(W, self.effects.noise)
+
+    def combine(self, W: Tensor, parts: Tensor) -> Tensor:
+        """The sum of (records, k + 1, ...) parts, weighted by W's unknowns and then by 1."""
+        weights = torch.nn.functional.pad(self.extract(W), (0, 1), value=1.0)
+        return (weights[:, None] @ parts.flatten(2)).view(-1, *parts.shape[2:])
 
     def spread(self, values: Tensor) -> Tensor:
         """Put (..., k) values at the unknowns' places in a symmetric (..., d, d) matrix of zeros."""
@@ -76,16 +132,25 @@ class Structure:
         """Whether the estimated blocks of W are positive definite. Cholesky's verdict is free of units."""
         return (torch.linalg.cholesky_ex(self.cone(W)).info == 0) & W.isfinite().all(-1).all(-1)
 
-    def split(self, W: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def blocks(self, W: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Q, R and S."""
-        g = self.noises
-        return W[..., :g, :g], W[..., g:, g:], W[..., :g, g:]
+        return _blocks(W, self.process)
+
+    def split(self, joint: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Q, R and S of the filter."""
+        return _blocks(joint, self.noises)
 
 
-def parse_structure(option: StructureOption, prior: Tensor, noises: int) -> Structure:
+def _blocks(W: Tensor, g: int) -> tuple[Tensor, Tensor, Tensor]:
+    return W[..., :g, :g], W[..., g:, g:], W[..., :g, g:]
+
+
+def parse_structure(
+    option: StructureOption, prior: Tensor, noises: int, factored: Collection[str] = ()
+) -> Structure:
     """Read the `structure` option. Fixed entries take their values from `prior`, (runs or 1, d, d)."""
     g, d = noises, prior.shape[-1]
-    choices = _choices(option)
+    choices = read_choices(option)
     free = np.zeros((d, d), dtype=bool)
     kept = np.zeros((d, d), dtype=bool)
     for name, block in (("Q", np.s_[:g, :g]), ("R", np.s_[g:, g:]), ("S", np.s_[:g, g:])):
@@ -107,10 +172,10 @@ def parse_structure(option: StructureOption, prior: Tensor, noises: int) -> Stru
     for _ in range(d):
         coupled = coupled | linked[coupled].any(0)
     rows_, cols_, coupled_ = (torch.as_tensor(array, device=prior.device) for array in (rows, cols, coupled))
-    return Structure(noises, rows_, cols_, fixed, coupled_)
+    return Structure(noises, rows_, cols_, fixed, coupled_, factored)
 
 
-def _choices(option: StructureOption) -> dict[str, Any]:
+def read_choices(option: StructureOption) -> dict[str, Any]:
     if isinstance(option, str) and option in ("diagonal", "full"):
         return {"Q": option, "R": option, "S": "fixed"}
     if isinstance(option, Mapping) and set(option) <= {"Q", "R", "S"}:
@@ -126,6 +191,7 @@ def _masks(name: str, choice: Any, shape: tuple[int, ...]) -> tuple[np.ndarray, 
     nothing, everything = np.zeros(shape, dtype=bool), np.ones(shape, dtype=bool)
     diagonal = np.eye(shape[0], shape[1], dtype=bool)
     named = {"diagonal": (diagonal, nothing), "full": (everything, nothing), "fixed": (nothing, everything)}
+    named |= {} if name == "S" else {"scale": named["full"]}
     if isinstance(choice, str) and choice in named:
         return named[choice]
 
@@ -137,8 +203,8 @@ def _masks(name: str, choice: Any, shape: tuple[int, ...]) -> tuple[np.ndarray, 
         mask = np.diag(mask)
     if mask.dtype != bool or mask.shape != shape:
         raise InputError(
-            f'structure["{name}"] must be "diagonal", "full", "fixed", or a {shape[0]} x {shape[1]} mask of '
-            f"booleans that is True at the entries to estimate, but got {choice!r}."
+            f'structure["{name}"] must be {", ".join(map(json.dumps, named))}, or a {shape[0]} x {shape[1]} '
+            f"mask of booleans that is True at the entries to estimate, but got {choice!r}."
         )
     if name != "S" and (mask != mask.T).any():
         raise InputError(

@@ -3,12 +3,13 @@
 from torchest.identification.result import NoiseEstimate, conclude
 from torchest.identification.solvers.least_squares import fit_autocovariances, record_single_fit, start_als
 from torchest.identification.structure import StructureOption
+from torchest.models.continuous import ContinuousModel
 from torchest.models.linear import LinearModel
 from torchest.models.validation.arrays import ArrayLike
 
 
 def als(
-    model: LinearModel,
+    model: LinearModel | ContinuousModel,
     y: ArrayLike,
     u: ArrayLike = None,
     *,
@@ -16,11 +17,36 @@ def als(
     structure: StructureOption = "diagonal",
     pool: bool = False,
 ) -> NoiseEstimate:
-    """Fit Q and R to the autocovariances, at lags 0 to `lags` - 1, of the innovations of the model's filter.
+    """Fit Q and R to the autocovariances of the innovations of the model's filter.
 
-    y is `(..., T, m)` with NaN for gaps, and u is `(..., T, q)`. The model's Q and R are the prior, which
-    sets the gain. The estimate is unbiased but need not be a valid covariance: see `.definite`. It depends
-    on the sensors' relative units. `structure` and `pool` are as for `estimate_noise`.
+    The estimate is unbiased but need not be a valid covariance: see `.definite`. It depends on the sensors'
+    relative units.
+
+    Parameters
+    ----------
+    model : LinearModel or ContinuousModel
+        Its Q and R are the prior, which sets the gain.
+    y, u, structure, pool
+        As for `estimate_noise`.
+    lags : int
+        Lags 0 to `lags` - 1 are fitted.
+
+    Returns
+    -------
+    NoiseEstimate
+
+    Examples
+    --------
+    >>> import torchest as te
+    >>> model = te.LinearModel(A=0.9, C=1, Q=2, R=1)
+    >>> result = te.als(model, te.simulate(model, 20_000, seed=0).y)
+    >>> round(result.Q.item()), round(result.R.item())
+    (2, 1)
+
+    References
+    ----------
+    B. J. Odelson, M. R. Rajamani and J. B. Rawlings, "A new autocovariance least-squares method for
+    estimating noise covariances", 2006.
     """
     lags, progress = start_als(model, y, u, lags, structure, pool, "als")
     if len(runs := progress.active):

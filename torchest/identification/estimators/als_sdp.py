@@ -13,6 +13,7 @@ from torchest.identification.solvers.least_squares import (
 )
 from torchest.identification.solvers.semidefinite import fit_in_cone
 from torchest.identification.structure import StructureOption
+from torchest.models.continuous import ContinuousModel
 from torchest.models.linear import LinearModel
 from torchest.models.validation.arrays import ArrayLike
 
@@ -22,7 +23,7 @@ _BARRIERS = (1e-7, 1e-13)
 
 
 def als_sdp(
-    model: LinearModel,
+    model: LinearModel | ContinuousModel,
     y: ArrayLike,
     u: ArrayLike = None,
     *,
@@ -33,6 +34,28 @@ def als_sdp(
     """As `als`, but the best fit among positive semidefinite covariances.
 
     Where the plain fit is not definite this one is singular, and `.definite` is False.
+
+    Parameters
+    ----------
+    model, y, u, lags, structure, pool
+        As for `als`.
+
+    Returns
+    -------
+    NoiseEstimate
+
+    Examples
+    --------
+    >>> import torchest as te
+    >>> model = te.LinearModel(A=0.9, C=1, Q=2, R=1)
+    >>> result = te.als_sdp(model, te.simulate(model, 20_000, seed=0).y)
+    >>> round(result.Q.item()), round(result.R.item())
+    (2, 1)
+
+    References
+    ----------
+    M. R. Rajamani and J. B. Rawlings, "Estimation of the disturbance structure from data using semidefinite
+    programming and optimal weighting", 2009.
     """
     lags, progress = start_als(model, y, u, lags, structure, pool, "als_sdp")
     if len(runs := progress.active):

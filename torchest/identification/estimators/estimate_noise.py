@@ -1,22 +1,28 @@
 """Iterated, whitened autocovariance least squares."""
 
+import math
 from functools import partial
 
-from torchest.errors import IdentifiabilityError
+from torchest.errors import IdentifiabilityError, InputError
+from torchest.identification.fitting.noise import fit_noise
 from torchest.identification.identifiability import is_identifiable
 from torchest.identification.innovations.evaluation import weighted_fit
-from torchest.identification.problem import positive_number, read_lags, read_problem
+from torchest.identification.problem import positive_number, read_lags, read_problem, require_constant_system
 from torchest.identification.progress import Progress
 from torchest.identification.result import NoiseEstimate, conclude
+from torchest.identification.solvers.maximum import evaluate
 from torchest.identification.solvers.preconditions import begin_als
 from torchest.identification.solvers.scoring import error_bars, iterate
+from torchest.identification.solvers.verification import verified_likelihood
 from torchest.identification.structure import StructureOption
-from torchest.models.linear import LinearModel
+from torchest.models.base import Model
+from torchest.models.descriptor import DescriptorModel
+from torchest.models.nonlinear import NonlinearModel
 from torchest.models.validation.arrays import ArrayLike, whole_number
 
 
 def estimate_noise(
-    model: LinearModel,
+    model: Model,
     y: ArrayLike,
     u: ArrayLike = None,
     *,
@@ -28,24 +34,69 @@ def estimate_noise(
 ) -> NoiseEstimate:
     """Estimate the noise covariances of a constant model, with standard errors. This is the one to try first.
 
-    y is `(..., T, m)` with NaN for gaps and padding, and u is `(..., T, q)`. The estimate is positive
-    definite. It does not depend on units, on x0 and P0, or on the model's values of the estimated entries.
+    The estimate is positive definite. It does not depend on units, on x0 and P0, or on the model's values
+    of the estimated entries. A nonlinear or a descriptor model gets the estimate of `maximum_likelihood`.
 
-    `structure` is "diagonal", "full", or a mapping from "Q", "R" and "S" to "diagonal", "full", "fixed" or a
-    boolean mask of the entries to estimate; "fixed" and masks hold the others at the model's values.
-    `pool` gives one estimate from all the records. `lags` defaults to each run's own filter memory. A run
-    stops when a step moves it by less than `tolerance` standard errors.
+    Parameters
+    ----------
+    model : Model
+        For a `ContinuousModel`, Q is the intensity, and the times may be uneven.
+    y : array_like
+        `(..., T, m)`, with NaN for gaps and padding.
+    u : array_like, optional
+        `(..., T, q)`.
+    lags : int, optional
+        By default, each run's own filter memory.
+    structure : str or dict
+        "diagonal" or "full"; or for each of "Q", "R" and "S" one of those, "fixed", or a boolean mask of the
+        entries to estimate, with the others at the model's values. For Q and R, "scale" estimates one factor on
+        the model's matrix, which may be a `PerStep`.
+    pool : bool
+        One estimate from all the records.
+    max_iterations : int
+    tolerance : float
+        A run stops when a step moves it by less than this many standard errors.
+
+    Returns
+    -------
+    NoiseEstimate
+
+    Examples
+    --------
+    >>> import torchest as te
+    >>> truth = te.LinearModel(A=0.9, C=1, Q=2, R=1)
+    >>> y = te.simulate(truth, 20_000, seed=0).y
+    >>> result = te.estimate_noise(truth.replace(Q=50, R=50), y)
+    >>> round(result.Q.item()), round(result.R.item())
+    (2, 1)
+
+    References
+    ----------
+    B. J. Odelson, M. R. Rajamani and J. B. Rawlings, "A new autocovariance least-squares method for
+    estimating noise covariances", 2006.
     """
     lags = None if lags is None else read_lags(lags)
     max_iterations, tolerance = (
         whole_number("max_iterations", max_iterations, 1),
         positive_number("tolerance", tolerance),
     )
+    if isinstance(model, NonlinearModel | DescriptorModel):
+        if lags is not None:
+            raise InputError(f"Leave out lags: for a {type(model).__name__} the likelihood is maximised.")
+        return fit_noise(model, y, u, structure, pool, None, max_iterations, "estimate_noise")
     problem = read_problem(model, y, u, structure, pool, "estimate_noise").with_unknown_start()
+    require_constant_system(model, "estimate_noise")
     progress = begin_als(problem, lags, "estimate_noise")
     if lags is not None:
         _require_enough_lags(progress, lags)
     information = iterate(progress, partial(weighted_fit, lags=lags), max_iterations, tolerance)
+    # The steady filter is used only where it is well conditioned.
+    if (
+        unchecked := (progress.time_varying | problem.varies | (problem.per_run(~problem.gapless) > 0))
+        & ~progress.failed
+    ).any():
+        claimed = evaluate(progress, progress.theta, unchecked).log_likelihood
+        verified_likelihood(model.replace(P0=math.inf), y, u, progress, claimed, "estimate_noise")
     return conclude(model, progress, **error_bars(progress, information))
 
 

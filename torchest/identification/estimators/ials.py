@@ -12,6 +12,7 @@ from torchest.identification.solvers.least_squares import (
     start_als,
 )
 from torchest.identification.structure import Structure, StructureOption
+from torchest.models.continuous import ContinuousModel
 from torchest.models.linear import LinearModel
 from torchest.models.validation.arrays import ArrayLike, whole_number
 
@@ -20,7 +21,7 @@ _NOT_DEFINITE = "ended with an estimate that is not positive definite (use estim
 
 
 def ials(
-    model: LinearModel,
+    model: LinearModel | ContinuousModel,
     y: ArrayLike,
     u: ArrayLike = None,
     *,
@@ -33,10 +34,35 @@ def ials(
 ) -> NoiseEstimate:
     """Repeat `als`, each run with the gain of its own last estimate, and keep the estimates definite.
 
-    y is `(..., T, m)` with NaN for gaps, and u is `(..., T, q)`; the model's Q and R are the prior. A fit
-    whose normal matrix has a condition number above `max_condition` is constrained. A run stops when its
-    entries change by less than `tolerance` of their norm. If it is still constrained then, it has not found
-    the covariances, and `.converged` is False. The estimate depends on the sensors' relative units.
+    The estimate depends on the sensors' relative units.
+
+    Parameters
+    ----------
+    model, y, u, lags, structure, pool
+        As for `als`.
+    max_iterations : int
+    tolerance : float
+        A run stops when its entries change by less than this share of their norm.
+    max_condition : float
+        A fit whose normal matrix has a higher condition number is constrained. A run that ends so has not
+        found the covariances, and `.converged` is False.
+
+    Returns
+    -------
+    NoiseEstimate
+
+    Examples
+    --------
+    >>> import torchest as te
+    >>> model = te.LinearModel(A=0.9, C=1, Q=2, R=1)
+    >>> result = te.ials(model, te.simulate(model, 20_000, seed=0).y)
+    >>> round(result.Q.item()), round(result.R.item())
+    (2, 1)
+
+    References
+    ----------
+    Z. Luo, X. Lin and B. Zhou, "An improved algorithm for autocovariance least-squares noise estimation",
+    2012.
     """
     max_iterations = whole_number("max_iterations", max_iterations, 1)
     tolerance, max_condition = (

@@ -5,15 +5,25 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from torchest.identification.fitting.noise import fit_noise
 from torchest.identification.innovations.evaluation import likelihood, weighted_fit
-from torchest.identification.innovations.moments import Scoring, unset_scoring
 from torchest.identification.problem import positive_number, read_problem
 from torchest.identification.progress import Progress
 from torchest.identification.result import NoiseEstimate, conclude
+from torchest.identification.solvers.maximum import (
+    at_its_operating_point,
+    better_starts,
+    evaluate,
+    profile_bounds,
+)
 from torchest.identification.solvers.preconditions import LEAST_STEPS, begin, measured_steps
+from torchest.identification.solvers.profile import read_level
 from torchest.identification.solvers.scoring import error_bars, iterate
+from torchest.identification.solvers.verification import verified_likelihood
 from torchest.identification.structure import StructureOption
-from torchest.models.linear import LinearModel
+from torchest.models.base import Model
+from torchest.models.descriptor import DescriptorModel
+from torchest.models.nonlinear import NonlinearModel
 from torchest.models.validation.arrays import ArrayLike, whole_number
 
 # The start need only be within a fraction of a standard error.
@@ -21,54 +31,86 @@ _START_ITERATIONS, _START_TOLERANCE = 10, 0.3
 
 
 def maximum_likelihood(
-    model: LinearModel,
+    model: Model,
     y: ArrayLike,
     u: ArrayLike = None,
     *,
     structure: StructureOption = "diagonal",
     pool: bool = False,
+    intervals: float | None = None,
     max_iterations: int = 200,
     tolerance: float = 1e-4,
 ) -> NoiseEstimate:
-    """The noise covariances that maximise `kalman_filter`'s log-likelihood, with standard errors.
+    """The noise covariances that maximise the filter's log-likelihood, with standard errors or intervals.
 
-    Use it for short records, time-varying A, C or G, or a known start: x0 and P0 count here. y is
-    `(..., T, m)` with NaN for gaps and padding, and u is `(..., T, q)`. The options are those of
-    `estimate_noise`. Each run starts from that estimator's answer where it applies, or from the model's own
-    values if they are more likely.
+    Use it for short records, time-varying A, C or G, or a known start: x0 and P0 count here. Each run starts
+    from the answer of `estimate_noise` where that applies, or from the model's own values if they are more
+    likely. On a short record, further starts are tried.
+
+    Parameters
+    ----------
+    model : Model
+        Of any kind. For a nonlinear or a descriptor model, the search starts from its Q and R.
+    y, u, structure, pool, max_iterations, tolerance
+        As for `estimate_noise`.
+    intervals : float, optional
+        The coverage, such as 0.95, of a profile-likelihood interval for each entry.
+
+    Returns
+    -------
+    NoiseEstimate
+
+    Examples
+    --------
+    >>> import torchest as te
+    >>> constant = te.LinearModel(A=1, C=1, Q=0, R=1)
+    >>> result = te.maximum_likelihood(constant, [1, 3, 2, 5, 4], structure={"Q": "fixed"}, intervals=0.95)
+    >>> [round(x.item(), 1) for x in (result.R_low, result.R, result.R_high)]
+    [0.8, 2.5, 15.2]
+
+    References
+    ----------
+    J. Durbin and S. J. Koopman, "Time Series Analysis by State Space Methods", 2012.
     """
     max_iterations, tolerance = (
         whole_number("max_iterations", max_iterations, 1),
         positive_number("tolerance", tolerance),
     )
-    progress = begin(read_problem(model, y, u, structure, pool, "maximum_likelihood"))
+    level, caller = read_level(intervals), "maximum_likelihood"
+    if isinstance(model, NonlinearModel | DescriptorModel):
+        return fit_noise(model, y, u, structure, pool, level, max_iterations, caller)
+    progress = begin(read_problem(model, y, u, structure, pool, caller))
     progress.theta = _starting_point(progress)
     iterate(progress, likelihood, max_iterations, tolerance)
-    final = _evaluate(progress, progress.theta, ~progress.failed)
-    bars = error_bars(progress, final.information)
-    return conclude(model, progress, log_likelihood=final.log_likelihood, **bars)
+
+    def climb_again(runs: Tensor, theta: Tensor) -> None:
+        progress.theta = theta
+        progress.resume(runs)
+        iterate(progress, likelihood, max_iterations, tolerance, steadied=False)
+
+    before, progress.problem = progress.problem, at_its_operating_point(progress.problem, progress.theta)
+    if before.steady is not None:
+        climb_again(before.per_run((before.x0 != progress.problem.x0).any(-1)) > 0, progress.theta)
+    final = evaluate(progress, progress.theta, ~progress.failed)
+    improved, theta = better_starts(progress, final, max_iterations)
+    if improved.any():
+        climb_again(improved, theta)
+        final = evaluate(progress, progress.theta, ~progress.failed)
+    ends = {} if level is None else profile_bounds(progress, final, level, max_iterations)
+    log_likelihood = verified_likelihood(model, y, u, progress, final.log_likelihood, caller)
+    return conclude(model, progress, log_likelihood, **error_bars(progress, final.information), **ends)
 
 
 def _starting_point(progress: Progress) -> Tensor:
     problem, start = progress.problem, progress.theta
-    if not problem.varying_matrices:
+    if not problem.varies:
         trial = Progress(problem.with_unknown_start(), start)
         trial.stopped |= progress.stopped | (measured_steps(problem) < LEAST_STEPS)
         iterate(trial, partial(weighted_fit, lags=None), _START_ITERATIONS, _START_TOLERANCE)
         start = torch.where(trial.converged[:, None], trial.theta, start)
 
+    progress.problem = at_its_operating_point(problem, start)
     told = problem.structure.extract(problem.prior).expand_as(start)
     contested = problem.structure.is_definite(problem.structure.assemble(told)) & ~progress.failed
-    ours, theirs = (_evaluate(progress, theta, contested).log_likelihood for theta in (start, told))
+    ours, theirs = (evaluate(progress, theta, contested).log_likelihood for theta in (start, told))
     return torch.where((theirs > ours)[:, None], told, start)
-
-
-def _evaluate(progress: Progress, theta: Tensor, wanted: Tensor) -> Scoring:
-    """At theta for the wanted runs, and NaN for the others."""
-    result = unset_scoring(theta)
-    if len(runs := wanted.nonzero()[:, 0]):
-        problem = progress.problem.take(runs)
-        fit, _ = likelihood(problem, problem.structure.assemble(theta[runs]), progress.time_varying[runs])
-        for whole, part in zip(result, fit, strict=True):
-            whole[runs] = part
-    return result

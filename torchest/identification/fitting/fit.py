@@ -8,23 +8,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchest.errors import IdentifiabilityError, InputError, warn
-from torchest.filters.failures import blank, name_series
-from torchest.identification.fitting.intervals import profile_intervals
+from torchest.errors import InputError
+from torchest.filters.failures import blank
 from torchest.identification.fitting.objective import Objective, quietly
 from torchest.identification.fitting.parameters import read_parameters
-from torchest.identification.fitting.restarts import try_other_starts
-from torchest.identification.fitting.search import Searches, maximise, maximise_roughly
+from torchest.identification.fitting.procedure import find_maximum
 from torchest.identification.fitting.selection import batched_fields, closures_of
-from torchest.identification.fitting.uncertainty import covariance_of, describe_undetermined, undetermined
 from torchest.identification.solvers.profile import read_level
 from torchest.linalg.small import precise
 from torchest.models.base import Model
 from torchest.models.validation.arrays import ArrayLike, common_batch, flag, follow, whole_number
 from torchest.models.validation.measurements import read_series
-
-# By how much a log-likelihood may differ from its checked value before the search is done again, with checks.
-_AGREED = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,12 +142,7 @@ def fit(
 
     with torch.no_grad():
         objective = Objective(build, list(given), first, y, u, batch, pool)
-        faults = _faults(objective)
-        failed = torch.stack(list(faults.values())).any(0)
-        best = _search(objective, _above_zero(objective, low), high, failed, max_iterations)
-        cov = covariance_of(best)
-        _report(objective, best, faults, failed, shape)
-        ends = None if level is None else profile_intervals(objective, best, cov, level, max_iterations)
+        best, cov, failed, ends = find_maximum(objective, low, high, level, max_iterations)
         model = _fitted_model(objective, torch.where(failed[:, None], first, best.theta))
 
     def shown(values: Tensor) -> Tensor:
@@ -175,97 +164,6 @@ def fit(
         history=by_name(torch.stack([*(best.path or [first]), best.theta], 1)),
         _model=model,
     )
-
-
-def _faults(objective: Objective) -> dict[str, Tensor]:
-    """The runs that cannot be fitted, by cause."""
-    infinite, measured = (
-        marks.flatten(-2).any(-1).expand(objective.batch).reshape(len(objective.runs), -1).any(-1)
-        for marks in (objective.y.isinf(), ~objective.y.isnan())
-    )
-    unusable = ~objective.hold_kind_of_start().isfinite()
-    return {
-        "held an infinite measurement (mark a gap with NaN)": infinite,
-        "had no measurement": ~measured,
-        "had no finite likelihood at the start (give other values)": unusable & measured & ~infinite,
-    }
-
-
-def _above_zero(objective: Objective, low: Tensor) -> Tensor:
-    """The lower bounds, raised to zero for the parameters that make no model when they are just negative."""
-    start = objective.start
-    own = torch.eye(start.shape[-1], dtype=torch.bool, device=start.device)
-    candidate = (low < 0) & (start >= 0)
-    negative = torch.where(candidate, -1e-6 * torch.where(start > 0, start, 1e-30), start)
-    valid = objective.is_valid(torch.where(own, negative[:, None], start[:, None]))
-    return low.masked_fill(candidate & ~valid, 0)
-
-
-def _searches(objective: Objective, theta: Tensor, low: Tensor, high: Tensor) -> Searches:
-    size = torch.where(theta != 0, theta.abs(), (high - low).nan_to_num(posinf=1.0))
-    return Searches.at(theta, objective.runs.clone(), low.clone(), high.clone(), size / 10)
-
-
-def _search(objective: Objective, low: Tensor, high: Tensor, failed: Tensor, max_iterations: int) -> Searches:
-    best = _searches(objective, objective.start, low, high)
-    maximise(objective, best, max_iterations, ~failed)
-    try_other_starts(objective, best, covariance_of(best).diagonal(dim1=-2, dim2=-1).sqrt(), max_iterations)
-    objective.checked = True
-    if (spoilt := _finish(objective, best, ~failed)).any():
-        best.proposal, best.iterations = best.theta.clone(), best.iterations * ~spoilt
-        best.log_likelihood[spoilt] = math.nan
-        maximise(objective, best, max_iterations, spoilt)
-        _finish(objective, best, spoilt)
-    objective.checked = bool(spoilt.any())
-    return best
-
-
-def _finish(objective: Objective, best: Searches, wanted: Tensor) -> Tensor:
-    """Take the last step. Returns the runs whose likelihood turns out to have been spoilt by rounding."""
-    spoilt = torch.zeros_like(wanted)
-    for last_step in (best.converged, torch.zeros_like(wanted)):
-        if len(rows := wanted.nonzero()[:, 0]) == 0:
-            break
-        theta = torch.where(last_step[:, None], best.proposal, best.theta)[rows]
-        checked = objective(theta[:, None], rows).log_likelihood[:, 0]
-        agreed = (checked - best.log_likelihood[rows]).abs() < _AGREED + 1e-12 * checked.abs()
-        best.theta[rows[agreed]], best.log_likelihood[rows[agreed]] = theta[agreed], checked[agreed]
-        spoilt[rows] = ~agreed
-        wanted = spoilt & last_step
-    return spoilt
-
-
-def _report(
-    objective: Objective, best: Searches, faults: dict[str, Tensor], failed: Tensor, shape: tuple[int, ...]
-) -> None:
-    """One warning for all the runs that need care, or an error if the model itself is at fault."""
-    vague = undetermined(best.information).any(-1) & best.information.isfinite().all(-1).all(-1)
-    if vague.any():
-        run = int(vague.nonzero()[0])
-        fault = describe_undetermined(objective.names, best.information[run])
-        if (vague | failed).all():
-            at_start = _searches(objective, objective.start, best.low, best.high)
-            maximise_roughly(objective, at_start, 1, math.inf)
-            if undetermined(at_start.information)[~failed].any(-1).all():
-                raise IdentifiabilityError(
-                    f"The data {fault}. Fix the value of one in build, or fit a combination of them."
-                )
-
-    def series(marked: Tensor) -> str:
-        return "The pooled fit" if objective.pooled else name_series(marked.view(shape))
-
-    sentences = []
-    if listed := "; ".join(f"{series(marked)} {cause}" for cause, marked in faults.items() if marked.any()):
-        sentences.append(f"{listed}. Such results are NaN, and marked in `.failed`.")
-    if (unfinished := ~best.converged & ~failed).any():
-        sentences.append(
-            f"{series(unfinished)} did not converge (give a start nearer the answer, and bounds that keep "
-            "the model valid). Such results are False in `.converged`."
-        )
-    if vague.any():
-        sentences.append(f"{series(vague)} ended where the data {fault}. Such standard errors are inf.")
-    if sentences:
-        warn(" ".join(sentences))
 
 
 def _fitted_model(objective: Objective, theta: Tensor) -> Any:

@@ -14,7 +14,7 @@ from torchest.filters.linear.precision import Checked, best_solution, deliver
 from torchest.filters.linear.preparation import prepare
 from torchest.filters.linear.problem import LinearProblem
 from torchest.filters.nonlinear.extended_kalman_filter import extended_kalman_filter
-from torchest.filters.square_root.record import SquareRootRun
+from torchest.filters.square_root.record import Solution, SquareRootRun
 from torchest.linalg.small import diagonal, from_lanes, product, to_lanes, whitener
 from torchest.linalg.timeline import add_to_head
 from torchest.models.base import Model
@@ -50,17 +50,26 @@ def likelihood_for(model: object) -> Likelihood:
     raise InputError(f"build must return a model ({kinds}), but returned a {type(model).__name__}.")
 
 
-def of_linear_problem(problem: LinearProblem, checked: bool) -> Whitened:
-    layout, passes = problem.layout, []
+def checked_likelihood(problem: LinearProblem) -> Tensor:
+    """The log-likelihood alone, as `kalman_filter` gives it."""
+    return _down_the_ladder(problem, [])
 
-    def fast(part: LinearProblem) -> Any:
+
+def _down_the_ladder(problem: LinearProblem, passes: list[ForwardPass]) -> Tensor:
+    def fast(part: LinearProblem) -> Solution:
         result = Checked(part)
-        passes.append(result.forward)
+        passes[:] = [result.forward]
         return result.solution([])
 
+    solution = best_solution(problem, fast, lambda part: SquareRootRun(part).filtered([]), [])
+    return deliver(problem, solution).log_likelihood
+
+
+def of_linear_problem(problem: LinearProblem, checked: bool) -> Whitened:
+    layout = problem.layout
+    passes: list[ForwardPass] = []
     if checked:
-        solution = best_solution(problem, fast, lambda part: SquareRootRun(part).filtered([]), [])
-        log_likelihood = deliver(problem, solution).log_likelihood
+        log_likelihood = _down_the_ladder(problem, passes)
     forward = passes[0] if passes and passes[0].problem is problem else forward_pass(problem)
     if not checked:
         log_likelihood = layout.unpack_numbers(log_likelihood_of(forward))

@@ -28,7 +28,7 @@ from torchest.linalg.timeline import map_tensors
 # The two filters give slightly different fits. From this iteration on a run that needs the time-varying
 # one keeps it, so that it cannot alternate between them for ever.
 SETTLING_ITERATIONS = 6
-# Numbers fixed for one record (8 bytes each), above which it is refused.
+# Numbers held for one record (8 bytes each), above which it is refused.
 MAX_ENTRIES = 400_000_000
 _STEADY_CHUNK = 1 << 24
 _TIME_VARYING_CHUNK = 1 << 26
@@ -99,10 +99,10 @@ def _run(
     on_time_varying: OnTimeVarying,
     lags: int = 0,
 ) -> tuple[list[Tensor], Tensor]:
-    unsuited = time_varying | ~problem.gapless | bool(problem.varying_matrices)
+    unsuited = time_varying | ~problem.gapless | problem.varies
     jobs = []
     if not unsuited.all():
-        steady = steady_filter(problem, W)
+        steady = steady_filter(problem, problem.structure.for_filter(W)[:, 0])
         unsuited = unsuited | ~(LEAST_MEMORIES * steady.memory <= problem.lengths)
     unsuited = unsuited.any().expand_as(unsuited) if problem.pooled else unsuited
 
@@ -140,9 +140,11 @@ def _steady_chunk(problem: NoiseProblem, lags: int) -> int:
 
 def _time_varying_chunk(problem: NoiseProblem, lags: int) -> int:
     n, m, k = problem.states, problem.y.shape[-1], problem.structure.unknowns
-    d = problem.prior.shape[-1]
+    d = problem.structure.noises + m
     design = lags * m * m * (k + 1)
-    _require_room(problem, problem.steps * (k * m * (2 * n + m) + 6 * n * (n + d)) + design)
+    # Only the lag sums need every step's covariance of z at once.
+    per_step = k * m * (2 * n + (m if lags else 0)) + 6 * n * (n + d) + 4 * m * d
+    _require_room(problem, problem.steps * per_step + design)
     return max(1, _TIME_VARYING_CHUNK // (problem.steps * 2 * (n + m) ** 2 + design))
 
 

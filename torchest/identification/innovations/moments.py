@@ -34,9 +34,8 @@ def unset_scoring(theta: Tensor) -> Scoring:
 
 
 def with_fixed(structure: Structure) -> Tensor:
-    """The basis matrices and then the fixed entries, (records, k + 1, d, d)."""
-    basis = structure.basis.expand(len(structure.fixed), -1, -1, -1)
-    return torch.cat([basis, structure.fixed[:, None]], 1)
+    """The parts of a constant noise covariance, (records, k + 1, d, d)."""
+    return structure.parts()[:, :, 0]
 
 
 def weigh(moments: Autocovariances, theta: Tensor, taper: Tensor | float = 1.0) -> Scoring:

@@ -7,6 +7,7 @@ that generate the other blocks, and their products with U. Tensors are `(rows, c
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -14,19 +15,30 @@ from torch import Tensor
 
 from torchest.filters.linear.forward import ForwardPass, forward_pass
 from torchest.filters.linear.likelihood import log_likelihood_of
-from torchest.filters.linear.problem import lay_out
+from torchest.filters.linear.problem import LinearProblem, lay_out
 from torchest.filters.updates import error_dynamics
-from torchest.identification.innovations.moments import Autocovariances, Scoring, with_fixed
+from torchest.identification.innovations.moments import Autocovariances, Scoring
 from torchest.identification.problem import NoiseProblem
 from torchest.linalg.layout import Layout
 from torchest.linalg.scan import AffineMap, Map, RiccatiMap, scan
 from torchest.linalg.small import add_product, diagonal, product, sandwich, subtract_product, transpose
-from torchest.linalg.timeline import TIME, add_to_head, map_tensors, packed, reverse_time, stretch, window
+from torchest.linalg.timeline import (
+    TIME,
+    add_to_head,
+    map_tensors,
+    packed,
+    reverse_time,
+    spans,
+    stretch,
+    window,
+)
 from torchest.models.linear import Prior
 from torchest.models.validation.measurements import Measurements
 
 # Entries of one sequence of covariances that are worked on at a time, so that they stay in the cache.
 _PIECE_ENTRIES = 1 << 18
+# Entries of the covariances of z, under all the basis matrices, that are held at once.
+_BLOCK_ENTRIES = 1 << 22
 
 
 class _Errors(NamedTuple):
@@ -38,6 +50,14 @@ class _Errors(NamedTuple):
     feed: Tensor
 
 
+class _Noise(NamedTuple):
+    """One basis matrix: its `cov` among the entries `rows` of [w; v], and what it adds to P0."""
+
+    rows: Tensor
+    cov: Tensor
+    start: Tensor
+
+
 class _Piece(NamedTuple):
     """Some groups of one pass. U covers only the steps that still remember the start."""
 
@@ -45,36 +65,56 @@ class _Piece(NamedTuple):
     z: Tensor  # (m, series, T, groups), with the start's estimate removed
     U: Tensor
     used: Tensor  # (m, 1, T, groups)
-    noises: tuple[tuple[Tensor, Tensor], ...]  # each basis matrix, and what it adds to P0
+    noises: tuple[_Noise, ...]
     factor: Tensor | None  # turns z back into the innovation
 
 
 def time_varying_likelihood(problem: NoiseProblem, W: Tensor) -> Scoring:
     """The exact log-likelihood, score and Fisher information of each record."""
-    forward = _filter(problem, W, predictions=False)
+    problem, offset = _from_first_measurement(problem)
+    forward = forward_pass(laid_out(problem, W))
     layout = forward.problem.layout
-    parts = [_score(piece) for piece in _pieces(problem, forward, problem.structure.basis[None])]
+    parts = [_score(piece) for piece in _pieces(problem, forward, problem.structure.unknowns)]
     score, information = (torch.cat(values) for values in zip(*parts, strict=True))
     log_likelihood = layout.unpack_numbers(log_likelihood_of(forward))
-    return Scoring(_by_record(score, layout), _by_record(information, layout), log_likelihood)
+    return Scoring(_by_record(score, layout), _by_record(information, layout), log_likelihood + offset)
 
 
 def time_varying_autocovariances(
     problem: NoiseProblem, W: Tensor, lags: int, whiten: bool
 ) -> Autocovariances:
     """Lag sums over the pairs of entries that were measured, and their exact expectation."""
-    forward = _filter(problem, W, predictions=not whiten)
-    parts = [_lag_sums(piece, lags) for piece in _pieces(problem, forward, with_fixed(problem.structure))]
+    problem, _ = _from_first_measurement(problem)
+    forward = forward_pass(laid_out(problem, W), predictions=not whiten)
+    parts = [_lag_sums(piece, lags) for piece in _pieces(problem, forward, problem.structure.unknowns + 1)]
     layout = forward.problem.layout
     return Autocovariances(*(_by_record(torch.cat(values), layout) for values in zip(*parts, strict=True)))
 
 
-def _filter(problem: NoiseProblem, W: Tensor, predictions: bool) -> ForwardPass:
-    Q, R, S = problem.structure.split(W[:, None])
+def laid_out(problem: NoiseProblem, W: Tensor) -> LinearProblem:
+    """For the filter that is tuned to W."""
+    Q, R, S = problem.structure.split(problem.structure.for_filter(W))
     matrices = {**problem.matrices, "Q": Q, "R": R} | ({"S": S} if S.any() else {})
     record = Measurements(problem.y, problem.u, problem.observed, None, (len(problem.y),))
-    laid_out = lay_out(matrices, Prior.of(problem.x0, problem.start_cov(W)), record)
-    return forward_pass(laid_out, predictions=predictions)
+    return lay_out(matrices, Prior.of(problem.x0, problem.start_cov(W)), record)
+
+
+def _from_first_measurement(problem: NoiseProblem) -> tuple[NoiseProblem, Tensor | float]:
+    """A wholly unknown state stands still until it is first measured, so that no mode decays into rounding.
+
+    Also returns what that takes from the log-likelihood.
+    """
+    unknown = problem.P0.diagonal(dim1=-2, dim2=-1).isinf().all(-1)
+    if problem.observed is None or not (first := problem.observed.any(-1).int().argmax(-1) * unknown).any():
+        return problem, 0.0
+    first = first[:1] if (first == first[0]).all() else first
+    A = problem.matrices["A"]
+    A = A.expand(-1, int(first.max()) + 1, -1, -1) if A.shape[1] == 1 else A
+    waiting = torch.arange(A.shape[1], device=A.device) < first[:, None]
+    volume = torch.where(waiting, torch.linalg.slogdet(A).logabsdet, 0.0).sum(-1)
+    waiting = waiting & volume.isfinite()[:, None]
+    A = torch.where(waiting[..., None, None], torch.eye(problem.states, dtype=A.dtype, device=A.device), A)
+    return replace(problem, matrices={**problem.matrices, "A": A}), -volume.nan_to_num(neginf=0.0)
 
 
 def _by_record(values: Tensor, layout: Layout) -> Tensor:
@@ -82,14 +122,22 @@ def _by_record(values: Tensor, layout: Layout) -> Tensor:
     return values.expand(-1, layout.series, *values.shape[2:]).flatten(0, 1)
 
 
-def _pieces(problem: NoiseProblem, forward: ForwardPass, noises: Tensor) -> Iterator[_Piece]:
+def _pieces(problem: NoiseProblem, forward: ForwardPass, count: int) -> Iterator[_Piece]:
     layout, steps, z = forward.problem.layout, problem.steps, forward.means.z
     U = z.new_zeros(len(z), 1, 1, 1)
     if forward.sensitivity is not None and forward.posterior is not None:
         z = add_to_head(z.clone(), product(forward.sensitivity.z, forward.posterior.mean))
         U = product(forward.sensitivity.z, transpose(forward.posterior.root))
-    pairs = zip(noises.split(1, 1), problem.start_sensitivity(noises).split(1, 1), strict=True)
-    bases = map_tensors(layout.pack_matrices, tuple(pairs))
+    noises, starts = (parts[:, :count] for parts in (problem.structure.parts(), problem.start_parts()))
+    # Most basis matrices touch one or two noises, and products need only those.
+    touched = [
+        marks.nonzero()[:, 0] if marks.any() else marks.new_zeros(1, dtype=torch.int64)
+        for marks in (noises != 0).any(-1).any(2).any(0)
+    ]
+    bases = tuple(
+        (layout.pack_matrices(noise[..., rows[:, None], rows]), layout.pack_matrices(start[:, None]))
+        for noise, start, rows in zip(noises.unbind(1), starts.unbind(1), touched, strict=True)
+    )
     G = layout.pack_matrices(problem.matrices["G"])
     whole = (forward.problem.system, forward.update, forward.prediction_covs[1:], G, z, U, bases)
 
@@ -107,7 +155,8 @@ def _pieces(problem: NoiseProblem, forward: ForwardPass, noises: Tensor) -> Iter
         factor = (
             product(stretch(innovation_cov[0], steps), transpose(whitener)) * used if innovation_cov else None
         )
-        yield _Piece(errors, z, U, used, bases, factor)
+        parts = zip(touched, window(bases, 0, steps), strict=True)
+        yield _Piece(errors, z, U, used, tuple(_Noise(rows, *part) for rows, part in parts), factor)
 
 
 def _some_groups(tree: tuple, first: int, stop: int) -> tuple:
@@ -119,31 +168,37 @@ def _some_groups(tree: tuple, first: int, stop: int) -> tuple:
 def _score(piece: _Piece) -> tuple[Tensor, Tensor]:
     """With Pi = I - U U': (z' Gamma[i] z - tr(Pi Gamma[i])) / 2, and tr(Pi Gamma[i] Pi Gamma[j]) / 2."""
     errors = piece.errors
-    same_step, next_error = _blocks(piece)
+    seen, next_error = _with_errors(piece)
     evidence = product(transpose(errors.view), errors.view)
     later, _ = _backwards(RiccatiMap(transpose(errors.loop), evidence), len(errors.loop))
     weighted = torch.stack([product(later, cross) for cross in next_error])
     applied, compressed = _apply_to_start(piece)
-    information = (
-        _inner(same_step, same_step) / 2
-        + _inner(next_error, weighted)
-        - _inner(applied, applied)
-        + _inner(compressed, compressed) / 2
-    )
+    information = _inner(next_error, weighted) - _inner(applied, applied) + _inner(compressed, compressed) / 2
+    expected = -torch.einsum("kiitg->gk", compressed)
+    sensors, _, steps, groups = piece.z.shape
+    for span in spans(0, steps, max(1, _BLOCK_ENTRIES // (len(seen) * sensors**2 * groups))):
+        same_step = _same_step(piece, seen, *span)
+        information = information + _inner(same_step, same_step) / 2
+        expected = expected + torch.einsum("kiitg->gk", same_step)
 
     pull, first_pull = _pull_back(errors, piece.z)
-    pulls, first_pulls = (torch.einsum("istg,jstg->ijsg", x, x) for x in (pull, first_pull))
     squares = [
-        (noise * pulls).sum((0, 1)) + (start * first_pulls).sum((0, 1)) for noise, start in piece.noises
+        _quadratic(noise.cov, pull[noise.rows]) + _quadratic(noise.start, first_pull)
+        for noise in piece.noises
     ]
-    expected = torch.einsum("kiitg->gk", same_step) - torch.einsum("kiitg->gk", compressed)
     return (torch.stack(squares).permute(2, 1, 0) - expected[:, None]) / 2, information[:, None]
+
+
+def _quadratic(matrix: Tensor, columns: Tensor) -> Tensor:
+    """The sum over time of each column's x' matrix x, (series, groups)."""
+    return (columns * product(matrix, columns)).sum((0, TIME))
 
 
 def _lag_sums(piece: _Piece, lags: int) -> tuple[Tensor, Tensor, Tensor]:
     """The fields of `Autocovariances`, each with leading axes (groups, series or 1)."""
     z, U, view = piece.z, piece.U, piece.errors.view
-    same_step, next_error = _blocks(piece)
+    seen, next_error = _with_errors(piece)
+    same_step = _same_step(piece, seen, 0, z.shape[TIME])
     # Pi Gamma Pi = Gamma - U B' - B U'
     B = torch.stack([subtract_product(x, U, y / 2) for x, y in zip(*_apply_to_start(piece), strict=True)])
     if (factor := piece.factor) is not None:
@@ -173,16 +228,25 @@ def _lag_sums(piece: _Piece, lags: int) -> tuple[Tensor, Tensor, Tensor]:
     return torch.stack(sums, 2), torch.stack(design, 2)[:, None], torch.stack(pairs, 2)
 
 
-def _blocks(piece: _Piece) -> tuple[Tensor, Tensor]:
-    """cov(z[k], z[k]) and cov(error[k+1], z[k]) under each basis matrix, stacked on a new first axis."""
+def _with_errors(piece: _Piece) -> tuple[Tensor, Tensor]:
+    """cov(error[k], z[k]) and cov(error[k+1], z[k]) under each basis matrix, stacked on a new first axis."""
     loop, drive, view, feed = piece.errors
-    same_step, next_error = [], []
-    for noise, start in piece.noises:
-        error_cov = _forwards(RiccatiMap(loop, sandwich(drive, noise)), start)
-        with_z, noise_with_z = product(error_cov, transpose(view)), product(noise, transpose(feed))
-        same_step.append(add_product(product(feed, noise_with_z), view, with_z))
-        next_error.append(add_product(product(drive, noise_with_z), loop, with_z))
-    return torch.stack(same_step), torch.stack(next_error)
+    seen, next_error = [], []
+    for rows, noise, start in piece.noises:
+        driven = product(drive[:, rows], noise)
+        error_cov = _forwards(RiccatiMap(loop, product(driven, transpose(drive[:, rows]))), start)
+        seen.append(product(error_cov, transpose(view)))
+        next_error.append(add_product(product(driven, transpose(feed[:, rows])), loop, seen[-1]))
+    return torch.stack(seen), torch.stack(next_error)
+
+
+def _same_step(piece: _Piece, seen: Tensor, start: int, stop: int) -> Tensor:
+    """cov(z[k], z[k]) at these steps under each basis matrix, stacked on a new first axis."""
+    view, feed = window((piece.errors.view, piece.errors.feed), start, stop)
+    covs = []
+    for (rows, noise, _), with_z in zip(piece.noises, seen[:, :, :, start:stop], strict=True):
+        covs.append(add_product(sandwich(feed[:, rows], window(noise, start, stop)), view, with_z))
+    return torch.stack(covs)
 
 
 def _apply_to_start(piece: _Piece) -> tuple[Tensor, Tensor]:
@@ -190,10 +254,11 @@ def _apply_to_start(piece: _Piece) -> tuple[Tensor, Tensor]:
     errors = window(piece.errors, 0, piece.U.shape[TIME])
     pull, first_pull = _pull_back(errors, piece.U)
     images = []
-    for noise, start in piece.noises:
-        push = product(noise, pull)
-        error = _forwards(AffineMap(errors.loop, product(errors.drive, push)), product(start, first_pull))
-        images.append(add_product(product(errors.feed, push), errors.view, error))
+    for rows, noise, start in piece.noises:
+        push = product(window(noise, 0, piece.U.shape[TIME]), pull[rows])
+        driven = product(errors.drive[:, rows], push)
+        error = _forwards(AffineMap(errors.loop, driven), product(start, first_pull))
+        images.append(add_product(product(errors.feed[:, rows], push), errors.view, error))
     applied = torch.stack(images)
     return applied, torch.einsum("mitg,kmjtg->kijg", piece.U, applied).unsqueeze(-2)
 

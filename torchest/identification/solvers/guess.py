@@ -17,6 +17,8 @@ def first_guess(problem: NoiseProblem, change: Tensor) -> Tensor:
     effect = torch.einsum("bi,bij->bj", precision, _reach(problem))
     effect = effect.mean(0, keepdim=True) if problem.pooled else effect
     variances = torch.cat([1 / (effect * structure.noises), change], -1) / 4
+    if structure.effects is not None:
+        variances = _before_effects(problem, variances)
 
     # An absent sensor, or a noise that reaches none, has no scale of its own.
     told = problem.prior.diagonal(dim1=-2, dim2=-1)
@@ -38,6 +40,15 @@ def first_guess(problem: NoiseProblem, change: Tensor) -> Tensor:
             "is estimated. Hold the whole row of a variance that is fixed at zero, or hold fewer entries."
         )
     return theta
+
+
+def _before_effects(problem: NoiseProblem, variances: Tensor) -> Tensor:
+    """The diagonal of a W that gives the filter about these variances at a typical step."""
+    structure = problem.structure
+    typical = structure.parts()[:, :-1].diagonal(dim1=-2, dim2=-1).median(2).values
+    typical = typical.mean(0, keepdim=True) if problem.pooled else typical
+    share = (typical / variances[:, None]).nan_to_num(0.0, 0.0, 0.0)
+    return structure.spread((share > 0).sum(-1) / share.sum(-1)).diagonal(dim1=-2, dim2=-1)
 
 
 def mean_square_change(problem: NoiseProblem) -> Tensor:

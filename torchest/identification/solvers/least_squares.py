@@ -8,10 +8,17 @@ from torch import Tensor
 
 from torchest.errors import IdentifiabilityError
 from torchest.identification.innovations.evaluation import autocovariances
-from torchest.identification.problem import NoiseProblem, read_lags, read_problem, select
+from torchest.identification.problem import (
+    NoiseProblem,
+    read_lags,
+    read_problem,
+    require_constant_system,
+    select,
+)
 from torchest.identification.progress import Progress
 from torchest.identification.solvers.preconditions import begin_als
 from torchest.identification.structure import Structure, StructureOption
+from torchest.models.continuous import ContinuousModel
 from torchest.models.linear import LinearModel
 from torchest.models.validation.arrays import ArrayLike
 
@@ -30,7 +37,7 @@ class LeastSquares(NamedTuple):
 
 
 def start_als(
-    model: LinearModel,
+    model: LinearModel | ContinuousModel,
     y: ArrayLike,
     u: ArrayLike,
     lags: int,
@@ -40,6 +47,7 @@ def start_als(
 ) -> tuple[int, Progress]:
     lags = read_lags(lags)
     problem = read_problem(model, y, u, structure, pool, caller).with_unknown_start()
+    require_constant_system(model, caller)
     return lags, begin_als(problem, lags, caller)
 
 

@@ -20,12 +20,7 @@ def measured_steps(problem: NoiseProblem) -> Tensor:
 
 
 def begin_als(problem: NoiseProblem, lags: int | None, caller: str) -> Progress:
-    """As `begin`, for the estimators that need a constant model and a record of some length."""
-    if varying := problem.varying_matrices:
-        raise InputError(
-            f"{caller} needs a model that is constant in time, but {varying[0]} is a PerStep. "
-            "Use maximum_likelihood, which takes time-varying models."
-        )
+    """As `begin`, for the estimators that need a record of some length."""
     least, steps = max(LEAST_STEPS, 2 * (lags or 0)), measured_steps(problem)
     short = steps < least
     if short.all():
@@ -46,13 +41,13 @@ def begin(problem: NoiseProblem, faults: dict[str, Tensor] | None = None) -> Pro
     """Start every run at its first guess, and fail those whose data cannot determine the unknowns."""
     change = mean_square_change(problem)
     progress = Progress(problem, first_guess(problem, change))
-    progress.fail(problem.per_run(problem.corrupt) > 0, "fixed an infinite measurement (mark a gap with NaN)")
+    progress.fail(problem.per_run(problem.corrupt) > 0, "held an infinite measurement (mark a gap with NaN)")
     for cause, marked in (faults or {}).items():
         progress.fail(marked, cause)
     # The likelihood of a stuck sensor grows without bound as its variance goes to zero.
     structure = problem.structure
-    estimated = structure.split(structure.spread(structure.is_variance))[1].diagonal()
-    stuck = ((change == 0) & estimated).any(-1)
+    stuck = (change == 0) & structure.blocks(structure.spread(structure.is_variance))[1].diagonal()
+    stuck = stuck.all(-1) if "R" in structure.factored else stuck.any(-1)
     progress.fail(stuck, "had a sensor whose readings never change (leave it out, or hold its entry of R)")
     if len(runs := progress.active) == 0:
         return progress

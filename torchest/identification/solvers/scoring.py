@@ -26,6 +26,7 @@ LAST_BARRIER = {torch.float64: 1e-7, torch.float32: 1e-3}
 # Steps shorter than this many standard errors measure the local curvature.
 _LOCAL = 2.0
 _RETREAT = 0.3
+_SMALL_BARRIER = 1e-3
 # A fall in log-likelihood that counts as none. Rounding reaches it where y is 1e12 times its noise.
 _SLACK = 1e-2
 
@@ -56,13 +57,18 @@ class _Accepted:
             getattr(self, field.name)[runs[chosen]] = getattr(values, field.name)[chosen]
 
 
-def iterate(progress: Progress, evaluate: Evaluate, max_iterations: int, tolerance: float) -> Tensor:
+def iterate(
+    progress: Progress, evaluate: Evaluate, max_iterations: int, tolerance: float, steadied: bool = True
+) -> Tensor:
     """Step each run until it moves by less than `tolerance` standard errors. Returns the information.
 
-    Where `evaluate` gives a log-likelihood, a step that lowers it is shortened.
+    Where `evaluate` gives a log-likelihood, a step that lowers it is shortened. Unless `steadied`, the
+    barrier is small from the first, so that a run stays near the side of the cone that it starts on.
     """
     least = LAST_BARRIER[progress.problem.like.dtype]
     accepted = _Accepted.nothing(progress.theta)
+    if not steadied:
+        accepted.barrier.fill_(max(least, _SMALL_BARRIER))
     for iteration in range(max_iterations):
         if len(runs := progress.active) == 0:
             break
@@ -96,7 +102,7 @@ def iterate(progress: Progress, evaluate: Evaluate, max_iterations: int, toleran
 
 
 def error_bars(progress: Progress, information: Tensor) -> dict[str, Tensor]:
-    """The standard errors and boundary flags of a `NoiseEstimate`. Fixed entries have zero and False."""
+    """The standard error and boundary flag of each entry of W. Fixed entries have zero and False."""
     structure = progress.problem.structure
     W = structure.assemble(progress.theta)
     stderr = standard_errors(structure, information)
@@ -111,12 +117,7 @@ def error_bars(progress: Progress, information: Tensor) -> dict[str, Tensor]:
     free = structure.spread(torch.ones_like(structure.rows, dtype=torch.bool))
     emptied = pinned & (variance < margin)
     on_boundary = free & (pinned[:, :, None] & pinned[:, None] | emptied[:, :, None] | emptied[:, None])
-
-    return {
-        f"{name}_{field}": block
-        for field, matrix in (("stderr", stderr), ("on_boundary", on_boundary))
-        for name, block in zip("QRS", structure.split(matrix), strict=True)
-    }
+    return {"stderr": stderr, "on_boundary": on_boundary}
 
 
 def standard_errors(structure: Structure, information: Tensor) -> Tensor:
