@@ -6,7 +6,6 @@ import torchest as te
 from tests.filters.descriptor.referee import condition, random_record, random_system, true_solution
 from tests.referee import Dense, assert_close, random_case, stacked
 from torchest.models.simulation.sampling import Sampler
-from torchest.smoothers.sample_states import sample_states
 
 
 @pytest.fixture
@@ -31,7 +30,7 @@ def assert_moments(paths, expected):
 )
 def test_the_covariance_across_time_is_the_dense_posteriors(kind, unit_draws):
     cases = [random_case(seed, n=2, steps=8, gaps=0.1, **kind) for seed in (2, 4)]
-    paths = sample_states(*stacked(cases), draws=40)
+    paths = te.sample_states(*stacked(cases), draws=40)
     for index, dense in enumerate(map(Dense, cases)):
         assert_moments(paths[:, index], dense.given(np.vstack(dense.x), 8))
 
@@ -42,24 +41,24 @@ def test_a_descriptor_model(index, unit_draws):
     y, u = random_record(0, system, 6, gaps=0.2)
     truth, seen = true_solution(system, u), ~np.isnan(y)
     expected = condition(np.vstack(truth.x), truth.y[seen], y[seen], truth.cov, truth.unknown)
-    assert_moments(sample_states(system.model(), y, u, draws=40), expected)
+    assert_moments(te.sample_states(system.model(), y, u, draws=40), expected)
 
 
 def test_random_draws_are_seeded_independent_and_of_the_right_size():
     """The plant is unstable, so a simulation of it would reach 1e35."""
     model, y = te.LinearModel(A=1.5, C=1, Q=1, R=1), torch.zeros(2, 200, 1)
-    paths, expected = sample_states(model, y, draws=500, seed=1), te.smooth(model, y).state
+    paths, expected = te.sample_states(model, y, draws=500, seed=1), te.smooth(model, y).state
     assert paths.shape == (500, 2, 200, 1) and paths.dtype == torch.float32
     z = paths / expected.std
     assert abs(z.square().mean() - 1) < 0.02 and abs((z[:, 0] * z[:, 1]).mean()) < 0.02
-    assert_close(sample_states(model, y, draws=3, seed=1), paths[:3], 1e-6)
-    assert (sample_states(model, y, draws=3, seed=2) != paths[:3]).all()
+    assert_close(te.sample_states(model, y, draws=3, seed=1), paths[:3], 1e-6)
+    assert (te.sample_states(model, y, draws=3, seed=2) != paths[:3]).all()
 
 
 def test_what_is_unknown_or_failed_is_nan():
     model = te.LinearModel(A=1, C=[[1, 0]], Q=1, R=1)
     with pytest.warns(te.EstimationWarning) as caught:
-        paths = sample_states(model, np.array([[[1], [2]], [[1], [np.inf]]]), draws=3)
+        paths = te.sample_states(model, np.array([[[1], [2]], [[1], [np.inf]]]), draws=3)
     assert [
         word in str(x.message) for word, x in zip(("(1) held an infinite", "unknown"), caught, strict=True)
     ] == [True] * 2
@@ -73,4 +72,4 @@ def test_what_is_unknown_or_failed_is_nan():
 )
 def test_bad_options(options, message):
     with pytest.raises(te.InputError, match=message):
-        sample_states(te.LinearModel(A=1, C=1, Q=1, R=1), [1, 2], **options)
+        te.sample_states(te.LinearModel(A=1, C=1, Q=1, R=1), [1, 2], **options)

@@ -12,6 +12,7 @@ from torchest.filters.failures import blank
 from torchest.filters.linear.kalman_filter import filter_solution
 from torchest.filters.linear.precision import deliver, of_sensors
 from torchest.filters.linear.preparation import prepare
+from torchest.filters.nonlinear.driver import NonlinearResult
 from torchest.filters.nonlinear.gaussian_filter import GaussianFilter
 from torchest.filters.nonlinear.kalman_step import Approximation, Moments, kalman_step
 from torchest.filters.nonlinear.linearized import Moment, Plant
@@ -129,18 +130,26 @@ def forecast(
 def _nonlinear_forecast(
     model: NonlinearModel, y: Tensor, u: Tensor | None, ahead: slice, options: FilterOptions
 ) -> Forecast:
+    def future(estimate: Gaussian) -> Gaussian:
+        return Gaussian(estimate.mean[..., ahead, :].clone(), estimate.cov[..., ahead, :, :].clone())
+
+    result, measurement = predict_measurements(model, y, u, options)
+    return Forecast(
+        future(result.state), future(measurement), result.failed, result.bias and future(result.bias)
+    )
+
+
+def predict_measurements(
+    model: NonlinearModel, y: Tensor, u: Tensor | None, options: FilterOptions
+) -> tuple[NonlinearResult, Gaussian]:
+    """The filter's result, and each y[k] given those before it, in gaps too."""
     with differentiation():
         forward = GaussianFilter.of(model, read_measurements(model, y, u, any_inputs=True), options)
         result, (expected,) = forward.run(_predicting_step)
     expected = blank(unpack_columns(forward.problem.layout, expected), result.failed)
     if model.v_mean is not None:
         expected = expected + follow(model.v_mean, expected).unsqueeze(-2)
-
-    def future(estimate: Gaussian) -> Gaussian:
-        return Gaussian(estimate.mean[..., ahead, :].clone(), estimate.cov[..., ahead, :, :].clone())
-
-    measurement, bias = future(Gaussian(expected, result.innovation.cov)), result.bias and future(result.bias)
-    return Forecast(future(result.state), measurement, result.failed, bias)
+    return result, Gaussian(expected, result.innovation.cov)
 
 
 def _predicting_step(

@@ -12,6 +12,7 @@ from torchest.linalg.pencil import (
     Split,
     analyse,
     clean_product,
+    eye_like,
     is_impulse_observable,
     split,
 )
@@ -149,12 +150,16 @@ def solve_pencil(model: DescriptorModel, like: Tensor) -> tuple[Split, Prior]:
     """The model's solution and the start of its finite part, on the device and in the dtype of `like`."""
     parts: Split = map_tensors(lambda matrix: follow(matrix, like), split(*model._pencil, model._structure))
     x0 = like.new_zeros(model.states) if model.x0 is None else follow(model.x0, like)
+    in_use = (parts.basis != 0).any(-2, keepdim=True)
     if model.P0 is not None:
-        return parts, Prior.of(x0, follow(model.P0, like)).through(parts.coordinates)
+        prior = Prior.of(x0, follow(model.P0, like)).through(parts.coordinates)
+        if model.P0.diagonal(dim1=-2, dim2=-1).isinf().all():
+            # As the default has it, so that the two have one likelihood.
+            prior = prior._replace(unknown=eye_like(parts.transition) * in_use)
+        return parts, prior
     G, Q = clean_product(parts.load, first_step(model.G, like)), first_step(model.Q, like)
     B = None if model.B is None or model.x0 is not None else parts.load @ first_step(model.B, like)
     prior = default_prior(parts.coordinates @ x0.unsqueeze(-1), parts.transition, G, Q, B, model._eps)
-    in_use = (parts.basis != 0).any(-2, keepdim=True)
     return parts, prior._replace(
         unknown=None if prior.unknown is None else prior.unknown * in_use, stationary=None
     )

@@ -1,8 +1,31 @@
 """The nonlinear systems that the shipped configs name. Each f and h handles one step of one series."""
 
+from dataclasses import dataclass
+
 import numpy as np
 import torch
 from torch import Tensor
+
+from torchest.errors import InputError
+
+
+@dataclass(frozen=True, eq=False)
+class LinearFunction:
+    """The f or h of a linear plant with a bias: `of_state x + of_bias b + of_input u`."""
+
+    of_state: Tensor
+    of_bias: Tensor | None = None
+    of_input: Tensor | None = None
+
+    def __call__(self, x: Tensor, b: Tensor, u: Tensor | None, k: Tensor) -> Tensor:
+        value = self.of_state.to(x) @ x
+        if self.of_bias is not None:
+            value = value + self.of_bias.to(x) @ b
+        if self.of_input is None:
+            return value
+        if (given := 0 if u is None else len(u)) != self.of_input.shape[-1] or u is None:
+            raise InputError(f"u has {given} column(s), but B and D take {self.of_input.shape[-1]}.")
+        return value + self.of_input.to(x) @ u
 
 
 def zhou_wang_f(x: Tensor, b: Tensor, u: Tensor, k: Tensor) -> Tensor:
@@ -53,3 +76,24 @@ def jumping_level_f(x: Tensor, b: Tensor, u: Tensor | None, k: Tensor) -> Tensor
 def jumping_level_h(x: Tensor, b: Tensor, u: Tensor | None, k: Tensor) -> Tensor:
     """The bias is the level."""
     return b + x
+
+
+def pendulum_f(x: Tensor, b: Tensor | None, u: Tensor | None, k: Tensor) -> Tensor:
+    """The angle (rad) and speed (rad/s) of a lightly damped pendulum of 1 m, in steps of 0.05 s."""
+    speed = x[1] - 0.05 * (9.81 * torch.sin(x[0]) + 0.2 * x[1])
+    return torch.stack([x[0] + 0.05 * speed, speed])
+
+
+def pendulum_h(x: Tensor, b: Tensor | None, u: Tensor | None, k: Tensor) -> Tensor:
+    """How far the bob is to the side, in m."""
+    return torch.sin(x[:1])
+
+
+def radar_f(x: Tensor, b: Tensor | None, u: Tensor | None, k: Tensor) -> Tensor:
+    """A position (m) and a velocity (m/s) in the plane, in steps of 1 s."""
+    return torch.cat([x[:2] + x[2:], x[2:]])
+
+
+def radar_h(x: Tensor, b: Tensor | None, u: Tensor | None, k: Tensor) -> Tensor:
+    """The range (m) and the bearing (rad) from the origin."""
+    return torch.stack([torch.sqrt(x[0] ** 2 + x[1] ** 2), torch.atan2(x[1], x[0])])

@@ -12,6 +12,7 @@ from torch import Tensor
 from torchest.filters.failures import blank
 from torchest.filters.linear.precision import as_gaussian, warn_of_doubt
 from torchest.filters.linear.problem import LinearProblem, LinearSystem
+from torchest.filters.linear.rounding import sampled
 from torchest.filters.linear.start import resolution, split_start
 from torchest.filters.nonlinear.driver import NonlinearResult
 from torchest.filters.nonlinear.gaussian_filter import GaussianFilter
@@ -22,7 +23,7 @@ from torchest.filters.square_root.twins import Estimate
 from torchest.filters.updates import add_revealed_noise
 from torchest.linalg.jacobian import differentiation
 from torchest.linalg.small import identity, precise, product
-from torchest.linalg.timeline import TIME, Outputs, map_tensors
+from torchest.linalg.timeline import TIME, Outputs, map_tensors, tensors
 from torchest.models.gaussian import Gaussian
 from torchest.models.linear import Prior
 from torchest.models.nonlinear import NonlinearModel
@@ -60,13 +61,21 @@ def _linearizing_step(
     following, found = kalman_step(prediction, at, plant, how)
     (_, A, GQG, GS), (_, C, R, _), update = found.dynamics, found.sensors, found.update
     drive = -add_revealed_noise(product(A, product(update.U, found.z)), found.z, update, GS)
-    matrices = (A, C, R, GQG) if GS is None else (A, C, R, GQG, GS)
+    noises = (R, GQG) if GS is None else (R, GQG, GS)
+    matrices = (A, C) if _keeps_the_noise(how, plant.G) else (A, C, *noises)
     signal = torch.cat([found.innovation, drive])
     return following, (*found.outputs(len(plant.x0)), prediction[0], signal, *matrices)
 
 
+def _keeps_the_noise(how: Approximation, G: object) -> bool:
+    """Then the model's own covariances serve, and need not be written out for each step."""
+    return how.points is None and how.walk is None and not callable(G)
+
+
 def _error_problem(forward: GaussianFilter, affine: list[Tensor], failed: Tensor) -> LinearProblem:
     given = forward.problem
+    if _keeps_the_noise(forward.how, given.model.G):
+        affine = [*affine, *tensors((given.moments.R, given.moments.noise.cov, given.moments.noise.cross))]
     signal, A, C, R, GQG, *cross = map(precise, affine)
     if failed.any():
         # Harmless values, so that these series are not computed again in square-root form.
@@ -77,6 +86,7 @@ def _error_problem(forward: GaussianFilter, affine: list[Tensor], failed: Tensor
     system = LinearSystem(A, C, R, GQG, cross[0] if cross else None, observed, given.exact)
     noise = {"G": identity(len(A), A), "Q": GQG} | ({"S": cross[0]} if cross else {})
     mean, P0 = (precise(x).unsqueeze(TIME) for x in forward.start)
-    scale, prior = resolution(A, C, GQG, R), Prior(torch.zeros_like(mean), P0)
+    scale = resolution(*(sampled(x, given.record.steps) for x in (A, C, GQG, R)))
+    prior = Prior(torch.zeros_like(mean), P0)
     start, like = split_start(P0, None, scale), given.record.y.new_empty(0)
     return LinearProblem(system, noise, prior, start, signal, scale, given.layout, given.record, like)

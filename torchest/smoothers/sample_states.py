@@ -66,11 +66,16 @@ def sample_states(model: Model, y: ArrayLike, u: ArrayLike = None, *, draws: int
     ----------
     Durbin and Koopman, A simple and efficient simulation smoother for state space time series analysis, 2002.
     """
+    return draw_paths(model, y, u, draws, seed, shared=False)
+
+
+def draw_paths(model: Model, y: ArrayLike, u: ArrayLike, draws: int, seed: int, shared: bool) -> Tensor:
+    """If the random numbers are `shared`, each series gets the paths that it would get alone."""
     draws, seed = whole_number("draws", draws, 1), whole_number("seed", seed, 0)
     task = StateProblem.of(model, y, u, "sample_states")
     problem = task.problem
     _require_room(problem, draws)
-    perturbed, noise = _perturbed(problem, draws, seed)
+    perturbed, noise = _perturbed(problem, draws, seed, shared)
     solution = replace(task, problem=perturbed).smoothed(full_cov=False)
     ((paths, variance),) = solution.estimates
     if problem.readouts:
@@ -99,13 +104,14 @@ def sample_states(model: Model, y: ArrayLike, u: ArrayLike = None, *, draws: int
     return blank(paths, failed.expand(draws, *failed.shape))
 
 
-def _perturbed(problem: LinearProblem, draws: int, seed: int) -> tuple[LinearProblem, Tensor]:
+def _perturbed(problem: LinearProblem, draws: int, seed: int, shared: bool) -> tuple[LinearProblem, Tensor]:
     """With a copy of each series for every draw, and the white noise that was put into them."""
     prior, steps, states = problem.prior, problem.steps, len(problem.system.A)
     cov, drive, feed = window(problem.loading, 0, steps)
     layout = Layout((draws, *problem.layout.batch), (1, *problem.layout.group_shape))
     sampler = Sampler(range(draws), [seed, _STREAM], problem.signal)  # type: ignore[arg-type]
-    normal = sampler.standard_normal((*problem.layout.batch, states + steps * len(cov)))
+    batch = [1 if shared else size for size in problem.layout.batch]
+    normal = sampler.standard_normal((*batch, states + steps * len(cov)))
     first = layout.pack_vectors(normal[..., None, :states])
     noise = product(square_root(cov), layout.pack_vectors(normal[..., states:].unflatten(-1, (steps, -1))))
 

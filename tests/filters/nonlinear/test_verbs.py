@@ -10,10 +10,9 @@ import torch
 import torchest as te
 from tests.filters.nonlinear.reference import as_nonlinear, paper_model, textbook, vector_data, vector_model
 from tests.referee import Dense, assert_close, assert_gaussian, random_case
-from torchest.filters.nonlinear.unscented_kalman_filter import unscented_kalman_filter
 
 METHODS = ["extended", "unscented"]
-FILTERS = {"extended": te.extended_kalman_filter, "unscented": unscented_kalman_filter}
+FILTERS = {"extended": te.extended_kalman_filter, "unscented": te.unscented_kalman_filter}
 
 
 def assert_state_and_bias(state, bias, expected, steps=slice(None)):
@@ -149,8 +148,8 @@ def test_a_batch_is_a_loop_and_a_failure_stays_in_its_series():
 def test_a_long_record_is_replayed_to_the_same_result():
     model, u = paper_model(P0=0.01, x0=0.5), np.ones(200)
     y = te.simulate(model, 200, u, runs=2, seed=0).y
-    head = unscented_kalman_filter(model, y[:, :20], u[:20]).state
-    assert_gaussian(unscented_kalman_filter(model, y, u).state, head, at=np.s_[:, :20])
+    head = te.unscented_kalman_filter(model, y[:, :20], u[:20]).state
+    assert_gaussian(te.unscented_kalman_filter(model, y, u).state, head, at=np.s_[:, :20])
 
 
 def test_the_steps_compile():
@@ -173,14 +172,14 @@ def square(**changes):
 
 def test_weights_that_make_a_variance_negative_fail_the_series():
     with pytest.warns(te.EstimationWarning, match="diverged"):
-        assert unscented_kalman_filter(square(R=9), [0, 0], beta=0, kappa=-0.5).failed
+        assert te.unscented_kalman_filter(square(R=9), [0, 0], beta=0, kappa=-0.5).failed
 
 
 def test_points_too_close_for_the_dtype_are_reported():
     y = torch.ones(2)
-    unscented_kalman_filter(square(x0=1), y.double(), alpha=1e-4)
+    te.unscented_kalman_filter(square(x0=1), y.double(), alpha=1e-4)
     for run in (
-        lambda: unscented_kalman_filter(square(x0=1), y, alpha=1e-4),
+        lambda: te.unscented_kalman_filter(square(x0=1), y, alpha=1e-4),
         lambda: te.OnlineFilter(square(x0=1), method="unscented", alpha=1e-4).step(y[0]),
     ):
         with pytest.warns(te.EstimationWarning, match="Raise alpha"):

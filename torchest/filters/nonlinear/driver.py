@@ -243,7 +243,7 @@ def collect(problem: NonlinearProblem, outputs: Outputs) -> NonlinearResult:
     """From the log-densities, and the means and covariances of the innovation, the state and any bias."""
     layout, record, densities, outputs = problem.layout, problem.record, outputs[0], outputs[1:]
     # Sums are cheaper than a test of each entry, and are finite only if every entry is.
-    finite = torch.stack([values.detach().sum(TIME).isfinite().flatten(0, 1).all(0) for values in outputs])
+    finite = torch.stack([values.detach().sum((0, 1, TIME)).isfinite() for values in outputs])
     failed = flag_failures(~finite.all(0).reshape(layout.batch), record.corrupt)
     if not problem.exact:
         spread, *variances = (diagonal(cov) for cov in outputs[1::2])

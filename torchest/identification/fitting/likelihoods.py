@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from torchest.errors import InputError
+from torchest.filters.innovations import linear_problem
 from torchest.filters.linear.forward import ForwardPass, forward_pass
 from torchest.filters.linear.likelihood import LOG_ROOT_TWO_PI, log_likelihood_of
 from torchest.filters.linear.precision import Checked, best_solution, deliver
-from torchest.filters.linear.preparation import prepare
 from torchest.filters.linear.problem import LinearProblem
 from torchest.filters.nonlinear.extended_kalman_filter import extended_kalman_filter
 from torchest.filters.square_root.record import Solution, SquareRootRun
@@ -19,6 +19,7 @@ from torchest.linalg.small import diagonal, from_lanes, product, to_lanes, white
 from torchest.linalg.timeline import add_to_head
 from torchest.models.base import Model
 from torchest.models.continuous import ContinuousModel
+from torchest.models.descriptor import DescriptorModel
 from torchest.models.linear import LinearModel
 from torchest.models.nonlinear import NonlinearModel
 
@@ -105,7 +106,7 @@ def of_innovations(mean: Tensor, cov: Tensor, log_likelihood: Tensor | None = No
 
 
 def _linear(model: Model, y: Tensor, u: Tensor | None, checked: bool) -> Whitened:
-    return of_linear_problem(prepare(model, y, u, "fit"), checked)
+    return of_linear_problem(linear_problem(model, y, u, "fit"), checked)
 
 
 def _nonlinear(model: NonlinearModel, y: Tensor, u: Tensor | None, checked: bool) -> Whitened:
@@ -117,5 +118,6 @@ def _nonlinear(model: NonlinearModel, y: Tensor, u: Tensor | None, checked: bool
 LIKELIHOODS: dict[type[Model], Likelihood] = {
     LinearModel: _linear,
     ContinuousModel: _linear,
+    DescriptorModel: _linear,
     NonlinearModel: _nonlinear,
 }
