@@ -48,11 +48,6 @@ def test_an_assumed_time_step_is_printed(command, track):
     assert "taken as 1 apart" in command(*TRACK[:2], "data.y=east", "algorithm=smooth").out
 
 
-def test_uneven_times_point_to_the_estimator_that_takes_them(mistake, track):
-    track.assign(t=track.t + np.sin(track.t) / 3).to_csv("y.csv", index=False)
-    assert "algorithm=maximum_likelihood" in mistake(*TRACK, "algorithm=estimate_noise")
-
-
 def test_a_suggested_structure_can_be_typed(command, mistake, track):
     white = ("model=custom", "model.A=0", "model.C=1", "model.Q=1", "model.R=1", "algorithm=estimate_noise")
     arguments = (*white, "data.path=y.csv", "data.y=east")

@@ -38,7 +38,10 @@ def own(monkeypatch):
         ("ials", ("prior=unit", "model=local_level", "steps=300")),
         ("descriptor_filter", ("model=circuit",)),
         ("extended_kalman_filter", ("model=jumping_level",)),
-        ("maximum_likelihood", ("model=local_level", f"data.path={NILE}", "data.y=volume")),
+        (
+            "maximum_likelihood",
+            ("model=local_level", f"data.path={NILE}", "data.y=volume", "algorithm.intervals=0.9"),
+        ),
     ],
 )
 def test_a_librarys_function_scores_as_its_adapter_does(command, own, name, settings):

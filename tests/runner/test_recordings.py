@@ -15,6 +15,7 @@ LEVEL = ("model=local_level", "prior.Q=1469.1", "prior.R=15099")
 MODELS = {
     "descriptor_filter": ("model=custom", "model.E=1", "model.A=1", "model.C=1", *LEVEL[1:], "model.P0=1e9"),
     "extended_kalman_filter": ("model=jumping_level", "model.R=15099", "algorithm.bias_variance=1469.1"),
+    "fit": ("model=local_level", "model.Q=q", "model.R=r", "algorithm.start={q:1,r:1}"),
     "separate_bias_filter": ("model=jumping_level", "model.R=15099"),
 }
 # The column to check, its year, and the value that it must have there.
@@ -28,7 +29,7 @@ EXPECTED = {
     "smooth_noise_at": ("level_change_at_27", 1970, -48.6551, 1e-4),
     **dict.fromkeys(["smooth", "smooth_two_filter", "add_channel"], ("level", 1871, 1111.6683, 1e-4)),
     **dict.fromkeys(
-        ["als", "als_sdp", "ials", "estimate_noise", "maximum_likelihood"], ("level", 1871, 1111, 6)
+        ["als", "als_sdp", "ials", "estimate_noise", "maximum_likelihood", "fit"], ("level", 1871, 1111, 6)
     ),
 }
 

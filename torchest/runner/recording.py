@@ -4,12 +4,14 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
+from torch import Tensor
 
 from torchest.errors import InputError
+from torchest.filters.steady_state import steady_state
 from torchest.runner.algorithms.interface import Outcome, Problem
 from torchest.runner.algorithms.method import Method, make_method
 from torchest.runner.config.catalog import Catalog
-from torchest.runner.config.plan import Plan
+from torchest.runner.config.plan import Plan, Scheme
 from torchest.runner.config.settings import Settings
 from torchest.runner.data import DataConfig, read_record
 from torchest.runner.hardware import Hardware, to_numpy
@@ -26,6 +28,7 @@ class Recording:
     def __init__(self, plan: Plan, hardware: Hardware, catalog: Catalog, terminal: Terminal) -> None:
         given = {key: value for key, value in plan.config["data"].items() if value is not None}
         plan.read.update(f"data.{key}" for key in plan.config["data"])
+        _require_continuous_dynamics(plan)
         irregular = all(is_continuous(scenario.model) for scenario in plan.scenarios)
         with terminal.progress("Reading") as bar:
             self.record = read_record(
@@ -37,11 +40,13 @@ class Recording:
             terminal.warn(line)
 
         self.hardware = hardware
+        times = self.record.times
+        in_seconds = "time_unit" in given or (times is not None and times.dtype.kind == "M")
         self.methods: list[Method] = []
         for scenario in plan.scenarios:
             for scheme in scenario.schemes:
-                told = scheme.prior.over(scenario.model)
-                system = build_system(told, self.record, channels="channel" in given)
+                told = scheme.prior.over(scenario.model).over(_starts(scheme))
+                system = build_system(told, self.record, channels="channel" in given, in_seconds=in_seconds)
                 self._check_fit(system)
                 self._check_order(told)
                 self.methods.append(make_method(scenario, scheme, told, system, catalog))
@@ -98,7 +103,45 @@ class Recording:
         outcome, warnings = method.run(problem)
         covariances = {name: to_numpy(matrices) for name, matrices in outcome.covariances.items()}
         result = Result(method, score(problem, outcome, warnings))
-        return replace(result, columns=_columns(outcome), covariances=covariances)
+        steady = _steady(outcome.tuned, outcome.failed) if outcome.tuned else {}
+        return replace(result, columns=_columns(outcome), covariances=covariances, steady=steady)
+
+
+def _starts(scheme: Scheme) -> Settings:
+    """A parameter of a fit needs no other value than its start."""
+    start = scheme.algorithm.given().get("start")
+    is_fit = str(scheme.algorithm.values().get("_target_")).endswith("algorithms.fit.fit")
+    return Settings(({"parameters": start} if start and is_fit else {},), scheme.algorithm.read)
+
+
+def _require_continuous_dynamics(plan: Plan) -> None:
+    cures = {"local_level": "model.A=0", "local_linear_trend": "'model.A=[[0,1],[0,0]]'"}
+    cure = cures.get(plan.choices["model"])
+    if (
+        cure
+        and "model.continuous" in plan.typed
+        and "model.A" not in plan.typed
+        and plan.config["model"]["continuous"] is True
+    ):
+        raise InputError(
+            f"model.continuous: the A of {plan.choices['model']} is that of one step, and as dx/dt = A x it "
+            f"would grow exponentially. Also give {cure}."
+        )
+
+
+def _steady(tuned: System, failed: Tensor) -> dict[str, np.ndarray]:
+    """The steady filter of each series, if the tuned model has one."""
+    try:
+        steady = steady_state(tuned.model)
+    except InputError:
+        return {}
+    parts = {
+        name: getattr(steady, name) for name in ("gain", "predictor_gain", "predicted_cov", "filtered_cov")
+    }
+    return {
+        name: np.where(to_numpy(failed)[:, None, None] > 0, np.nan, to_numpy(matrix))
+        for name, matrix in parts.items()
+    }
 
 
 def _needs_grid(plan: Plan) -> bool:

@@ -13,7 +13,7 @@ from torchest.filters.failures import blank
 from torchest.identification.fitting.objective import Objective, quietly
 from torchest.identification.fitting.parameters import read_parameters
 from torchest.identification.fitting.procedure import find_maximum
-from torchest.identification.fitting.selection import batched_fields, closures_of
+from torchest.identification.fitting.selection import model_at
 from torchest.identification.solvers.profile import read_level
 from torchest.linalg.small import precise
 from torchest.models.base import Model
@@ -168,17 +168,9 @@ def fit(
 
 def _fitted_model(objective: Objective, theta: Tensor) -> Any:
     with quietly():
-        if objective.pooled or not objective.batch:
-            model = objective.build(**dict(zip(objective.names, theta[0].clone(), strict=True)))
-        else:
-            model = objective.built(theta[None])
-            closures = closures_of(model, objective.u, theta)
-            if any(closure.used for closure in closures.values()):
-                return None
-            axes = len(objective.batch)
-            fields = batched_fields(model, lambda x, own: x[0] if x.ndim - own > axes else x)
-            model = model.replace(**fields, **{name: f.__wrapped__ for name, f in closures.items()})
-        if not objective.unknown_start:
+        columns = theta.mT.reshape(-1, *(() if objective.pooled else objective.batch)).clone()
+        model = model_at(objective.build, dict(zip(objective.names, columns, strict=True)), objective.u)
+        if model is None or not objective.unknown_start:
             return model
         # The search kept the start unknown, which is not the default if A has become stable.
         diffuse = objective.likelihood(model, objective.y, objective.u, False).diffuse

@@ -1,7 +1,7 @@
 """Takes some trials of some series from a model that was built for all of them."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import torch
@@ -11,7 +11,7 @@ from torchest.errors import InputError
 from torchest.linalg.layout import Shape
 from torchest.models.base import Model
 from torchest.models.validation.matrices import PerStep
-from torchest.models.validation.trials import Closure, plain
+from torchest.models.validation.trials import Closure, build_trials, plain
 
 
 class Picks(NamedTuple):
@@ -88,3 +88,16 @@ def with_inputs(
     lead = torch.broadcast_shapes(*(column.shape[:-2] for column in columns))
     functions |= {name: reading(closure) for name, closure in closures.items() if name != "G"}
     return functions, torch.cat([column.expand(*lead, steps, -1) for column in columns], -1)
+
+
+def model_at(build: Callable[..., Any], parameters: Mapping[str, Tensor], u: Tensor | None = None) -> Any:
+    """For parameters that all have the batch shape. None if each series has functions of its own."""
+    first = next(iter(parameters.values()))
+    if first.ndim == 0:
+        return build(**parameters)
+    model = build_trials(build, {name: x[None] for name, x in parameters.items()}, (1, *first.shape))
+    closures = closures_of(model, u, first)
+    if any(closure.used for closure in closures.values()):
+        return None
+    fields = batched_fields(model, lambda x, own: x[0] if x.ndim - own > first.ndim else x)
+    return model.replace(**fields, **{name: closure.__wrapped__ for name, closure in closures.items()})

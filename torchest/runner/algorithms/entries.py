@@ -11,12 +11,17 @@ from torchest.runner.config.keys import check_keys
 
 
 class Entry(NamedTuple):
+    """With `scale`, the one factor on a whole matrix."""
+
     matrix: str
     row: int
     column: int
+    scale: bool = False
 
     @staticmethod
     def named(name: str) -> "Entry":
+        if name.endswith("_scale"):
+            return Entry(name[0], 0, 0, True)
         row, column = name[1:].split("_") if "_" in name else (name[1], name[2])
         return Entry(name[0], int(row) - 1, int(column) - 1)
 
@@ -27,6 +32,8 @@ class Entry(NamedTuple):
     @property
     def name(self) -> str:
         """Counted from 1, as in print: Q12, or Q1_12 past nine."""
+        if self.scale:
+            return f"{self.matrix}_scale"
         separator = "_" if max(self.row, self.column) >= 9 else ""
         return f"{self.matrix}{self.row + 1}{separator}{self.column + 1}"
 
@@ -58,15 +65,17 @@ def mask(name: str, choice: Any, shape: tuple[int, ...]) -> np.ndarray:
         if free.shape == shape:
             return free
     raise InputError(
-        f"structure.{name} must be diagonal, full, fixed, or a {shape[0]} x {shape[1]} mask that is true "
-        f"at the entries to estimate, got {choice!r}."
+        f"structure.{name} must be diagonal, full, fixed, {'scale, ' * (name != 'S')}or a "
+        f"{shape[0]} x {shape[1]} mask that is true at the entries to estimate, got {choice!r}."
     )
 
 
 def free_entries(structure: Any, noise: dict[str, Tensor]) -> list[Entry]:
-    return [
-        Entry(name, int(row), int(column))
-        for name, choice in choices(structure).items()
-        for row, column in np.argwhere(mask(name, choice, tuple(noise[name].shape)))
-        if name == "S" or row <= column
-    ]
+    entries = []
+    for name, choice in choices(structure).items():
+        if name != "S" and isinstance(choice, str) and choice == "scale":
+            entries.append(Entry(name, 0, 0, True))
+            continue
+        places = np.argwhere(mask(name, choice, tuple(noise[name].shape))).tolist()
+        entries += [Entry(name, row, column) for row, column in places if name == "S" or row <= column]
+    return entries

@@ -18,6 +18,7 @@ def fit(problem: Problem, state: Trajectory) -> Trajectory:
     assert state.cov is not None
     # 0 * inf is NaN, so states that the data do not yet determine are counted apart.
     unknown = state.cov.diagonal(dim1=-2, dim2=-1).isinf().to(C) @ C.abs().mT > 0
+    C = C.unsqueeze(-3)
     cov = C @ state.cov.nan_to_num(nan=0, posinf=0, neginf=0) @ C.mT
     return Trajectory(
         problem.system.names["measurement"], mean, cov.masked_fill(unknown.diag_embed(), float("inf"))
@@ -38,7 +39,7 @@ def for_data_file(problem: Problem, outcome: Outcome, stage: str = "given") -> O
     if problem.simulated:
         return outcome
     trajectories = dict(outcome.trajectories)
-    if "state" in trajectories:
+    if "state" in trajectories and hasattr(problem.model, "C"):
         trajectories["fit"] = fit(problem, trajectories["state"])
     diagnostics = diagnosed(problem, stage) if isinstance(problem.model, te.LinearModel) else {}
     return replace(outcome, trajectories=trajectories, diagnostics=diagnostics)

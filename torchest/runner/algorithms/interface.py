@@ -33,6 +33,8 @@ class Parameter:
     history: Tensor | None = None
     truth: float | None = None
     bound: float | None = None
+    low: Tensor | None = None
+    high: Tensor | None = None
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,7 @@ class Outcome:
     """failed: (series,). scores: one number or flag per series. progress: (series, iterations).
 
     diagnostics: results of `diagnose` by stage. covariances: estimated Q, R, S to reuse as a prior.
+    tuned: the system with the estimates in it.
     """
 
     failed: Tensor
@@ -50,6 +53,7 @@ class Outcome:
     progress: dict[str, Tensor] = field(default_factory=dict)
     diagnostics: dict[str, Any] = field(default_factory=dict)
     covariances: dict[str, Tensor] = field(default_factory=dict)
+    tuned: System | None = None
 
 
 @dataclass(frozen=True)

@@ -9,35 +9,30 @@ from torch import Tensor
 
 import torchest as te
 from torchest.errors import InputError
-from torchest.runner.algorithms.entries import Entry, free_entries
+from torchest.models.base import Model
+from torchest.runner.algorithms.entries import Entry, choices, free_entries
 from torchest.runner.algorithms.extras import diagnosed, for_data_file
-from torchest.runner.algorithms.intensity import estimate_intensity
 from torchest.runner.algorithms.interface import Adapter, Outcome, Parameter, Problem, adapter
 from torchest.runner.algorithms.smoothers import smoothed
+from torchest.runner.config.keys import number
+
+# Intervals cost about five fits for each unknown. Past this many unknowns times measurements, they are
+# given only on request.
+_AFFORDABLE_INTERVALS = 500_000
 
 
-def _adapt(estimator: Callable[..., Any]) -> Adapter:
-    @adapter(te.LinearModel, options_of=estimator, tracks=False)
+def _adapt(estimator: Callable[..., Any], kind: type = te.LinearModel) -> Adapter:
+    @adapter(kind, options_of=estimator, tracks=False)
     def run(problem: Problem, **options: Any) -> Outcome:
-        if options.get("pool") and problem.simulated:
-            raise InputError("pool joins the series of a data file. Simulated runs are scored one by one.")
-        continuous = problem.system.continuous
-        if continuous and continuous.dt.ndim and estimator is not te.maximum_likelihood:
-            raise InputError(
-                "the times are uneven, and this estimator needs equal steps. Use "
-                "algorithm=maximum_likelihood. If they are only rounded, give their interval as data.step."
-            )
-        structure = options.get("structure", "diagonal")
-        entries = free_entries(structure, problem.system.noise)
-
-        def estimate(model: Any, structure: Any) -> Outcome:
-            result = estimator(model, problem.y, problem.u, **options | {"structure": structure})
-            return _outcome(result, entries, problem)
-
-        if continuous:
-            outcome = estimate_intensity(estimate, problem, structure)
-        else:
-            outcome = estimate(problem.model, structure)
+        require_data_to_pool(problem, options)
+        system = problem.system
+        structure = _structure(problem, options.get("structure", "diagonal"))
+        entries = free_entries(structure, system.noise)
+        if estimator is te.maximum_likelihood:
+            options["intervals"] = coverage(problem, options.get("intervals"), len(entries))
+        model = system.weighted(system.described)
+        result = estimator(model, problem.y, problem.u, **options | {"structure": structure})
+        outcome = _outcome(result, entries, problem)
         if not problem.simulated:
             return _with_tuned_states(problem, outcome)
         return _with_truth(problem, outcome, entries, structure) if problem.first else outcome
@@ -45,11 +40,35 @@ def _adapt(estimator: Callable[..., Any]) -> Adapter:
     return run
 
 
+def require_data_to_pool(problem: Problem, options: dict[str, Any]) -> None:
+    if options.get("pool") and problem.simulated:
+        raise InputError("pool joins the series of a data file. Simulated runs are scored one by one.")
+
+
+def coverage(problem: Problem, given: Any, unknowns: int) -> float | None:
+    """The option `intervals`. A data file gets 95% ones unasked, if they are quick to find."""
+    if given is None:
+        linear = isinstance(problem.model, te.LinearModel)
+        work = unknowns * problem.y.numel() * max(1, unknowns / 4, (problem.model.states / 6) ** 2)
+        given = not problem.simulated and work * (1 if linear else 100) <= _AFFORDABLE_INTERVALS
+    return (0.95 if given else None) if isinstance(given, bool) else number(given, "intervals")
+
+
+def _structure(problem: Problem, given: Any) -> Any:
+    """With data.sigma, R is known but for one factor."""
+    if problem.system.sigma is None:
+        return given
+    asked = given.get("R", "scale") if isinstance(given, dict) else "scale"
+    if asked not in ("scale", "fixed"):
+        raise InputError(f"structure.R must be scale or fixed, as data.sigma gives R, but is {asked}.")
+    return choices(given) | {"R": asked}
+
+
 als = _adapt(te.als)
 als_sdp = _adapt(te.als_sdp)
 ials = _adapt(te.ials)
-estimate_noise = _adapt(te.estimate_noise)
-maximum_likelihood = _adapt(te.maximum_likelihood)
+estimate_noise = _adapt(te.estimate_noise, Model)
+maximum_likelihood = _adapt(te.maximum_likelihood, Model)
 
 
 def _outcome(result: Any, entries: list[Entry], problem: Problem) -> Outcome:
@@ -60,7 +79,10 @@ def _outcome(result: Any, entries: list[Entry], problem: Problem) -> Outcome:
         return values.expand(series, *values.shape[values.ndim - trailing :])
 
     def pick(owner: Any, entry: Entry, suffix: str = "", trailing: int = 0) -> Any:
-        matrix = getattr(owner, entry.matrix + suffix, None)
+        field = entry.matrix + suffix
+        matrix = (
+            result._factors.get(field) if entry.scale and owner is result else getattr(owner, field, None)
+        )
         return None if matrix is None else each(matrix[..., entry.row, entry.column], trailing)
 
     parameters = {
@@ -69,6 +91,8 @@ def _outcome(result: Any, entries: list[Entry], problem: Problem) -> Outcome:
             stderr=pick(result, entry, "_stderr"),
             on_boundary=pick(result, entry, "_on_boundary"),
             history=pick(result.history, entry, trailing=1),
+            low=pick(result, entry, "_low"),
+            high=pick(result, entry, "_high"),
         )
         for entry in entries
     }
@@ -85,11 +109,11 @@ def _outcome(result: Any, entries: list[Entry], problem: Problem) -> Outcome:
         "log10_change": result.history.change.clamp(min=torch.finfo(problem.y.dtype).eps).log10(),
         "log10_condition": result.history.condition.log10(),
     }
-    # A continuous model is estimated with extra process noises after the user's own.
+    system, factors = problem.system, result._factors or {}
     covariances = {
-        name: each(estimate[..., : prior.shape[-2], : prior.shape[-1]], 2)
-        for name, prior in problem.system.noise.items()
-        if (estimate := getattr(result, name)) is not None and not (name == "S" and problem.system.continuous)
+        name: each(factors[name] * prior.to(problem.y) if name in factors else getattr(result, name), 2)
+        for name, prior in system.noise.items()
+        if name != "S" or ("S" in system.described._AXES and not factors)
     }
     return Outcome(
         each(result.failed),
@@ -132,28 +156,37 @@ def _with_tuned_states(problem: Problem, outcome: Outcome) -> Outcome:
     }
     if not usable.any():
         return replace(outcome, diagnostics=before, covariances=covariances)
-    tuned = _tuned(
-        replace(problem, y=problem.y.masked_fill(~usable[:, None, None], torch.nan)), outcome, usable
-    )
+    outcome = replace(outcome, diagnostics=before, covariances=covariances)
+    return with_states(_tuned(problem, outcome, usable), outcome, usable)
+
+
+def with_states(tuned: Problem, outcome: Outcome, usable: Tensor) -> Outcome:
+    """With the states that the tuned system gives for the usable series, and its diagnostics."""
+    tuned = replace(tuned, y=tuned.y.masked_fill(~usable[:, None, None], torch.nan))
     after = for_data_file(tuned, smoothed(tuned), "after")
     trajectories = {
         quantity: replace(path, mean=path.mean.masked_fill(~usable[:, None, None], torch.nan))
         for quantity, path in after.trajectories.items()
     }
-    return replace(
-        outcome, trajectories=trajectories, diagnostics=before | after.diagnostics, covariances=covariances
-    )
+    diagnostics = outcome.diagnostics | after.diagnostics
+    return replace(outcome, trajectories=trajectories, diagnostics=diagnostics, tuned=tuned.system)
 
 
 def _with_truth(problem: Problem, outcome: Outcome, entries: list[Entry], structure: Any) -> Outcome:
     """Once per study: each entry's true value and bound, and the diagnostics of run 0."""
     assert problem.true_system is not None
     truth, bound = problem.true_system.noise, _bound(problem, structure)
+
+    def value(matrix: Tensor, entry: Entry) -> float:
+        if entry.scale:
+            return float(matrix.trace()) / float(problem.system.noise[entry.matrix].trace())
+        return float(matrix[entry.row, entry.column])
+
     parameters = {
         entry.name: replace(
             outcome.parameters[entry.name],
-            truth=float(truth[entry.matrix][entry.row, entry.column]),
-            bound=bound and float(getattr(bound, entry.matrix)[entry.row, entry.column]),
+            truth=value(truth[entry.matrix], entry),
+            bound=bound and value(getattr(bound, entry.matrix), entry),
         )
         for entry in entries
     }
@@ -168,9 +201,9 @@ def _with_truth(problem: Problem, outcome: Outcome, entries: list[Entry], struct
 
 
 def _bound(problem: Problem, structure: Any) -> Any:
-    if problem.true_system is None or not problem.ideal or problem.system.continuous:
+    if problem.true_system is None or not problem.ideal:
         return None
     try:
-        return te.cramer_rao_bound(problem.true_system.model, problem.y.shape[-2], structure=structure)
-    except InputError:  # no steady state, or singular information: the study stands without a bound
+        return te.cramer_rao_bound(problem.true_system.described, problem.y.shape[-2], structure=structure)
+    except InputError:  # not linear, or singular information: the study stands without a bound
         return None

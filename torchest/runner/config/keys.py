@@ -21,9 +21,10 @@ SECTIONS = {
     "model": (
         *(*_MATRICES, "E", "f", "h", *_STATISTICS, "w_mean", "v_mean", "b0", "Pb0"),
         *(*_DRIVERS, "continuous", "dt", "axes", "file", *_NAMES),
+        *("parameters", "level", "slope", "season", "period", "harmonics"),
     ),
-    "noise": (*_STATISTICS, *_DRIVERS, "missing", "outages", "spike_rate"),
-    "prior": (*_STATISTICS, "b0", "Pb0", "sensor_names"),
+    "noise": (*_STATISTICS, *_DRIVERS, "missing", "outages", "spike_rate", "parameters"),
+    "prior": (*_STATISTICS, "b0", "Pb0", "sensor_names", "parameters"),
 }
 
 

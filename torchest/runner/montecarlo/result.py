@@ -15,13 +15,21 @@ class Result:
     """One scheme on one scenario.
 
     For a data file, `columns` holds the estimates, (series, T), and `covariances` any estimated Q, R and S,
-    (series, rows, cols), which are NaN for a series whose estimate is not a covariance.
+    (series, rows, cols), which are NaN for a series whose estimate is not a covariance. `steady` has the
+    gains and covariances of the tuned filter's steady state, in the same way.
     """
 
     method: Method
     tally: Tally
     columns: dict[str, np.ndarray] = field(default_factory=dict)
     covariances: dict[str, np.ndarray] = field(default_factory=dict)
+    steady: dict[str, np.ndarray] = field(default_factory=dict)
+
+    @property
+    def fitted(self) -> list[str]:
+        """The model's named parameters that were estimated."""
+        names = [] if self.covariances else self.tally.names("parameter")
+        return [name for name in names if name in self.method.system.parameters]
 
     @property
     def label(self) -> str:

@@ -27,7 +27,7 @@ def score(problem: Problem, outcome: Outcome, warnings: list[str], burn_in: int 
     if outcome.innovation is not None and not outcome.diagnostics:
         scorer.consistency("nis", outcome.innovation.mean, outcome.innovation.cov)
     for name, parameter in outcome.parameters.items():
-        for measure in ("estimate", "stderr", "on_boundary"):
+        for measure in ("estimate", "stderr", "on_boundary", "low", "high"):
             scorer.per_run(Key("parameter", name, measure), getattr(parameter, measure))
         scorer.curve(Key("parameter", name, "estimate"), parameter.history)
     for name, values in outcome.progress.items():

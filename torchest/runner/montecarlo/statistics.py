@@ -58,13 +58,18 @@ def summarize(tally: Tally, runs: int | None = None) -> Statistics:
         own = statistics[key.group][key.name]
         if key.measure == "estimate":
             own |= _parameter(values, per_run.get(key._replace(measure="stderr")), tally, key)
+            if (low := per_run.get(key._replace(measure="low"))) is not None:
+                high, truth = per_run[key._replace(measure="high")], own["truth"].value
+                own["coverage"] = mean(
+                    np.where(np.isnan(low) | np.isnan(high), np.nan, (low <= truth) & (truth <= high))
+                )
         elif key.measure in ROOT_MEAN_SQUARES:
             own[key.measure] = root_mean_square(values)
             if key.measure == "rmse":
                 own["median_rmse"] = median(values)
         elif key.measure == "value":
             own |= {"mean": mean(values), "median": median(values)}
-        else:
+        elif key.measure not in ("low", "high"):
             own[key.measure] = mean(values)
     return {group: dict(names) for group, names in statistics.items()}
 

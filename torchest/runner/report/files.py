@@ -59,6 +59,8 @@ def _series(result: Result, record: Record, index: int) -> dict[str, Any]:
     series: dict[str, Any] = {"name": record.series_names[index], "steps": int(record.lengths[index])}
     for (group, name, measure), values in result.tally.per_run.items():
         series.setdefault(group, {}).setdefault(name, {})[measure] = float(values[index])
+    if result.steady:
+        series["steady_state"] = {name: matrices[index].tolist() for name, matrices in result.steady.items()}
     return series
 
 
@@ -133,18 +135,34 @@ def write_trajectories(path: Path, report: Report, bar: Bar) -> None:
 
 
 def write_prior(path: Path, result: Result) -> bool:
-    """The estimated covariances as a config of the group `prior`. False if no series gave valid ones."""
-    usable = np.isfinite(result.covariances["Q"]).all((1, 2))
+    """The estimates as a config of the group `prior`. False if no series gave valid ones."""
+    usable = ~result.failed if result.fitted else np.isfinite(result.covariances["Q"]).all((1, 2))
     if not usable.any():
         return False
     told = result.method.told.values()
     prior: dict[str, Any] = {name: told[name] for name in ("x0", "P0") if name in told}
+    if result.method.system.parameters:
+        prior["parameters"] = result.method.system.parameters | {
+            name: float(result.tally.per_run[Key("parameter", name, "estimate")][usable].mean())
+            for name in result.fitted
+        }
     for name, matrices in result.covariances.items():
         if name != "S" or matrices[usable].any() or "S" in told:
             prior[name] = matrices[usable].mean(0).tolist()
     if len(sensors := result.method.system.names["measurement"]) > 1:
         prior["sensor_names"] = escaped(sensors)
     pooled = len(usable) == 1 or result.method.options.get("pool")
+    what = "parameters" if result.fitted else "covariances"
     source = "" if pooled else f", averaged over {usable.sum()} of {len(usable)} series"
-    write_text(path, f"# Estimated covariances{source}. Use them with prior=THIS_FILE.\n{as_yaml(prior)}")
+    lines = [f"# Estimated {what}{source}. Use them with prior=THIS_FILE."]
+    if result.method.system.sigma is not None:
+        lines.append("# R is relative to data.sigma, so give that too.")
+    if result.steady and pooled:
+        lines.append(
+            "# The steady filter, with e = y - C x - D u: x + gain e, and A x + B u + predictor_gain e."
+        )
+        lines += [
+            f"# {name}: {result.steady[name][usable][0].tolist()}" for name in ("gain", "predictor_gain")
+        ]
+    write_text(path, "\n".join([*lines, as_yaml(prior)]))
     return True

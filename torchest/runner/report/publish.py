@@ -26,7 +26,9 @@ def publish(report: Report, folder: RunFolder, terminal: Terminal) -> None:
             files.write_trajectories(folder / "estimates.csv", report, bar)
         written.append("estimates.csv")
     priors = []
-    for result in (result for result in report.results if result.covariances):
+    for result in (
+        result for result in report.results if result.covariances or (report.record and result.fitted)
+    ):
         name = f"{report.prefix(result)}prior.yaml"
         if files.write_prior(folder / name, result):
             priors.append(name)
@@ -46,7 +48,7 @@ def publish(report: Report, folder: RunFolder, terminal: Terminal) -> None:
 
     terminal.say(f"Wrote {', '.join([*written, *priors])} and {len(figures)} figure(s) in {folder}")
     for name in priors:
-        terminal.say(f"To use these covariances, add: {quoted(f'prior={folder}/{name}')}")
+        terminal.say(f"To use these estimates, add: {quoted(f'prior={folder}/{name}')}")
     terminal.say(f"To see the plots, run: tensorboard --logdir {quoted(f'{folder}/tensorboard')}")
     terminal.say("and open http://localhost:6006/?smoothing=0")
 

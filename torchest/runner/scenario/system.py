@@ -1,6 +1,9 @@
 """Build a library model, and the names of its parts, from settings."""
 
-from dataclasses import dataclass, replace
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,10 +12,13 @@ from torch import Tensor
 
 import torchest as te
 from torchest.errors import InputError
+from torchest.models.structural import structural
 from torchest.runner.config import keys
 from torchest.runner.config.settings import Settings
 from torchest.runner.data import Record
-from torchest.runner.scenario import axes, values
+from torchest.runner.scenario import axes, biased, values
+from torchest.runner.scenario.parameters import Entries, as_tensors, parameter_values
+from torchest.runner.scenario.period import steps_in
 
 MAX_SIZE = 256  # states, or sensors: the work of one step grows with its cube
 
@@ -21,38 +27,36 @@ _ARGUMENTS = {
     "LinearModel": ("A", "C", "B", "D", "S", *_SHARED),
     "DescriptorModel": ("E", "A", "C", "B", "D", *_SHARED),
     "NonlinearModel": ("f", "h", "S", "w_mean", "v_mean", "b0", "Pb0", *_SHARED),
+    "structural model": ("level", "slope", "season", "period", "harmonics", "B", "D", "Q", "R", "x0", "P0"),
 }
-
-
-@dataclass(frozen=True)
-class Continuous:
-    """dx/dt = A x + B u + G w with w of intensity Q, sampled at intervals dt: () or (series, T)."""
-
-    A: Tensor
-    B: Tensor | None
-    G: Tensor
-    Q: Tensor
-    dt: Tensor
-
-    def discretized(self) -> dict[str, Any]:
-        discrete = te.discretize(self.A, self.Q, self.dt, B=self.B, G=self.G)
-        return {"A": discrete.A, "B": discrete.B, "Q": discrete.Q}
+_REQUIRED = {"NonlinearModel": ("f", "h", "Q", "R"), "structural model": ("level", "R")}
+_OPTIONS = {"LinearModel": ("axes", "continuous", "dt"), "NonlinearModel": ("bias", "bias_names", "angles")}
 
 
 @dataclass(frozen=True)
 class System:
-    """A discrete model. `names` has the components of each quantity: state, measurement, bias, ..."""
+    """A model as the user `described` it, and as the discrete `model` of their record.
+
+    `names` has the components of each quantity: state, measurement, bias, ... `build` takes `parameters` to
+    a described model. `sigma` (series, T, m) multiplies each reading's noise.
+    """
 
     model: Any
     names: dict[str, list[str]]
-    continuous: Continuous | None = None
+    described: Any
     axes: int = 1
+    parameters: dict[str, float] = field(default_factory=dict)
+    build: Callable[..., Any] | None = None
+    sigma: Tensor | None = None
+
+    @property
+    def continuous(self) -> te.ContinuousModel | None:
+        return self.described if isinstance(self.described, te.ContinuousModel) else None
 
     @property
     def noise(self) -> dict[str, Tensor]:
         """Q, R and S in the user's terms: Q is an intensity if the model is continuous."""
-        Q, R = self.continuous.Q if self.continuous else self.model.Q, self.model.R
-        S = getattr(self.model, "S", None)
+        Q, R, S = self.described.Q, self.described.R, getattr(self.described, "S", None)
         return {"Q": Q, "R": R, "S": R.new_zeros(Q.shape[-1], R.shape[-1]) if S is None else S}
 
     @property
@@ -69,63 +73,139 @@ class System:
         rows, columns = {"Q": (process, process), "R": (sensors, sensors), "S": (process, sensors)}[matrix]
         return list(dict.fromkeys([rows[row], columns[column]]))
 
+    def weighted(self, described: Any) -> Any:
+        """With each reading's own deviation in R."""
+        if self.sigma is None:
+            return described
+        sigma = self.sigma.to(described.R.device)
+        R = described.R[..., None, :, :] * sigma[..., None] * sigma[..., None, :]
+        return described.replace(R=te.PerStep(R))
+
+    def with_model(self, described: Any) -> "System":
+        model = self.weighted(described)
+        model = model._discrete() if isinstance(model, te.ContinuousModel) else model
+        return replace(self, model=model, described=described)
+
     def with_noise(self, Q: Tensor, R: Tensor, S: Tensor | None) -> "System":
-        if self.continuous is None:
-            return replace(self, model=self.model.replace(Q=Q, R=R, S=S))
-        continuous = replace(self.continuous, Q=Q.to(self.continuous.Q))
-        return replace(self, model=self.model.replace(R=R, **continuous.discretized()), continuous=continuous)
+        correlated = S is not None and "S" in self.described._AXES and self.sigma is None
+        return self.with_model(self.described.replace(Q=Q, R=R, **({"S": S} if correlated else {})))
+
+    def extended(self, steps: int) -> "System":
+        """For this many steps past the record's end, at which its last `sigma` holds."""
+        if self.sigma is None:
+            return self
+        sigma = torch.cat([self.sigma, self.sigma[:, -1:].expand(-1, steps, -1)], 1)
+        return replace(self, sigma=sigma).with_model(self.described)
 
 
 def is_continuous(settings: Settings) -> bool:
     return keys.flag(settings.get("continuous", False), settings.key("continuous"))
 
 
-def build_system(settings: Settings, record: Record | None = None, *, channels: bool = False) -> System:
-    """`channels` says that the record's columns are sensors of one state, not separate axes."""
-    kind, arguments = _arguments(settings)
+def build_system(
+    settings: Settings, record: Record | None = None, *, channels: bool = False, in_seconds: bool = False
+) -> System:
+    """`channels` says that the record's columns are sensors of one state, not separate axes. `in_seconds`
+    says that its intervals are in seconds."""
+    entries = Entries(parameter_values(settings))
+    span = settings.get("period")
+    period = None if entries.has_any(span) else steps_in(span, settings.key("period"), record, in_seconds)
+    kind, arguments = _arguments(settings, entries, period)
     sensors = record.y_names if record else None
     sizes = {settings.key(name): max(np.shape(value), default=1) for name, value in arguments.items()}
     for key, size in (sizes | {"data.y": len(sensors or ())}).items():
         if size > MAX_SIZE:
             raise InputError(f"{key} has size {size:,}, past the limit of {MAX_SIZE} states or sensors.")
-    copies, continuous = 1, None
+    make: Callable[..., Any]
+    copies, make = 1, _structural if kind == "structural model" else getattr(te, kind)
+    indexed = [name for name in arguments if entries.entries[1:] and entries.has_any(settings.get(name))]
     if kind == "LinearModel":
         arguments, copies = _fit_to_sensors(settings, arguments, sensors, channels)
+        if is_continuous(settings):
+            arguments, make = _continuous(settings, arguments, record), te.ContinuousModel
+    taken = {name: _taken_by(f, entries) for name, f in arguments.items() if callable(f)}
+    used = entries.names.union(*taken.values())
+    parameters = {name: value for name, value in entries.values.items() if name in used}
+
+    def build(**given: Tensor) -> Any:
+        filled = {name: entries.fill(arguments[name], given) for name in indexed}
+        functions = {
+            name: partial(arguments[name], **{each: given[each] for each in own})
+            for name, own in taken.items()
+            if own
+        }
+        everything: dict[str, Any] = arguments | filled | functions
+        return make(**everything)
+
     with settings.blamed("model"):
-        model = getattr(te, kind)(**arguments)
-        if kind == "LinearModel" and is_continuous(settings):
-            continuous = _continuous(settings, model, record)
-            model = model.replace(G=None, **continuous.discretized())
-    if sensors is not None and len(sensors) != model.sensors:
+        described = build(**as_tensors(parameters))
+    if sensors is not None and len(sensors) != described.sensors:
         raise InputError(
-            f"data.y: the model has {model.sensors} sensor(s), but {len(sensors)} column(s) were read: "
+            f"data.y: the model has {described.sensors} sensor(s), but {len(sensors)} column(s) were read: "
             f"{', '.join(sensors)}. Name the columns with data.y=[...], or choose a model that fits."
         )
-    return System(model, _names(settings, model, copies, sensors, continuous is not None), continuous, copies)
+    sigma = None if record is None or record.sigma is None else torch.as_tensor(record.sigma, device="cpu")
+    if sigma is not None and getattr(described, "S", None) is not None:
+        raise InputError(f"data.sigma does not go with {settings.key('S')}. Leave out one of them.")
+    names = _names(settings, described, copies, sensors)
+    with settings.blamed("model"):
+        return System(described, names, described, copies, parameters, build, sigma).with_model(described)
 
 
-def _arguments(settings: Settings) -> tuple[str, dict[str, Any]]:
+def _arguments(settings: Settings, entries: Entries, period: float | None) -> tuple[str, dict[str, Any]]:
     given = settings.given()
-    kind = (
-        "NonlinearModel" if {"f", "h"} & set(given) else "DescriptorModel" if "E" in given else "LinearModel"
-    )
-    usable = {*_ARGUMENTS[kind], *(("axes", "continuous", "dt") if kind == "LinearModel" else ())}
-    usable |= {"bias", "bias_names"} if kind == "NonlinearModel" else set()
-    for name in {"axes", "continuous", "dt", "bias", "bias_names"}.union(*_ARGUMENTS.values()) - usable:
+    if biased.is_biased_linear(given):
+        return "NonlinearModel", biased.arguments(settings)
+    kinds = {
+        "f": "NonlinearModel",
+        "h": "NonlinearModel",
+        "E": "DescriptorModel",
+        "level": "structural model",
+    }
+    kind = next((kind for name, kind in kinds.items() if name in given), "LinearModel")
+    usable = {*_ARGUMENTS[kind], *_OPTIONS.get(kind, ())}
+    for name in sorted(set().union(*_OPTIONS.values(), *_ARGUMENTS.values()) - usable):
         if name in given:
             raise InputError(f"{given[name].key} has no meaning for this model, which is a {kind}.")
-    for name in ("f", "h", "Q", "R") if kind == "NonlinearModel" else ("A", "C", "Q", "R"):
+    for name in _REQUIRED.get(kind, ("A", "C", "Q", "R")):
         if name not in given:
             raise InputError(f"model.{name} is needed. Give it on the command line or in the model's file.")
 
     arguments: dict[str, Any] = {}
     for name in _ARGUMENTS[kind]:
         value = settings.get(name)
-        if name in ("f", "h") or (kind == "NonlinearModel" and name == "G" and values.is_name(value)):
+        is_function = kind == "NonlinearModel" and name == "G" and values.is_name(value)
+        if name in ("f", "h") or (is_function and not entries.has_any(value)):
             arguments[name] = values.function(value, settings.key(name))
+        elif name == "harmonics" and value is not None:
+            arguments[name] = keys.whole_number(value, settings.key(name), 1)
+        elif name == "period" and period is not None:
+            arguments[name] = period
         elif value is not None and not (name == "S" and value == 0):
-            arguments[name] = values.matrix(settings, name)
+            arguments[name] = values.matrix(settings, name, entries)
+    if "angles" in given:
+        arguments["angles"] = settings.get("angles")
     return kind, arguments
+
+
+def _taken_by(function: Callable[..., Any], entries: Entries) -> list[str]:
+    """A model's function gets the parameters that it names as keyword-only arguments."""
+    arguments = inspect.signature(function).parameters.values() if entries.values else ()
+    return [each.name for each in arguments if each.kind is each.KEYWORD_ONLY and each.name in entries.values]
+
+
+def _structural(*, R: Any, harmonics: int | None = None, **given: Any) -> te.LinearModel:
+    parts = {name: given.pop(name) for name in ("level", "slope", "season", "period") if name in given}
+    for name, value in parts.items():
+        if isinstance(value, np.ndarray) and value.ndim:
+            raise InputError(f"{name} must be one number.")
+    model = structural(R=1, harmonics=harmonics, **parts)
+    if model.states > MAX_SIZE:
+        raise InputError(
+            f"period gives {model.states} states, past the limit of {MAX_SIZE}. A smooth season needs only "
+            "a few harmonics: set model.harmonics=4."
+        )
+    return model.replace(R=R, **given)
 
 
 def _fit_to_sensors(
@@ -148,9 +228,9 @@ def _fit_to_sensors(
     return matrices, 1
 
 
-def _continuous(settings: Settings, model: Any, record: Record | None) -> Continuous:
-    """`model` holds the continuous matrices, already validated."""
-    if model.S is not None:
+def _continuous(settings: Settings, matrices: dict[str, Any], record: Record | None) -> dict[str, Any]:
+    """The arguments of a `ContinuousModel`. At uneven times the default start is unknown."""
+    if "S" in matrices:
         raise InputError(
             f"{settings.key('S')}: a continuous model cannot have S. Give the discrete matrices."
         )
@@ -159,12 +239,11 @@ def _continuous(settings: Settings, model: Any, record: Record | None) -> Contin
         dt = keys.number(settings.get("dt", 1.0), settings.key("dt"))
         if not 0 < dt < np.inf:
             raise InputError(f"{settings.key('dt')} must be a positive time between samples, got {dt}.")
-    return Continuous(model.A, model.B, model.G, model.Q, torch.tensor(dt, dtype=torch.float64, device="cpu"))
+    start = {"P0": np.inf} if np.ndim(dt) else {}
+    return start | matrices | {"dt": torch.tensor(dt, dtype=torch.float64, device="cpu")}
 
 
-def _names(
-    settings: Settings, model: Any, copies: int, columns: list[str] | None, continuous: bool
-) -> dict[str, list[str]]:
+def _names(settings: Settings, model: Any, copies: int, columns: list[str] | None) -> dict[str, list[str]]:
     labels = (
         columns
         if columns and len(columns) == copies
@@ -175,6 +254,8 @@ def _names(
 
     def named(name: str, letter: str, count: int) -> list[str]:
         given = settings.get(name)
+        if given is None and "level" in settings.given() and name != "sensor_names":
+            return [part + "_change" * (name == "noise_names") for part in _parts(settings, count)]
         if given is None:
             return [letter] if count == 1 else [f"{letter}{i + 1}" for i in range(count)]
         given = [str(item) for item in (given if isinstance(given, list) else [given])]
@@ -193,8 +274,14 @@ def _names(
         "state": states,
         "measurement": sensors,
         "process_noise": [f"w_{s}" for s in states]
-        if continuous
+        if isinstance(model, te.ContinuousModel)
         else named("noise_names", "w", model.noises),
         "measurement_noise": [f"v_{sensor}" for sensor in sensors],
         "bias": [] if b0 is None else named("bias_names", "b", b0.shape[-1]),
     }
+
+
+def _parts(settings: Settings, states: int) -> list[str]:
+    """The states of a structural model."""
+    trend = ["level", "slope"][: 1 + ("slope" in settings.given())]
+    return trend + [f"season{i // 2 + 1}{'_quadrature' * (i % 2)}" for i in range(states - len(trend))]

@@ -10,16 +10,25 @@ from torchest.errors import InputError
 from torchest.runner import data
 from torchest.runner.config.keys import number
 from torchest.runner.config.settings import Settings
+from torchest.runner.scenario.parameters import Entries, as_tensors, is_name, parameter_values
 
 _VECTORS = ("x0", "b0", "w_mean", "v_mean")
 
 
-def matrix(settings: Settings, name: str) -> np.ndarray | None:
-    """A number, a list, a list of rows, a .npy file, or the name of an array in `model.file`."""
+def matrix(settings: Settings, name: str, entries: Entries | None = None) -> np.ndarray | None:
+    """A number, a list, a list of rows, a .npy file, or the name of an array in `model.file`.
+
+    One that has parameters gets their values, or with `entries` its indices there.
+    """
     value, key = settings.get(name), settings.key(name)
     if value is None:
         return None
-    array = _stored(settings, value, key) if is_name(value) else numbers(value, key)
+    known = entries or Entries(parameter_values(settings))
+    if known.has_any(value):
+        array = numbers(known.indices(value, key), key, value)
+        array = array if entries else known.fill(array, as_tensors(known.values)).numpy()
+    else:
+        array = _stored(settings, value, key) if is_name(value) else numbers(value, key)
     if array.ndim > 2:
         raise InputError(
             f"{key} must be one matrix, but has shape {array.shape}. "
@@ -28,23 +37,14 @@ def matrix(settings: Settings, name: str) -> np.ndarray | None:
     return array.reshape(-1) if name in _VECTORS and 1 in array.shape else array
 
 
-def is_name(value: Any) -> bool:
-    """Whether the value is text that does not spell a number."""
-    if not isinstance(value, str):
-        return False
-    try:
-        float(value)
-    except ValueError:
-        return True
-    return False
-
-
-def numbers(value: Any, key: str) -> np.ndarray:
+def numbers(value: Any, key: str, shown: Any = None) -> np.ndarray:
     if not isinstance(value, list):
         return np.array(number(value, key))
     rows = [numbers(item, key) for item in value]
     if len({row.shape for row in rows}) != 1:
-        raise InputError(f"{key} must have rows of equal length, such as [[1, 0], [0, 1]], got {value}.")
+        raise InputError(
+            f"{key} must have rows of equal length, such as [[1, 0], [0, 1]], got {shown or value}."
+        )
     return np.stack(rows)
 
 
@@ -53,7 +53,8 @@ def _stored(settings: Settings, name: str, key: str) -> np.ndarray:
     if path is None:
         raise InputError(
             f"{key}: expected a number or a list such as [[1, 0], [0, 1]], got {name!r}. "
-            "To read an array of that name, give its .mat or .npz file as model.file."
+            "To read an array of that name, give its .mat or .npz file as model.file. To use parameters, "
+            "give each a value in model.parameters."
         )
     try:
         return np.asarray(data.read_array(str(path), entry), dtype=float)

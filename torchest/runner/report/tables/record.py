@@ -12,8 +12,11 @@ from torchest.runner.montecarlo.tally import Key
 from torchest.runner.report.result import STAGES, names_in, score_title
 from torchest.runner.report.tables.digits import ABSENT, plain
 from torchest.runner.report.terminal import ReportTable
+from torchest.runner.scenario.system import System
 
 _SERIES = 8
+# A larger gain is left to the files.
+_GAIN_STATES, _GAIN_SENSORS = 8, 4
 _FLAGS = ("failed", "converged", "not_definite")
 _WHITE_ABOVE = 0.01
 _SIZE_WITHIN = 0.2
@@ -21,8 +24,7 @@ _OUTLIER_BELOW = 1e-3
 _LOST_ABOVE = 2
 _CONSISTENT, _OUTLIERS = "consistent", "outliers"
 _ADVICE = {
-    STAGES["given"]: "Do not trust the bands yet. algorithm=estimate_noise finds Q and R from the data "
-    "(for uneven times, maximum_likelihood).",
+    STAGES["given"]: "Do not trust the bands yet. algorithm=estimate_noise finds Q and R from the data.",
     STAGES["after"]: "The model may lack something: a trend, a season, an input or a sensor's offset.",
 }
 _ABOUT_OUTLIERS = (
@@ -60,10 +62,23 @@ def record_tables(results: list[Result], record: Record) -> Iterator[ReportTable
             shown = [[row[i] for i in kept] for row in cells]
             yield ReportTable(title, [header[i] for i in kept], shown, f"{note} {advice}".strip())
 
+    levels = {result.method.options.get("intervals") or True for result in results}
+    level = 0.95 if levels == {True} else levels.pop() if len(levels) == 1 else None
+    interval = f"{100 * level:g}% interval" if level else "Interval"
     yield from table(
         "Estimated covariances",
-        ["Entry", "Of", "Prior", "Estimate", "Standard error", "Remark"],
-        [_parameters(*case) for case in cases],
+        ["Entry", "Of", "Prior", "Estimate", "Standard error", interval, "Remark"],
+        [[] if result.fitted else _parameters(result, series) for result, series in cases],
+    )
+    yield from table(
+        "Fitted parameters",
+        ["Parameter", "Start", "Estimate", "Standard error", interval],
+        [_fitted(*case) for case in cases],
+    )
+    yield from table(
+        "Steady-state gain: the estimate is the prediction plus this times the innovation",
+        ["State", *record.y_names],
+        [_gain(*case) for case in cases],
     )
     scores = names_in(results, "score")
     yield from table(
@@ -106,14 +121,57 @@ def _parameters(result: Result, series: int) -> list[list[str]]:
         rows.append(
             [
                 name,
-                " with ".join(system.noises_of(entry.matrix, entry.row, entry.column)),
-                plain(float(system.noise[entry.matrix][entry.row, entry.column])),
-                plain(estimate, 6),
-                plain(_value(result, series, "parameter", name, "stderr"), 3),
+                _of_factor(system, entry) if entry.scale else " with ".join(system.noises_of(*entry[:3])),
+                plain(1.0 if entry.scale else float(system.noise[entry.matrix][entry.row, entry.column])),
+                *_estimate(result, series, name),
                 "negative: not a variance" if negative else "on the boundary" if on_boundary else "",
             ]
         )
     return rows
+
+
+def _of_factor(system: System, entry: Entry) -> str:
+    return (
+        "the variances of data.sigma"
+        if entry.matrix == "R" and system.sigma is not None
+        else f"all of {entry.matrix}"
+    )
+
+
+def _estimate(result: Result, series: int, name: str) -> list[str]:
+    """With its standard error and interval."""
+    estimate, stderr, low, high = (
+        _value(result, series, "parameter", name, measure)
+        for measure in ("estimate", "stderr", "low", "high")
+    )
+    # Enough digits to tell the ends apart.
+    digits = (
+        3 + max(0, math.ceil(math.log10(abs(estimate) / (high - low))))
+        if estimate and 0 < high - low < math.inf
+        else 3
+    )
+    ends = (
+        ABSENT if math.isnan(low) and math.isnan(high) else f"{plain(low, digits)} to {plain(high, digits)}"
+    )
+    return [plain(estimate, 6), plain(stderr, 3), ends]
+
+
+def _fitted(result: Result, series: int) -> list[list[str]]:
+    start = (
+        result.method.system.parameters | (result.method.options.get("start") or {}) if result.fitted else {}
+    )
+    return [[name, plain(float(start[name])), *_estimate(result, series, name)] for name in result.fitted]
+
+
+def _gain(result: Result, series: int) -> list[list[str]]:
+    if (
+        not result.steady
+        or (gain := result.steady["gain"][series]).shape[0] > _GAIN_STATES
+        or gain.shape[1] > _GAIN_SENSORS
+    ):
+        return []
+    rows = zip(result.method.system.names["state"], gain, strict=True)
+    return [[name, *(plain(value, 6) for value in row)] for name, row in rows]
 
 
 def _score(result: Result, series: int, name: str) -> str:

@@ -65,12 +65,15 @@ def _estimates(results: list[Result], entries: list[str]) -> ReportTable:
 
 
 def _parameter_errors(results: list[Result], entries: list[str]) -> ReportTable:
-    lines: list[tuple[str, str, Callable[[Statistic | None], str]]] = [
-        ("  over the bound", "rmse_over_bound", with_error),
-        ("  in 95% interval", "coverage", percent),
-    ]
     rows = []
     for result in results:
+        level = result.method.options.get("intervals")
+        lines: list[tuple[str, str, Callable[[Statistic | None], str]]] = [
+            ("  over the bound", "rmse_over_bound", with_error),
+            (f"  in {100 * level if isinstance(level, float) else 95:g}% interval", "coverage", percent),
+        ]
+        if result.fitted:
+            lines.insert(0, ("  bias", "bias", with_error))
         find = partial(_find, result, "parameter")
         rows.append([result.label, *(with_error(find(entry, "rmse")) for entry in entries)])
         for label, statistic, show in lines:

@@ -1,0 +1,127 @@
+"""The gain and covariances at which the Kalman filter of a constant model settles."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchest.errors import InputError
+from torchest.filters.linear.start import resolution
+from torchest.filters.updates import error_dynamics, measurement_update
+from torchest.linalg.layout import Layout
+from torchest.linalg.small import from_lanes, precise, product, to_lanes
+from torchest.linalg.steady import solve_lyapunov, solve_riccati, spectral_radius
+from torchest.models.continuous import ContinuousModel, as_linear
+from torchest.models.linear import LinearModel
+from torchest.models.validation.arrays import first_index, follow
+from torchest.models.validation.covariances import is_singular
+from torchest.models.validation.matrices import over_time
+from torchest.models.validation.measurements import matrices_like
+
+# A repeated pole at 1 is computed only to about this.
+_UNSTABLE = 1 + 1e-4
+_NEWTON_STEPS = 40
+
+
+@dataclass(frozen=True, eq=False)
+class SteadyState:
+    """What `steady_state` returns, with the model's batch axes. With `e = y - C x - D u`::
+
+        filtered[k] = x[k] + gain e[k]
+        x[k+1]      = A x[k] + B u[k] + predictor_gain e[k]
+
+    Attributes
+    ----------
+    gain, predictor_gain : Tensor
+        `(..., n, m)`. Without S, the second is A times the first.
+    predicted_cov, filtered_cov : Tensor
+        `(..., n, n)`: of the error before and after a measurement.
+    poles : Tensor
+        `(..., n)`, complex, the slowest first: the eigenvalues of `A - predictor_gain C`.
+
+    Examples
+    --------
+    >>> import torchest as te
+    >>> round(te.steady_state(te.LinearModel(A=1, C=1, Q=1, R=2)).poles.abs().item(), 6)
+    0.5
+    """
+
+    gain: Tensor
+    predictor_gain: Tensor
+    predicted_cov: Tensor
+    filtered_cov: Tensor
+    poles: Tensor
+
+
+def steady_state(model: LinearModel | ContinuousModel) -> SteadyState:
+    """The constant gain to which the Kalman filter converges, as for a fixed-gain filter in firmware.
+
+    Parameters
+    ----------
+    model : LinearModel or ContinuousModel
+        Constant in time, but for B and D. For a continuous model, the filter is that from sample to sample.
+
+    Returns
+    -------
+    SteadyState
+
+    Examples
+    --------
+    >>> import torchest as te
+    >>> steady = te.steady_state(te.LinearModel(A=1, C=1, Q=1, R=2))
+    >>> round(steady.gain.item(), 6), round(steady.predicted_cov.item(), 6)
+    (0.5, 2.0)
+
+    References
+    ----------
+    B. D. O. Anderson and J. B. Moore, "Optimal Filtering", 1979.
+    """
+    linear = as_linear(model, "steady_state")
+    like = over_time(model.Q)
+    given = {name: x for name, x in matrices_like(linear, precise(like)).items() if name not in ("B", "D")}
+    if varying := [name for name, matrix in given.items() if matrix.shape[-3] > 1]:
+        cause = "dt is uneven" if varying[0] == "A" and model is not linear else f"{varying[0]} is a PerStep"
+        raise InputError(f"steady_state needs a model that is constant in time, but {cause}.")
+    batch = torch.broadcast_shapes(*(matrix.shape[:-3] for matrix in given.values()))
+    at = {name: x.expand(*batch, -1, -1, -1).reshape(-1, *x.shape[-2:]) for name, x in given.items()}
+    A, C, G, R = (at[name] for name in "ACGR")
+    if (off := getattr(linear, "_off", None)) is not None:
+        C = C * ~off.to(C.device).expand(*batch, -1, -1).reshape(len(C), -1, 1)
+    GQG, GS = G @ at["Q"] @ G.mT, G @ at["S"] if "S" in at else torch.zeros_like(C.mT)
+
+    P = solve_riccati(A, C, GQG, R, GS)
+    unstable = ~(spectral_radius(A - _gains(P, A, C, R, GS)[1] @ C) < _UNSTABLE)
+    if unstable.any():
+        P = P.masked_scatter(
+            unstable[:, None, None], _stabilising(*(x[unstable] for x in (A, C, GQG, R, GS)))
+        )
+    gain, predictor_gain, filtered = _gains(P, A, C, R, GS)
+    if not (settles := spectral_radius(A - predictor_gain @ C) < _UNSTABLE).all():
+        which = f" in model {list(first_index(~settles.view(batch)))} of the batch" if batch else ""
+        raise InputError(
+            f"There is no steady state{which}: a mode that does not decay is seen by no sensor. Leave that "
+            "state out, or measure it."
+        )
+    poles = torch.linalg.eigvals((A - predictor_gain @ C).detach().cpu())
+    poles = poles.gather(-1, poles.abs().argsort(dim=-1, descending=True, stable=True)).view(*batch, -1)
+    poles = poles.to(torch.complex64 if like.dtype == torch.float32 else poles.dtype).to(like.device)
+    parts = (follow(x.reshape(*batch, *x.shape[1:]), like) for x in (gain, predictor_gain, P, filtered))
+    return SteadyState(*parts, poles=poles)  # type: ignore[misc]
+
+
+def _gains(P: Tensor, A: Tensor, C: Tensor, R: Tensor, GS: Tensor) -> tuple[Tensor, ...]:
+    """The two gains and the filtered covariance."""
+    update, _ = measurement_update(to_lanes(P), to_lanes(C), to_lanes(R), exact=is_singular(R))
+    _, K, _ = error_dynamics(update, to_lanes(A), to_lanes(C), to_lanes(GS))
+    return tuple(map(from_lanes, (product(update.U, update.W), product(K, update.W), update.cov)))
+
+
+def _stabilising(A: Tensor, C: Tensor, GQG: Tensor, R: Tensor, GS: Tensor) -> Tensor:
+    """For a growing mode without noise, by Hewer's iteration from the gain that some noise would give."""
+    layout = Layout((len(A),), (len(A),))
+    scale = resolution(*(layout.pack_matrices(x[:, None]) for x in (A, C, GQG, R)))
+    P = solve_riccati(A, C, GQG + scale[:, 0, 0].mT.diag_embed(), R, GS)
+    for _ in range(_NEWTON_STEPS):
+        L = _gains(P, A, C, R, GS)[1]
+        P = solve_lyapunov(A - L @ C, GQG + L @ R @ L.mT - L @ GS.mT - GS @ L.mT)
+    return P
