@@ -1,2 +1,8 @@
 # Each state from the whole record.
 _target_: torchest.runner.algorithms.smoothers.smooth
+# For a nonlinear model:
+method: extended # or unscented, which takes alpha, beta and kappa
+alpha: 1.0
+beta: 2.0
+kappa: 0.0
+bias_variance: 0.0 # of the bias's random walk, per step

@@ -10,6 +10,7 @@ import torch
 import torchest as te
 from tests.filters.nonlinear.reference import as_nonlinear, paper_model, textbook, vector_data, vector_model
 from tests.referee import Dense, assert_close, assert_gaussian, random_case
+from tests.test_devices import NoMetaTensors
 
 METHODS = ["extended", "unscented"]
 FILTERS = {"extended": te.extended_kalman_filter, "unscented": te.unscented_kalman_filter}
@@ -180,9 +181,10 @@ def test_points_too_close_for_the_dtype_are_reported():
     te.unscented_kalman_filter(square(x0=1), y.double(), alpha=1e-4)
     for run in (
         lambda: te.unscented_kalman_filter(square(x0=1), y, alpha=1e-4),
+        lambda: te.unscented_kalman_filter(square(x0=1e3, R=1e-4), 1e3 * y[:1]),
         lambda: te.OnlineFilter(square(x0=1), method="unscented", alpha=1e-4).step(y[0]),
     ):
-        with pytest.warns(te.EstimationWarning, match="Raise alpha"):
+        with pytest.warns(te.EstimationWarning, match="raise alpha"):
             run()
 
 
@@ -231,3 +233,12 @@ def test_online_reports_a_start_that_is_too_wide():
     online.step(torch.zeros(1))
     with pytest.warns(te.EstimationWarning, match="float64"):
         online.step(torch.zeros(1))
+
+
+def test_float32_on_the_datas_device():
+    model, y = bearings(1), te.simulate(bearings(1), 3, runs=2, seed=0).y
+    with torch.device("meta"), NoMetaTensors():
+        result = te.smooth(model, y.float(), method="unscented")
+        online = te.OnlineFilter(model, method="unscented").step(y[:, 0].float())
+    assert {result.state.cov.dtype, result.log_likelihood.dtype, online.mean.dtype} == {torch.float32}
+    assert_gaussian(result.state, te.smooth(model, y, method="unscented").state, 1e-3)

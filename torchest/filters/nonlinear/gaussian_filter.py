@@ -33,6 +33,8 @@ from torchest.models.validation.measurements import Measurements, matrix_like, r
 
 # The share of a standard deviation by which rounding may move a mean.
 _ROUNDING_ALLOWED = {torch.float64: 0.01, torch.float32: 0.5}
+# A slope's relative error. It adds up over the filter's memory, to some percent of a deviation.
+_SLOPE_ALLOWED = 2e-3
 _MODEST_WEIGHT = 2
 
 
@@ -76,14 +78,15 @@ def filter_nonlinear(
 
 @torch.no_grad()
 def rounding_of_points(points: SigmaPoints, sized: list[tuple[Tensor, Gaussian]]) -> Tensor | None:
-    """Marks where the large weights of close points magnify the rounding of f or h too much; None if modest.
+    """Marks where differences between the points' values keep too few digits; None where they cannot.
 
     `sized` pairs the functions' values with the estimates that they went into.
     """
-    if (weight := points.size / points.spread**2) <= _MODEST_WEIGHT:
+    weight, dtype = points.size / points.spread**2, sized[0][0].dtype
+    if weight <= _MODEST_WEIGHT and dtype == torch.float64:
         return None
-    dtype = sized[0][0].dtype
-    share = weight * torch.finfo(dtype).eps / 2 / _ROUNDING_ALLOWED.get(dtype, 0.5)
+    magnified = max(weight / _ROUNDING_ALLOWED.get(dtype, 0.5), 1 / points.spread / _SLOPE_ALLOWED)
+    share = magnified * torch.finfo(dtype).eps / 2
     of_f, of_h = (((share * values.abs() > x.std) & (x.std > 0)).any(-1) for values, x in sized)
     return of_f | of_h
 
@@ -91,6 +94,7 @@ def rounding_of_points(points: SigmaPoints, sized: list[tuple[Tensor, Gaussian]]
 def warn_of_close_points(rough: Tensor) -> None:
     if rough.any():
         warn(
-            f"{name_series(rough)} had sigma points so close together that rounding has spoilt their mean. "
-            "Raise alpha towards 1, and use float64."
+            f"{name_series(rough)} had sigma points so close together, beside the size of x or y, that "
+            "rounding has spoilt the estimates. Pass the data as float64, raise alpha towards 1, or subtract "
+            "an offset."
         )

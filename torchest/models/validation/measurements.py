@@ -19,6 +19,7 @@ from torchest.models.validation.arrays import (
     require_finite,
 )
 from torchest.models.validation.matrices import COVARIANCES, over_time
+from torchest.models.validation.refusals import reason_for
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +51,7 @@ def require_model(model: object, kind: type[Model], function: str) -> None:
     if not isinstance(model, kind):
         raise InputError(
             f"{function} takes a {kind.__name__} as its first argument, but got a {type(model).__name__}."
+            + reason_for(function, model)
         )
 
 

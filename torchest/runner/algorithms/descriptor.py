@@ -18,4 +18,5 @@ def descriptor_filter(problem: Problem, **options: Any) -> Outcome:
     trajectories = {
         quantity: problem.trajectory(quantity, estimate) for quantity, estimate in estimates.items()
     }
-    return for_data_file(problem, Outcome(result.failed, trajectories))
+    scores = {} if result.log_likelihood is None else {"log_likelihood": result.log_likelihood}
+    return for_data_file(problem, Outcome(result.failed, trajectories, scores=scores))

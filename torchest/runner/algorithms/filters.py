@@ -1,13 +1,17 @@
 """Adapters for the Kalman filter."""
 
-from dataclasses import replace
+from typing import Any
 
 import torch
 
 import torchest as te
 from torchest.errors import InputError
-from torchest.runner.algorithms.extras import diagnosed, fit, for_data_file
-from torchest.runner.algorithms.interface import Outcome, Problem, adapter
+from torchest.filters.forecast import predict_measurements
+from torchest.filters.nonlinear.options import FilterOptions
+from torchest.models.base import Model
+from torchest.runner.algorithms.extras import for_data_file
+from torchest.runner.algorithms.interface import Outcome, Problem, Trajectory, adapter
+from torchest.runner.algorithms.nonlinear import state_and_bias
 from torchest.runner.config.keys import whole_number
 
 _FORECAST_STEPS = 10_000
@@ -25,8 +29,17 @@ def kalman_filter(problem: Problem) -> Outcome:
     return for_data_file(problem, outcome)
 
 
-@adapter(te.LinearModel)
-def forecast(problem: Problem, *, steps: int = 10) -> Outcome:
+@adapter(Model)
+def forecast(
+    problem: Problem,
+    *,
+    steps: int = 10,
+    method: str = "extended",
+    alpha: float = 1.0,
+    beta: float = 2.0,
+    kappa: float = 0.0,
+    bias_variance: Any = 0.0,
+) -> Outcome:
     """Filter the data and go on for `steps` without any. A simulation holds its last steps back."""
     steps, y = whole_number(steps, "steps", 1), problem.y
     if steps > max(y.shape[-2], _FORECAST_STEPS):
@@ -35,16 +48,28 @@ def forecast(problem: Problem, *, steps: int = 10) -> Outcome:
         if steps >= y.shape[-2]:
             raise InputError(f"steps must be below the {y.shape[-2]} simulated steps, as they are held back.")
         y = y[:, :-steps]
-    elif problem.u is not None or isinstance(problem.model.A, te.PerStep):
+    elif problem.u is not None or isinstance(getattr(problem.model, "A", None), te.PerStep):
         raise InputError(
             "a forecast needs the future inputs or times. Add rows that have them and no measurements "
-            "to the file, and run algorithm=kalman_filter."
+            "to the file, and run the model's filter, such as algorithm=kalman_filter."
         )
     # With nothing measured, the filter's estimate is the forecast, wherever each series ends.
-    padded = replace(problem, y=torch.nn.functional.pad(y, (0, 0, 0, steps), value=torch.nan))
-    result = te.kalman_filter(problem.model, padded.y, problem.u)
+    model, y = problem.model, torch.nn.functional.pad(y, (0, 0, 0, steps), value=torch.nan)
+    options = FilterOptions(method, alpha, beta, kappa, bias_variance)
+    result: Any
+    if isinstance(model, te.NonlinearModel):
+        result, predicted = predict_measurements(model, y, problem.u, options)
+        trajectories = state_and_bias(problem, result)
+        if not problem.simulated:
+            trajectories["prediction"] = Trajectory(
+                problem.system.names["measurement"], predicted.mean, predicted.cov
+            )
+        return Outcome(result.failed, trajectories, innovation=result.innovation)
+    options.read(model)
+    result = (te.descriptor_filter if isinstance(model, te.DescriptorModel) else te.kalman_filter)(
+        model, y, problem.u
+    )
     state = problem.trajectory("state", result.filtered)
     if problem.simulated:
-        return Outcome(result.failed, {"state": state}, innovation=result.innovation)
-    trajectories = {"state": state, "fit": fit(problem, state)}
-    return Outcome(result.failed, trajectories, diagnostics=diagnosed(problem, "given"))
+        return Outcome(result.failed, {"state": state}, innovation=getattr(result, "innovation", None))
+    return for_data_file(problem, Outcome(result.failed, {"state": state}))

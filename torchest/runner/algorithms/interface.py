@@ -87,10 +87,10 @@ class Problem:
 
 @dataclass(frozen=True)
 class Adapter:
-    """`run(problem, **options)`, the kind of model that it takes, and the names of its options."""
+    """`run(problem, **options)`, the kinds of model that it takes, and the names of its options."""
 
     run: Callable[..., Outcome]
-    kind: type
+    kind: type | tuple[type, ...]
     options: tuple[str, ...]
     tracks: bool
     defaults: dict[str, Any] = field(default_factory=dict)
@@ -100,7 +100,7 @@ class Adapter:
 
 
 def adapter(
-    kind: type, *, options_of: Callable[..., Any] | None = None, tracks: bool = True
+    kind: type | tuple[type, ...], *, options_of: Callable[..., Any] | None = None, tracks: bool = True
 ) -> Callable[[Callable[..., Outcome]], Adapter]:
     """Declare an adapter. Its options are its keyword-only arguments, or those of `options_of`.
 

@@ -99,8 +99,10 @@ def make_method(
             name: catalog.load("algorithm", name).get("_target_") for name in catalog.names("algorithm")
         }
         suitable = [name for name, t in targets.items() if isinstance(system.model, _adapter(t, name).kind)]
+        kinds = adapter.kind if isinstance(adapter.kind, tuple) else (adapter.kind,)
+        needed = " or ".join(kind.__name__ for kind in kinds)
         raise InputError(
-            f"algorithm: {scheme.name} needs a {adapter.kind.__name__}, but the model is a "
+            f"algorithm: {scheme.name} needs a {needed}, but the model is a "
             f"{type(system.model).__name__}. For that, choose from: {', '.join(suitable)}."
         )
     for name, setting in settings.layers[0].items():

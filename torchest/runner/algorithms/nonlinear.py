@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 import torchest as te
+from torchest.filters.nonlinear.options import FilterOptions
 from torchest.runner.algorithms.interface import Outcome, Problem, Trajectory, adapter
 
 
@@ -12,18 +13,40 @@ def extended_kalman_filter(problem: Problem, **options: Any) -> Outcome:
     return _outcome(problem, te.extended_kalman_filter(problem.model, problem.y, problem.u, **options))
 
 
+@adapter(te.NonlinearModel, options_of=te.unscented_kalman_filter)
+def unscented_kalman_filter(problem: Problem, **options: Any) -> Outcome:
+    return _outcome(problem, te.unscented_kalman_filter(problem.model, problem.y, problem.u, **options))
+
+
 @adapter(te.NonlinearModel, options_of=te.separate_bias_filter)
 def separate_bias_filter(problem: Problem, **options: Any) -> Outcome:
     result = te.separate_bias_filter(problem.model, problem.y, problem.u, **options)
     outcome = _outcome(problem, result)
     fading = Trajectory(["fading_factor"], result.fading.unsqueeze(-1))
-    return replace(outcome, trajectories=outcome.trajectories | {"fading": fading})
+    # Fading looks at a measurement before it is scored, so this likelihood would flatter the filter.
+    scores = {name: values for name, values in outcome.scores.items() if name != "log_likelihood"}
+    return replace(outcome, trajectories=outcome.trajectories | {"fading": fading}, scores=scores)
+
+
+def filter_options(
+    *,
+    method: str = "extended",
+    alpha: float = 1.0,
+    beta: float = 2.0,
+    kappa: float = 0.0,
+    bias_variance: Any = 0.0,
+) -> FilterOptions:
+    """Those of every verb that runs a nonlinear filter."""
+    return FilterOptions(method, alpha, beta, kappa, bias_variance)
+
+
+def state_and_bias(problem: Problem, result: Any) -> dict[str, Trajectory]:
+    estimates = {"state": result.state, "bias": result.bias}
+    return {name: problem.trajectory(name, x) for name, x in estimates.items() if x is not None}
 
 
 def _outcome(problem: Problem, result: Any) -> Outcome:
-    trajectories, scores = {"state": problem.trajectory("state", result.state)}, {}
-    if problem.system.names["bias"]:
-        trajectories["bias"] = problem.trajectory("bias", result.bias)
+    trajectories, scores = state_and_bias(problem, result), {"log_likelihood": result.log_likelihood}
     if problem.system.names["bias"] and problem.simulated:
         last_quarter = result.bias.mean[:, problem.y.shape[-2] * 3 // 4 :]
         scores["bias_roughness"] = last_quarter.diff(dim=-2).abs().mean((-2, -1))

@@ -4,27 +4,66 @@ from dataclasses import replace
 from typing import Any
 
 import torch
+from torch import Tensor
 from torch.nn.functional import pad
 
 import torchest as te
 from torchest.errors import InputError
+from torchest.models.base import Model
 from torchest.runner.algorithms.extras import for_data_file
 from torchest.runner.algorithms.interface import Outcome, Problem, Trajectory, adapter
+from torchest.runner.algorithms.nonlinear import filter_options, state_and_bias
 from torchest.runner.config.keys import whole_number
+from torchest.smoothers.sample_states import draw_paths
+
+_LINEAR_OR_DESCRIPTOR = (te.LinearModel, te.DescriptorModel)
+# Of the paths that a study holds at once.
+_PATH_ENTRIES = 1 << 22
+_MOST_COLUMNS = 2000
 
 
-def smoothed(problem: Problem) -> Outcome:
-    result = te.smooth(problem.model, problem.y, problem.u)
-    state = problem.trajectory("state", result.state)
-    return Outcome(result.failed, {"state": state}, scores={"log_likelihood": result.log_likelihood})
+def smoothed(problem: Problem, **options: Any) -> Outcome:
+    result = te.smooth(problem.model, problem.y, problem.u, **options)
+    return Outcome(
+        result.failed, state_and_bias(problem, result), scores={"log_likelihood": result.log_likelihood}
+    )
 
 
-@adapter(te.LinearModel)
-def smooth(problem: Problem) -> Outcome:
-    return for_data_file(problem, smoothed(problem))
+@adapter(Model, options_of=filter_options)
+def smooth(problem: Problem, **options: Any) -> Outcome:
+    return for_data_file(problem, smoothed(problem, **options))
 
 
-@adapter(te.LinearModel, options_of=te.smooth_noise)
+@adapter(_LINEAR_OR_DESCRIPTOR)
+def sample_states(problem: Problem, *, draws: int = 39, seed: int = 0) -> Outcome:
+    """A data file gets the paths as columns. A study scores the intervals that they give."""
+    draws, seed = whole_number(draws, "draws", 1), whole_number(seed, "seed", 0)
+    model, y, u, outcome = problem.model, problem.y, problem.u, smoothed(problem)
+    if not problem.simulated:
+        if draws * model.states > _MOST_COLUMNS:
+            raise InputError(
+                f"draws times the number of states must be at most {_MOST_COLUMNS:,}, as each is a column. "
+                "For more, call te.sample_states."
+            )
+        names = [f"{name}_path{i + 1}" for name in problem.system.names["state"] for i in range(draws)]
+        paths = Trajectory(
+            names, draw_paths(model, y, u, draws, seed, shared=True).movedim(0, -1).flatten(-2)
+        )
+        return for_data_file(problem, replace(outcome, trajectories=outcome.trajectories | {"paths": paths}))
+
+    def peak_and_sum(paths: Tensor) -> Tensor:
+        return torch.stack([paths.amax(-2), paths.sum(-2)], -1)
+
+    runs = max(1, _PATH_ENTRIES // (draws * y.shape[1] * model.states))
+    drawn = [peak_and_sum(draw_paths(model, part, u, draws, seed, shared=True)) for part in y.split(runs)]
+    below = (torch.cat(drawn, 1) < peak_and_sum(problem.truth["state"])).sum(0)
+    covered = (((below + 0.5) / (draws + 1) - 0.5).abs() < 0.475).to(y).mean(-2)
+    return replace(
+        outcome, scores=outcome.scores | {"peak_coverage": covered[:, 0], "sum_coverage": covered[:, 1]}
+    )
+
+
+@adapter(_LINEAR_OR_DESCRIPTOR, options_of=te.smooth_noise)
 def smooth_noise(problem: Problem, **options: Any) -> Outcome:
     result = te.smooth_noise(problem.model, problem.y, problem.u, **options)
     trajectories = {
@@ -34,7 +73,7 @@ def smooth_noise(problem: Problem, **options: Any) -> Outcome:
     return for_data_file(problem, Outcome(result.failed, trajectories))
 
 
-@adapter(te.LinearModel)
+@adapter(_LINEAR_OR_DESCRIPTOR)
 def smooth_noise_at(problem: Problem, *, step: int = 0) -> Outcome:
     """Row k holds the estimate of w[step] from the data up to k."""
     step = whole_number(step, "step", 0)

@@ -1,0 +1,6 @@
+# The unscented Kalman filter, with any bias appended to the state.
+_target_: torchest.runner.algorithms.nonlinear.unscented_kalman_filter
+alpha: 1.0 # the sigma points are alpha sqrt(states + kappa) standard deviations out
+beta: 2.0
+kappa: 0.0
+bias_variance: 0.0 # of the bias's random walk, per step
