@@ -29,7 +29,7 @@ from torchest.models.linear import Prior
 from torchest.models.nonlinear import NonlinearModel
 from torchest.models.validation.arrays import ArrayLike
 from torchest.models.validation.measurements import read_measurements
-from torchest.smoothers.state import StateProblem
+from torchest.smoothers.state_problem import StateProblem
 
 
 def smooth_nonlinear(

@@ -24,7 +24,7 @@ from torchest.linalg.timeline import window
 from torchest.models.base import Model
 from torchest.models.simulation.sampling import Sampler
 from torchest.models.validation.arrays import ArrayLike, follow, whole_number
-from torchest.smoothers.state import StateProblem
+from torchest.smoothers.state_problem import StateProblem
 
 # Sets these draws apart from those of `simulate` with the same seed, which may have made the data.
 _STREAM = 0x70617468

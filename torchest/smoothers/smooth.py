@@ -11,7 +11,7 @@ from torchest.models.gaussian import Gaussian
 from torchest.models.nonlinear import NonlinearModel
 from torchest.models.validation.arrays import ArrayLike, flag
 from torchest.smoothers.nonlinear import smooth_nonlinear
-from torchest.smoothers.state import StateProblem
+from torchest.smoothers.state_problem import StateProblem
 
 
 @dataclass(frozen=True, eq=False)

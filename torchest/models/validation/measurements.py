@@ -130,7 +130,8 @@ def without_sensors_off(model: Model, y: Tensor, steps: slice = slice(None)) -> 
     )
     if (measured := unstated & ~y.isnan()).any():
         raise InputError(
-            f"R is NaN where {entry('y', first_index(measured))} was measured. Give its variance, or make y NaN."
+            f"R is NaN where {entry('y', first_index(measured))} was measured. Give its variance, or "
+            "make y NaN."
         )
     return torch.where(off, torch.nan, y)
 
