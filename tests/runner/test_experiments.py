@@ -48,6 +48,15 @@ def test_nile(command):
     assert (level[1871], level[1970]) == pytest.approx((1111.6683, 798.3703), abs=0.02)
 
 
+def test_bearings(command):
+    run = command("experiment=bearings", "runs=200")
+    schemes = [f"{method}_{kind}" for kind in ("filter", "smoother") for method in ("extended", "unscented")]
+    errors = [run.statistic(scheme, "state", "y", "rmse")[0] for scheme in schemes]
+    nees = [run.statistic(scheme, "score", "nees_state", "mean")[0] for scheme in schemes]
+    assert max(errors[2:]) < min(errors[:2]) < 15
+    assert nees[1] < 1.3 < nees[0] and nees[3] < 1.3 < nees[2]
+
+
 def test_deconvolution(command):
     run = command("experiment=deconvolution", "runs=300")
     schemes = ["lag_0", "lag_1", "lag_2", "whole_record"]

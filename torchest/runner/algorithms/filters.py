@@ -54,7 +54,8 @@ def forecast(
             "to the file, and run the model's filter, such as algorithm=kalman_filter."
         )
     # With nothing measured, the filter's estimate is the forecast, wherever each series ends.
-    model, y = problem.model, torch.nn.functional.pad(y, (0, 0, 0, steps), value=torch.nan)
+    model = problem.system.extended(steps).model
+    y = torch.nn.functional.pad(y, (0, 0, 0, steps), value=torch.nan)
     options = FilterOptions(method, alpha, beta, kappa, bias_variance)
     result: Any
     if isinstance(model, te.NonlinearModel):

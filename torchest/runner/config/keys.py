@@ -20,6 +20,7 @@ _DRIVERS = ("u", "bias")
 SECTIONS = {
     "model": (
         *(*_MATRICES, "E", "f", "h", *_STATISTICS, "w_mean", "v_mean", "b0", "Pb0"),
+        *("Bb", "Db", "angles"),
         *(*_DRIVERS, "continuous", "dt", "axes", "file", *_NAMES),
         *("parameters", "level", "slope", "season", "period", "harmonics"),
     ),
