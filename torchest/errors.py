@@ -2,7 +2,12 @@
 
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from types import FrameType
+
+_silent = ContextVar("torchest_silent", default=False)
 
 
 class InputError(ValueError):
@@ -17,8 +22,20 @@ class EstimationWarning(UserWarning):
     """Some results need care: a series failed, did not converge, or ran out of precision."""
 
 
+@contextmanager
+def silently() -> Iterator[None]:
+    """For trial runs, whose faults the final run reports. Other threads still warn."""
+    token = _silent.set(True)
+    try:
+        yield
+    finally:
+        _silent.reset(token)
+
+
 def warn(message: str) -> None:
     """Warn at the line of the user's code that called the library."""
+    if _silent.get():
+        return
     # Decorators, such as no_grad, put their own frames between ours.
     ours = ("torchest", "torch", "contextlib", "functools")
     level = 1

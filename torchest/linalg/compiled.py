@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from contextvars import ContextVar
+from contextvars import Context, ContextVar
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
@@ -30,7 +30,8 @@ class _Compiler:
     def warn(self, cause: str) -> None:
         if not self.has_warned:
             self.has_warned = True
-            warn(f"{cause}. The steps run eagerly, with the same results.")
+            # In a new context, since a trial run that is kept silent may be the only one to compile.
+            Context().run(warn, f"{cause}. The steps run eagerly, with the same results.")
 
 
 _compiler: ContextVar[_Compiler | None] = ContextVar("torchest_compiler", default=None)

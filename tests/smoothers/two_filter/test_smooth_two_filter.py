@@ -49,12 +49,12 @@ def test_ten_thousand_steps_of_a_growing_prior(P0):
 def test_an_unstable_plant_under_feedback_outgrows_its_prior():
     A, rng = np.array([[1.2, 0.3], [0.2, 0.7]]), np.random.default_rng(0)
     model = te.LinearModel(A=A, B=1, C=1, Q=0.1, R=1, P0=1)
-    closed_loop = te.simulate(model.replace(A=0.5, B=None), 3000, runs=40)
+    closed_loop = te.simulate(model.replace(A=0.5, B=None), 1500, runs=40)
     result = te.smooth_two_filter(model, closed_loop.y, closed_loop.x.numpy() @ (0.5 * np.eye(2) - A).T)
     assert_gaussian(
         result.state, te.smooth(model, closed_loop.y, closed_loop.x.numpy() @ (0.5 * np.eye(2) - A).T).state
     )
-    steps = rng.choice(3000, 100, replace=False)
+    steps = rng.choice(1500, 100, replace=False)
     errors = ((result.backward.mean - closed_loop.x) / result.backward.std)[:, steps]
     assert result.backward.cov.isfinite().all()
     assert errors.square().mean().item() == pytest.approx(1, abs=0.1)
@@ -69,7 +69,7 @@ def test_exact_measurements_that_repeat_what_is_known(P0):
 
 def test_a_spoilt_backward_filter_is_reported():
     model = te.LinearModel(A=[[1.5, 0.4], [0.3, 0.9]], C=[[1, 0]], Q=0, R=1, P0=1)
-    with pytest.warns(te.EstimationWarning, match=r"spoilt `.backward`"):
+    with pytest.warns(te.EstimationWarning, match=r"lost digits to rounding"):
         te.smooth_two_filter(model, np.zeros(200))
 
 

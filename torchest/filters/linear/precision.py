@@ -78,17 +78,10 @@ def shrinkage_of(before: Tensor, after: Tensor, floor: Tensor | float) -> Tensor
     return largest(ratio(variances[0].abs(), variances[1].clamp(min=0) + floor)).clamp(min=1)
 
 
-def solve(
-    problem: LinearProblem, fast: Method, stable: Method, sizes: Sequence[int], full_cov: bool = True
-) -> Solved:
-    """`sizes` are those of the estimates. `stable` gives only variances unless `full_cov`."""
-    solution = best_solution(problem, fast, stable, sizes, full_cov)
-    return deliver(problem, solution, full_cov)
-
-
 def best_solution(
     problem: LinearProblem, fast: Method, stable: Method, sizes: Sequence[int], full_cov: bool = True
 ) -> Solution:
+    """`sizes` are those of the estimates. `stable` gives only variances unless `full_cov`."""
     at_once = _groups_at_once(problem, sizes, full_cov)
     if at_once == 0:
         return stable(problem)

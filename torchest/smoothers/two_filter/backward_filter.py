@@ -53,7 +53,9 @@ def backward_filter(problem: LinearProblem, later: Information) -> tuple[Estimat
     )
     plenty = measured.flip(TIME).cumsum(TIME).flip(TIME) >= len(N)
     blind = posterior.blind.any((0, 1), keepdim=True)
-    partial = (blind & (plenty | known.any())) | (posterior.unseen.any(0, keepdim=True) & plenty)
+    partial = blind & (plenty | known.any())
+    if not flat:  # A basis that has been carried forwards may have decayed to nothing.
+        partial = partial | (posterior.unseen.any(0, keepdim=True) & plenty)
     faint = (posterior.unit * transpose(reach_of(basis, problem.scale)) > EPS**-0.5) & ~posterior.unseen
     doubt = largest(partial | faint | ~(posterior.condition() < _WORST_CONDITION))
     return Estimate(*add_diffuse_part(mean, weights.cov, product(weights.keep, basis), posterior)), doubt

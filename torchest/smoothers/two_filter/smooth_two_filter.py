@@ -59,8 +59,8 @@ def smooth_two_filter(model: LinearModel, y: ArrayLike, u: ArrayLike = None) -> 
     (state, forward, backward), log_likelihood, failed = deliver(problem, solution)
     if any(rough) and not failed.all():
         warn(
-            "Rounding may have spoilt `.backward`, as it does once an unstable model's prior has grown beyond "
-            "the digits of float64. `.state` and `.forward` do not depend on it."
+            "Rounding may have spoilt `.backward`, as it does once an unstable model's prior has grown "
+            "beyond the digits of float64. `.state` and `.forward` do not depend on it."
         )
     record = replace(
         problem.record, y=problem.record.y.clone(), u=map_tensors(Tensor.clone, problem.record.u)

@@ -4,6 +4,9 @@ The measurements from step k on are kept as n equations `H x[k] + noise + consta
 diffuse part is x[k] itself. Unlike an information matrix, these can be exact.
 """
 
+import math
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -16,13 +19,47 @@ from torchest.filters.square_root.record import SquareRootRun
 from torchest.filters.square_root.twins import Collector, Estimate
 from torchest.linalg.pencil import eye_like
 from torchest.linalg.precise.factors import narrowed
+from torchest.linalg.small import from_lanes, identity
+from torchest.linalg.steady import spectral_radius
 from torchest.linalg.timeline import TIME, map_tensors
 from torchest.smoothers.two_filter.backward_filter import without_measurements
 
+# Variances, in units of what a measurement resolves. The first is as good as infinite beside the second.
+_VAST, _MEASURED = 1e16, 1e8
+
 
 def backward_stably(problem: LinearProblem) -> tuple[Estimate, Tensor]:
-    """x[k] given y from k on, and the series for which the twins differ."""
-    run, prior = SquareRootRun(problem), SquareRootRun(without_measurements(problem))
+    """x[k] given y from k on, and the series in doubt."""
+    run, scale = SquareRootRun(problem), problem.scale
+    equations = _equations(run)[::-1]
+    growth = spectral_radius(from_lanes(problem.system.A)).log().sum(0) / problem.system.A.shape[TIME]
+    if not ((2 * problem.steps * growth > math.log(_VAST)).any() and (scale > 0).all()):
+        estimate, doubt = _with_prior(run, equations, without_measurements(problem))
+        return estimate, doubt.any(TIME, keepdim=True)
+    estimate, doubt = _with_prior(run, equations, _with_bounded_prior(problem))
+    offset = estimate.mean.detach().square().amax(1, keepdim=True) / _MEASURED
+    if (bound_matters := ~(estimate.variance + offset < _MEASURED * scale).all(0, keepdim=True)).any():
+        exact, its_doubt = _with_prior(run, equations, without_measurements(problem))
+        estimate = Estimate(*(torch.where(bound_matters, *pair) for pair in zip(exact, estimate, strict=True)))
+        doubt = torch.where(bound_matters, its_doubt, doubt)
+    return estimate, doubt.any(TIME, keepdim=True)
+
+
+def _with_bounded_prior(problem: LinearProblem) -> LinearProblem:
+    """An unstable model's prior outgrows any digits. Sensors of vast noise, which read zero, hold it back."""
+    system, eye = problem.system, identity(len(problem.scale), problem.scale)
+    zeros = problem.signal.new_zeros(len(eye), *problem.signal.shape[1:])
+    return replace(
+        problem,
+        system=system._replace(C=eye, R=eye * _VAST * problem.scale, GS=None, observed=None, exact=False),
+        noise={name: problem.noise[name] for name in "GQ"},
+        signal=torch.cat([zeros, problem.signal[len(system.C) :]]),
+    )
+
+
+def _with_prior(run: SquareRootRun, later: list[Tensor], unmeasured: LinearProblem) -> tuple[Estimate, Tensor]:
+    """Also marks the steps at which the twins differ."""
+    problem, prior = run.problem, SquareRootRun(unmeasured)
     states, series, groups, steps = len(problem.system.A), problem.series, problem.groups, problem.steps
     diffuse = prior.filter.columns.diffuse
     priors = []
@@ -38,7 +75,7 @@ def backward_stably(problem: LinearProblem) -> tuple[Estimate, Tensor]:
         """Every step as a group of its own, with the twins still in two halves."""
         return torch.stack(rows).unflatten(1, (2, groups)).transpose(0, 1).flatten(0, 2)
 
-    equations = all_steps(_equations(run)[::-1])
+    equations = all_steps(later)
     constant, H, noise = equations.split([series, states, states], -1)
     scale = problem.scale.expand(-1, -1, -1, groups).repeat(1, 1, 1, steps)
     combined = SquareRootFilter(all_steps(priors), series, diffuse, scale, run.regression)
@@ -51,8 +88,7 @@ def backward_stably(problem: LinearProblem) -> tuple[Estimate, Tensor]:
     estimate, doubt = collector.result(
         floor if isinstance(floor, float) else floor.repeat(1, 1, 1, steps), problem.like.dtype
     )
-    estimate, doubt = map_tensors(lambda x: x[:, :, 0].unflatten(-1, (steps, groups)), (estimate, doubt))
-    return estimate, doubt.any(TIME, keepdim=True)
+    return map_tensors(lambda x: x[:, :, 0].unflatten(-1, (steps, groups)), (estimate, doubt))
 
 
 def _square(factor: Tensor) -> Tensor:
