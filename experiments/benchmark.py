@@ -51,14 +51,14 @@ WORKLOADS = {
         10,
         tolerance=0.05,
     ),
-    "bias": Workload(
-        problems.zhou_wang, 2000, 2000, ours.separate_bias, peers.dynamax_ekf, tolerance=1e-4
-    ),
+    "bias": Workload(problems.zhou_wang, 2000, 2000, ours.separate_bias, peers.dynamax_ekf, tolerance=1e-4),
     "filter": Workload(problems.tracking, 2000, 1000, ours.kalman_filter, peers.dynamax_filter),
     "short": Workload(problems.tracking, 1, 1000, ours.smooth, peers.statsmodels_smooth),
     "long_gaps": Workload(gaps, 1, 10**6, ours.smooth, peers.statsmodels_smooth),
     "wide": Workload(problems.forty_states, 200, 1000, ours.smooth, peers.dynamax_smooth, compiles=False),
-    "wide_gaps": Workload(wide_gaps, 20, 1000, ours.smooth, peers.statsmodels_smooth, subset=5, compiles=False),
+    "wide_gaps": Workload(
+        wide_gaps, 20, 1000, ours.smooth, peers.statsmodels_smooth, subset=5, compiles=False
+    ),
     "gradient": Workload(problems.tracking, 2000, 1000, ours.gradient, peers.dynamax_gradient),
     "short_gradient": Workload(problems.tracking, 1, 1000, ours.gradient, peers.dynamax_gradient),
     "short_native": Workload(problems.tracking, 1, 1000, ours.smooth, peers.turbo_ckf),

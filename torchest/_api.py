@@ -11,6 +11,7 @@ from torchest.filters.nonlinear.unscented_kalman_filter import unscented_kalman_
 from torchest.filters.online.online_filter import OnlineFilter
 from torchest.identification.analysis.cramer_rao_bound import NoiseBound, cramer_rao_bound
 from torchest.identification.analysis.diagnose import Diagnostics, diagnose
+from torchest.identification.analysis.faults.detect_faults import Fault, FaultResult, detect_faults
 from torchest.identification.estimators.als import als
 from torchest.identification.estimators.als_sdp import als_sdp
 from torchest.identification.estimators.estimate_noise import estimate_noise
@@ -43,6 +44,8 @@ __all__ = [
     "Diagnostics",
     "Discretized",
     "EstimationWarning",
+    "Fault",
+    "FaultResult",
     "FilterResult",
     "FitResult",
     "Forecast",
@@ -68,6 +71,7 @@ __all__ = [
     "compiled",
     "cramer_rao_bound",
     "descriptor_filter",
+    "detect_faults",
     "diagnose",
     "discretize",
     "estimate_noise",

@@ -11,15 +11,40 @@ _silent = ContextVar("torchest_silent", default=False)
 
 
 class InputError(ValueError):
-    """An argument, config value or file cannot be used. The message names it and the likely cure."""
+    """An argument, config value or file cannot be used. The message names it and the likely cure.
+
+    Examples
+    --------
+    >>> import torchest as te
+    >>> te.LinearModel(A=1, C=1, Q=-1, R=1)  # doctest: +ELLIPSIS
+    Traceback (most recent call last):
+    torchest.errors.InputError: Q is a covariance, but the variance Q[0, 0] is -1...
+    """
 
 
 class IdentifiabilityError(InputError):
-    """The data cannot tell some of the requested noise covariance entries apart."""
+    """The data cannot tell some of the requested entries or parameters apart. The message names them.
+
+    Examples
+    --------
+    >>> import torchest as te
+    >>> te.estimate_noise(te.LinearModel(A=0, C=1, Q=1, R=1), range(100))  # doctest: +IGNORE_EXCEPTION_DETAIL
+    Traceback (most recent call last):
+    torchest.errors.IdentifiabilityError: Q and R have the same effect
+    """
 
 
 class EstimationWarning(UserWarning):
-    """Some results need care: a series failed, did not converge, or ran out of precision."""
+    """Some results need care: a series failed, did not converge, or ran out of precision.
+
+    Examples
+    --------
+    >>> import torchest as te
+    >>> import warnings
+    >>> with warnings.catch_warnings(action="ignore", category=te.EstimationWarning):
+    ...     te.smooth(te.LinearModel(A=1, C=1, Q=1, R=1), [[[1.0]], [[float("inf")]]]).failed.tolist()
+    [False, True]
+    """
 
 
 @contextmanager

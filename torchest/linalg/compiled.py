@@ -40,11 +40,20 @@ _loops: dict[Any, NativeLoop | None] = {}
 
 @contextmanager
 def compiled() -> Iterator[None]:
-    """Run the inner steps of the estimators through `torch.compile`, with the same results.
+    """Run the estimators inside the `with` block as compiled code, with the same results.
 
-    It pays for large batches whose series have their own covariances, and for the nonlinear filters. The
-    first call with new shapes takes tens of seconds. Without a working compiler the steps run eagerly,
-    after one warning.
+    On a CPU a whole record becomes one native loop, for models of up to about ten states. Building it takes
+    a few seconds and a C++ compiler. It is kept in the folder `TORCHEST_CACHE`, by default
+    `~/.cache/torchest`, and serves any length and batch size. On a GPU each step goes through
+    `torch.compile`. What cannot be traced or built runs eagerly, after one warning.
+
+    Examples
+    --------
+    >>> import torchest as te
+    >>> with te.compiled():
+    ...     result = te.kalman_filter(te.LinearModel(A=1, C=1, Q=1, R=1, P0=1), [2.0])
+    >>> round(result.filtered.mean.item(), 9)
+    1.0
     """
     token = _compiler.set(_Compiler())
     try:

@@ -46,6 +46,12 @@ def identity(size: int, like: Tensor) -> Tensor:
     return eye.view(size, size, *[1] * (like.ndim - 2))
 
 
+def stacked(*parts: Tensor) -> Tensor:
+    """One below the other, with their columns and lanes broadcast."""
+    rest = [max(sizes) for sizes in zip(*(part.shape[1:] for part in parts), strict=True)]
+    return torch.cat([part.expand(-1, *rest) for part in parts])
+
+
 def product(a: Tensor, b: Tensor) -> Tensor:
     """a b"""
     return _accumulate(None, a, b, 1)

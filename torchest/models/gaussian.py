@@ -10,10 +10,21 @@ from torchest.linalg.layout import distinct
 
 @dataclass(frozen=True, eq=False)
 class Gaussian:
-    """A mean `(..., T, n)` and its error covariance `(..., T, n, n)`.
+    """An estimate with its error.
 
-    A covariance that series share is an expanded view: clone it before writing to it. An entry that the
-    data do not determine has variance `inf`, and zero in the rest of its row and column.
+    Attributes
+    ----------
+    mean, std : (..., T, n)
+    cov : (..., T, n, n)
+        One that series share is an expanded view: clone it before writing to it. An entry that the data do
+        not determine has variance `inf`, and zero in the rest of its row and column.
+
+    Examples
+    --------
+    >>> import torchest as te
+    >>> state = te.smooth(te.LinearModel(A=1, C=1, Q=0, R=4), [1, 2, 3, 6]).state
+    >>> round(state.mean[0].item(), 9), round(state.std[0].item(), 9)
+    (3.0, 1.0)
     """
 
     mean: Tensor

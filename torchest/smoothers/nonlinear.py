@@ -39,7 +39,7 @@ def smooth_nonlinear(
     with differentiation():
         forward = GaussianFilter.of(model, read_measurements(model, y, u, any_inputs=True), options)
         filtered, (predicted, *affine) = forward.run(_linearizing_step)
-        problem, failed = _error_problem(forward, affine, filtered.failed), filtered.failed
+        problem, failed = error_problem(forward, affine, filtered.failed), filtered.failed
         solution = StateProblem(problem).smoothed(full_cov)
         doubt = problem.layout.unpack_numbers(solution.doubt).to(failed.device)
         warn_of_doubt(doubt & ~failed, torch.zeros_like(failed))
@@ -72,7 +72,7 @@ def _keeps_the_noise(how: Approximation, G: object) -> bool:
     return how.points is None and how.walk is None and not callable(G)
 
 
-def _error_problem(forward: GaussianFilter, affine: list[Tensor], failed: Tensor) -> LinearProblem:
+def error_problem(forward: GaussianFilter, affine: list[Tensor], failed: Tensor) -> LinearProblem:
     given = forward.problem
     if _keeps_the_noise(forward.how, given.model.G):
         affine = [*affine, *tensors((given.moments.R, given.moments.noise.cov, given.moments.noise.cross))]

@@ -4,14 +4,17 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from torchest.filters.gate import warn_if_overused, without
 from torchest.filters.linear.precision import deliver
 from torchest.filters.nonlinear.options import FilterOptions
 from torchest.models.base import Model
 from torchest.models.gaussian import Gaussian
 from torchest.models.nonlinear import NonlinearModel
 from torchest.models.validation.arrays import ArrayLike, flag
+from torchest.models.validation.measurements import read_series
 from torchest.smoothers.nonlinear import smooth_nonlinear
 from torchest.smoothers.state_problem import StateProblem
+from torchest.smoothers.outliers import find_outliers
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +31,8 @@ class SmootherResult:
         Marks the series that held an infinity or diverged. Their means are NaN.
     bias : Gaussian or None
         b[k] given the whole record, `(..., T, r)`, for a nonlinear model that has one.
+    outliers : (..., T, m) or None
+        With `robust=True`, marks the readings that were left out.
 
     Examples
     --------
@@ -40,6 +45,7 @@ class SmootherResult:
     log_likelihood: Tensor
     failed: Tensor
     bias: Gaussian | None = None
+    outliers: Tensor | None = None
 
 
 def smooth(
@@ -48,6 +54,7 @@ def smooth(
     u: ArrayLike = None,
     *,
     full_cov: bool = True,
+    robust: bool = False,
     method: str = "extended",
     alpha: float = 1.0,
     beta: float = 2.0,
@@ -68,6 +75,9 @@ def smooth(
         The inputs.
     full_cov : bool
         If False, the estimates have only `.mean` and `.std`, which saves memory.
+    robust : bool
+        Leave out each reading that is more than four standard deviations from what all the others say. A
+        nonlinear model's readings are judged by those before them, as in its filter.
     method : "extended" or "unscented"
         The filter for a nonlinear model. For the other models both are exact, and the same.
     alpha, beta, kappa, bias_variance
@@ -91,11 +101,17 @@ def smooth(
     Särkkä, Unscented Rauch-Tung-Striebel smoother, 2008.
     """
     options, full_cov = FilterOptions(method, alpha, beta, kappa, bias_variance), flag("full_cov", full_cov)
+    outliers = None
+    if flag("robust", robust):
+        y = read_series("y", y, None, "sensors")
+        outliers = find_outliers(model, y.detach(), u, "smooth", options)
+        warn_if_overused(outliers, y)
+        y = without(y, outliers)
     if isinstance(model, NonlinearModel):
         state, bias, filtered = smooth_nonlinear(model, y, u, options, full_cov)
         assert filtered.log_likelihood is not None
-        return SmootherResult(state, filtered.log_likelihood, filtered.failed, bias)
+        return SmootherResult(state, filtered.log_likelihood, filtered.failed, bias, outliers)
     task = StateProblem.of(model, y, u, "smooth")
     options.read(model)
     (state,), log_likelihood, failed = deliver(task.problem, task.smoothed(full_cov), full_cov)
-    return SmootherResult(state, log_likelihood, failed)
+    return SmootherResult(state, log_likelihood, failed, outliers=outliers)

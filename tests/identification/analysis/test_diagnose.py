@@ -54,3 +54,14 @@ def test_a_bad_series_is_flagged_alone():
 def test_refuses_more_lags_than_steps():
     with pytest.raises(te.InputError, match="lags must be less than the 100 steps"):
         te.diagnose(LOCAL_LEVEL, NILE, lags=100)
+
+
+def test_sensors_at_different_rates_each_get_a_verdict():
+    model = te.LinearModel(A=1, C=1, Q=[0.1, 0.01], R=[1, 1])
+    y = te.simulate(model, 3000, runs=40).y
+    y[:, torch.arange(3000) % 30 > 0, 1] = torch.nan
+    right, wrong = (te.diagnose(x, y) for x in (model, model.replace(Q=[0.1, 1e-6])))
+    assert right.autocorrelation.isfinite().all()
+    assert (right.sensor_p_value < 0.05).double().mean() < 0.13  # Three standard errors above 0.05.
+    assert (wrong.sensor_p_value[:, 1] < 0.05).double().mean() > 0.9
+    assert torch.equal(wrong.sensor_p_value[:, 0], right.sensor_p_value[:, 0])

@@ -89,7 +89,7 @@ def _lean_covariance_step(P: Tensor, at: LinearSystem) -> tuple[Tensor, Outputs]
     return following, outputs[:3]
 
 
-def _lean_mean_step(x: Tensor, signal: Tensor, at: tuple[LinearSystem, Update]) -> tuple[Tensor, Outputs]:
+def lean_mean_step(x: Tensor, signal: Tensor, at: tuple[LinearSystem, Update]) -> tuple[Tensor, Outputs]:
     following, outputs = mean_step(x, signal, at)
     return following, outputs[:2]
 
@@ -113,7 +113,7 @@ def forward_pass(problem: LinearProblem, *, predictions: bool = False) -> Forwar
     update = Update(*covs[:3])
 
     def run_means(first: Tensor, signal: Tensor) -> Means:
-        step = mean_step if predictions else _lean_mean_step
+        step = mean_step if predictions else lean_mean_step
         return Means.of(run_linear(step, first, signal, (system, update)))
 
     means = run_means(problem.prior.mean, problem.signal)

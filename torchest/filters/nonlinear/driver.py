@@ -73,6 +73,8 @@ class NonlinearResult:
         The sum of the innovations' Gaussian log-densities. It is exact only if f and h are linear.
     failed : (...)
         Marks the series that held an infinity or diverged. Their results are NaN.
+    outliers : (..., T, m) or None
+        With `robust=True`, marks the readings that were left out.
 
     Examples
     --------
@@ -87,6 +89,7 @@ class NonlinearResult:
     innovation: Gaussian
     failed: Tensor
     log_likelihood: Tensor | None = field(default=None, kw_only=True)
+    outliers: Tensor | None = field(default=None, kw_only=True)
 
 
 def prepare_nonlinear(

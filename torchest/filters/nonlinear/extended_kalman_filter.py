@@ -1,7 +1,7 @@
 """The extended Kalman filter."""
 
 from torchest.filters.nonlinear.driver import NonlinearResult
-from torchest.filters.nonlinear.gaussian_filter import filter_nonlinear
+from torchest.filters.nonlinear.gate import filter_with_gate
 from torchest.filters.nonlinear.options import FilterOptions
 from torchest.models.nonlinear import NonlinearModel
 from torchest.models.validation.arrays import ArrayLike
@@ -9,7 +9,12 @@ from torchest.models.validation.measurements import require_model
 
 
 def extended_kalman_filter(
-    model: NonlinearModel, y: ArrayLike, u: ArrayLike = None, *, bias_variance: ArrayLike = 0.0
+    model: NonlinearModel,
+    y: ArrayLike,
+    u: ArrayLike = None,
+    *,
+    bias_variance: ArrayLike = 0.0,
+    robust: bool = False,
 ) -> NonlinearResult:
     """Estimate each state and bias from the measurements up to its step, by linearising about the estimate.
 
@@ -23,6 +28,8 @@ def extended_kalman_filter(
         The inputs that f and h get.
     bias_variance : number, (r,) or (..., r, r)
         The covariance of each step of the bias's random walk, in its squared units. At zero it is constant.
+    robust : bool
+        Leave out outliers, as `kalman_filter` does, and mark them in `.outliers`.
 
     Returns
     -------
@@ -43,4 +50,4 @@ def extended_kalman_filter(
     Jazwinski, Stochastic Processes and Filtering Theory, 1970.
     """
     require_model(model, NonlinearModel, "extended_kalman_filter")
-    return filter_nonlinear(model, y, u, FilterOptions(bias_variance=bias_variance))
+    return filter_with_gate(model, y, u, FilterOptions(bias_variance=bias_variance), robust)

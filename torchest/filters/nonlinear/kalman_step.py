@@ -54,17 +54,17 @@ def kalman_step(
     prediction: Moments, at: Moment, plant: Plant, how: Approximation
 ) -> tuple[Moments, Findings]:
     mean, P = prediction
-    sensors = _tangent_of_h(plant, at, mean) if how.points is None else how.points.observe(plant, at, mean, P)
+    sensors = tangent_of_h(plant, at, mean) if how.points is None else how.points.observe(plant, at, mean, P)
     innovation = residual(plant, at, sensors.value)
     update, innovation_cov = measurement_update(P, sensors.slope, sensors.cov, at.observed, plant.exact)
     mean, z = correct_mean(mean, innovation, update)
 
     if how.points is None:
-        dynamics = _tangent_of_f(plant, at, mean)
+        dynamics = tangent_of_f(plant, at, mean)
     else:
         dynamics = how.points.propagate(plant, at, mean, update.cov)
     if how.walk is not None:
-        dynamics = _with_bias(dynamics, mean, how.walk)
+        dynamics = with_bias(dynamics, mean, how.walk)
     following = add_revealed_noise(dynamics.value, z, update, dynamics.cross)
     P = time_update(update, dynamics.slope, dynamics.cov, dynamics.cross)
     return (following, P), Findings(sensors, innovation, innovation_cov, z, mean, update, dynamics)
@@ -75,12 +75,12 @@ def filter_step(prediction: Moments, at: Moment, plant: Plant, how: Approximatio
     return following, found.outputs(len(plant.x0))
 
 
-def _tangent_of_h(plant: Plant, at: Moment, mean: Tensor) -> Affine:
+def tangent_of_h(plant: Plant, at: Moment, mean: Tensor) -> Affine:
     value, *jacobians = observe(plant, at, *_parts(plant, mean))
     return Affine(value, _side_by_side(jacobians), at.R)
 
 
-def _tangent_of_f(plant: Plant, at: Moment, mean: Tensor) -> Affine:
+def tangent_of_f(plant: Plant, at: Moment, mean: Tensor) -> Affine:
     value, jacobians, noise = propagate(plant, at, *_parts(plant, mean))
     return Affine(value, _side_by_side(list(jacobians)), noise.cov, noise.cross)
 
@@ -93,7 +93,7 @@ def _side_by_side(blocks: list[Tensor]) -> Tensor:
     return blocks[0] if len(blocks) == 1 else torch.cat(blocks, 1)
 
 
-def _with_bias(dynamics: Affine, mean: Tensor, walk: Tensor) -> Affine:
+def with_bias(dynamics: Affine, mean: Tensor, walk: Tensor) -> Affine:
     """The rows of the bias, which keeps its value."""
     value, slope, cov, cross = dynamics
     states, biases = len(value), len(mean) - len(value)

@@ -1,7 +1,7 @@
 """The unscented Kalman filter."""
 
 from torchest.filters.nonlinear.driver import NonlinearResult
-from torchest.filters.nonlinear.gaussian_filter import filter_nonlinear
+from torchest.filters.nonlinear.gate import filter_with_gate
 from torchest.filters.nonlinear.options import FilterOptions
 from torchest.models.nonlinear import NonlinearModel
 from torchest.models.validation.arrays import ArrayLike
@@ -17,6 +17,7 @@ def unscented_kalman_filter(
     beta: float = 2.0,
     kappa: float = 0.0,
     bias_variance: ArrayLike = 0.0,
+    robust: bool = False,
 ) -> NonlinearResult:
     """Estimate each state and bias from the measurements up to its step, by passing points through f and h.
 
@@ -38,6 +39,8 @@ def unscented_kalman_filter(
         can turn indefinite, and that series then fails.
     bias_variance : number, (r,) or (..., r, r)
         The covariance of each step of the bias's random walk, in its squared units. At zero it is constant.
+    robust : bool
+        Leave out outliers, as `kalman_filter` does, and mark them in `.outliers`.
 
     Returns
     -------
@@ -57,4 +60,6 @@ def unscented_kalman_filter(
     Wan and van der Merwe, The unscented Kalman filter for nonlinear estimation, 2000.
     """
     require_model(model, NonlinearModel, "unscented_kalman_filter")
-    return filter_nonlinear(model, y, u, FilterOptions("unscented", alpha, beta, kappa, bias_variance))
+    return filter_with_gate(
+        model, y, u, FilterOptions("unscented", alpha, beta, kappa, bias_variance), robust
+    )

@@ -27,7 +27,7 @@ from torchest.filters.online.forms import (
 )
 from torchest.filters.updates import Update
 from torchest.linalg.layout import Layout, Shape
-from torchest.linalg.small import add_product, discrepancy, identity, precise, product
+from torchest.linalg.small import add_product, discrepancy, identity, precise, product, stacked
 from torchest.linalg.timeline import map_tensors, needs_gradient
 from torchest.models.continuous import ContinuousModel, as_linear
 from torchest.models.discretize import sample
@@ -204,8 +204,8 @@ class LinearStream:
         x, y, u = identity(states + sensors + inputs, form.x).split([states, sensors, inputs])
         gains = {name: product(layout.pack_matrices(matrix), u) for name, matrix in dynamics.inputs.items()}
         parts = [y - gains.get("D", 0.0), *([gains["B"]] if "B" in gains else [])]
-        following, (filtered, z, _, innovation) = mean_step(x, _stacked(parts), (system, update))
-        matrix = layout.unpack_matrices(_stacked([following, filtered, innovation, z]))[
+        following, (filtered, z, _, innovation) = mean_step(x, stacked(*parts), (system, update))
+        matrix = layout.unpack_matrices(stacked(following, filtered, innovation, z))[
             ..., 0, :, :
         ].mT.contiguous()
         rows = layout.unpack_vectors(form.x)[..., 0, :]
@@ -233,11 +233,6 @@ class LinearStream:
         x, misfit = (self.layout.pack_vectors(rows.unsqueeze(-2)) for rows in (settled.x, settled.misfit))
         gained = settled.steps * settled.normaliser - misfit.sum(0, keepdim=True) / 2
         return replace(form, x=x, log_likelihood=form.log_likelihood + gained)
-
-
-def _stacked(parts: list[Tensor]) -> Tensor:
-    groups = max(part.shape[-1] for part in parts)
-    return torch.cat([part.expand(-1, -1, -1, groups) for part in parts])
 
 
 def for_one_step(R: Tensor, sensors: int) -> PerStep:

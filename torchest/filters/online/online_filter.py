@@ -1,13 +1,15 @@
 """A filter that takes one measurement at a time."""
 
 import math
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchest.errors import InputError
+from torchest.errors import InputError, silently
 from torchest.filters.failures import blank, flag_failures
+from torchest.filters.gate import GATE, distance_of, gate_step, without
 from torchest.filters.linear.diffuse import mark_unknown
 from torchest.filters.nonlinear.options import FilterOptions
 from torchest.filters.online.linear import LinearStream, require_batch, resumed
@@ -19,7 +21,7 @@ from torchest.models.discretize import read_intervals
 from torchest.models.gaussian import Gaussian
 from torchest.models.linear import LinearModel
 from torchest.models.nonlinear import NonlinearModel
-from torchest.models.validation.arrays import ArrayLike, as_tensor, common_batch
+from torchest.models.validation.arrays import ArrayLike, as_tensor, common_batch, flag
 from torchest.models.validation.measurements import (
     read_inputs,
     require_model,
@@ -38,6 +40,10 @@ class OnlineFilter:
     Parameters
     ----------
     model : LinearModel, ContinuousModel or NonlinearModel
+    robust : bool
+        Leave out each reading that is more than four standard deviations from its prediction, but believe a
+        sensor from its fourth such reading in a row. Steps with a C of their own count as one sensor if
+        they measure the same states.
     method : "extended" or "unscented"
         The filter for a nonlinear model. For the other models both are exact, and the same.
     alpha, beta, kappa, bias_variance
@@ -51,6 +57,8 @@ class OnlineFilter:
         Of the measurements so far. For a nonlinear model it is approximate.
     bias : Gaussian or None
         The last estimate `(..., r)` of a nonlinear model's bias.
+    outliers : (..., m) or None
+        With `robust=True`, marks the readings that the last step left out. Their `.innovation` is kept.
     failed : (...)
         Marks the series that have held an infinity or diverged. Their means stay NaN.
 
@@ -70,6 +78,7 @@ class OnlineFilter:
         self,
         model: Model,
         *,
+        robust: bool = False,
         method: str = "extended",
         alpha: float = 1.0,
         beta: float = 2.0,
@@ -85,6 +94,8 @@ class OnlineFilter:
         self._stream: Any = None
         self._failed: Tensor | None = None
         self._innovation: Gaussian | None = None
+        self._streaks: dict[tuple, Tensor] | None = {} if flag("robust", robust) else None
+        self._outliers: Tensor | None = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_state" not in state:
@@ -107,6 +118,11 @@ class OnlineFilter:
     def innovation(self) -> Gaussian | None:
         """The last measurement less its prediction, `(..., m)`, with NaN at gaps. None before a step."""
         return self._innovation
+
+    @property
+    def outliers(self) -> Tensor | None:
+        """Marks `(..., m)` the readings that the last step left out. None unless `robust`."""
+        return self._outliers
 
     @property
     def bias(self) -> Gaussian | None:
@@ -165,7 +181,8 @@ class OnlineFilter:
         if not math.isfinite(y.detach().sum()) and (infinite := y.isinf()).any():
             _, _, corrupt = split_gaps(y.unsqueeze(-2))
             y = y.masked_fill(infinite, 0)
-        self._stream, state, innovation = stream.advance(y, u, changes)
+        advance = stream.advance if self._streaks is None else partial(self._gated, stream)
+        self._stream, state, innovation = advance(y, u, changes)
         if off is not None:
             marks = to_lanes(off.to(innovation.cov.device).expand_as(innovation.mean).unsqueeze(-1))
             innovation = Gaussian(innovation.mean, from_lanes(mark_unknown(to_lanes(innovation.cov), marks)))
@@ -179,6 +196,23 @@ class OnlineFilter:
         )
         self._innovation = Gaussian(blank(self._innovation.mean, self._failed), self._innovation.cov)
         return Gaussian(blank(state.mean, self._failed), state.cov)
+
+    def _gated(
+        self, stream: Any, y: Tensor, u: Tensor | None, changes: dict[str, Any]
+    ) -> tuple[Any, Gaussian, Gaussian]:
+        assert self._streaks is not None
+        with silently():
+            innovation = stream.advance(y, u, changes)[2]
+        sensors = tuple(changes["C"].flatten().bool().tolist()) if "C" in changes else ()
+        size = distance_of(innovation.mean, innovation.std)
+        streak = self._streaks.get(sensors, torch.zeros_like(size))
+        outliers, streak = gate_step(size > GATE, ~innovation.mean.isnan(), streak)
+        following, state, _ = stream.advance(without(y, outliers.to(y.device)), u, changes)
+        self._outliers = outliers
+        self._streaks.pop(sensors, None)
+        if streak.any():
+            self._streaks[sensors] = streak
+        return following, state, innovation
 
     def _changes(self, dt: ArrayLike, C: ArrayLike, R: ArrayLike) -> dict[str, Any]:
         if dt is not None and not isinstance(self._model, ContinuousModel):

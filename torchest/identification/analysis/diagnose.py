@@ -7,13 +7,12 @@ from torch import Tensor
 
 from torchest.errors import InputError
 from torchest.filters.failures import blank
-from torchest.filters.linear.kalman_filter import kalman_filter
+from torchest.filters.innovations import innovations_of
 from torchest.identification.innovations.moments import lag_sums
 from torchest.identification.problem import read_lags
 from torchest.linalg.small import diagonal, from_lanes, precise, product, rounding_floor, to_lanes, whitener
-from torchest.models.linear import LinearModel
+from torchest.models.base import Model
 from torchest.models.validation.arrays import ArrayLike, follow
-from torchest.models.validation.measurements import require_model
 
 _NORMAL_95 = 1.959963984540054
 _USUAL_LAGS = 20
@@ -24,10 +23,28 @@ _CHUNK_ENTRIES = 1 << 21
 class Diagnostics:
     """A right model has most autocorrelations in the band, a `p_value` that is not small, and `nis` near 1.
 
-    `autocorrelation` is `(..., lags, m)`, for lags from 1, of each sensor's whitened innovation, and `band`
-    is its 95% half-width. `p_value` tests all auto- and cross-correlations at those lags for zero. `nis` is
-    the mean normalised innovation squared, per measured entry. `largest` is the size of the largest whitened
-    innovation, in standard deviations, and `largest_step` its step. What the data cannot give is NaN.
+    What the data cannot give is NaN.
+
+    Attributes
+    ----------
+    autocorrelation, band : (..., lags, m)
+        Of each sensor's whitened innovation at lags from 1, and its 95% half-width. For a sensor that
+        usually skips steps, a lag is one of its own readings.
+    p_value : (...)
+        Tests all auto- and cross-correlations at those lags for zero.
+    nis : (...)
+        The mean normalised innovation squared, per measured entry.
+    largest, largest_step : (...)
+        The size of the largest whitened innovation, in standard deviations, and its step.
+    failed : (...)
+    sensor_p_value : (..., m)
+        Tests each sensor's own autocorrelations.
+
+    Examples
+    --------
+    >>> import torchest as te
+    >>> te.diagnose(te.LinearModel(A=0, C=1, Q=0, R=1), [1, -1, 3, -1]).largest_step.item()
+    2
     """
 
     autocorrelation: Tensor
@@ -37,19 +54,43 @@ class Diagnostics:
     largest: Tensor
     largest_step: Tensor
     failed: Tensor
+    sensor_p_value: Tensor | None = None
 
 
-def diagnose(
-    model: LinearModel, y: ArrayLike, u: ArrayLike = None, *, lags: int | None = None
-) -> Diagnostics:
-    """Filter y `(..., T, m)`, with inputs u `(..., T, q)`, and test the innovations. Results have no units.
+def diagnose(model: Model, y: ArrayLike, u: ArrayLike = None, *, lags: int | None = None) -> Diagnostics:
+    """Test whether a model's innovations are white and of the size that it predicts.
 
-    `lags` defaults to 20, or a quarter of a shorter record. Gaps, and the first measurements after an unknown
-    start, are left out.
+    Parameters
+    ----------
+    model : any model
+        A nonlinear one is run through the extended filter.
+    y : (..., T, m)
+        The measurements. Gaps, and the first measurements after an unknown start, are left out.
+    u : (..., T, q), optional
+        The inputs.
+    lags : int, optional
+        By default 20, or a quarter of a shorter record.
+
+    Returns
+    -------
+    Diagnostics
+        Without units.
+
+    Examples
+    --------
+    >>> import torchest as te
+    >>> model = te.LinearModel(A=1, C=1, Q=0.1, R=1)
+    >>> y = te.simulate(model, 300).y
+    >>> [bool(te.diagnose(model.replace(Q=Q), y).p_value > 0.01) for Q in (0.1, 10)]
+    [True, False]
+
+    References
+    ----------
+    Ljung and Box, On a measure of lack of fit in time series models, 1978.
+    Mehra, On the identification of variances and adaptive Kalman filtering, 1970.
     """
-    require_model(model, LinearModel, "diagnose")
     lags = None if lags is None else read_lags(lags)
-    result = kalman_filter(model, y, u)
+    result = innovations_of(model, y, u, "diagnose")
     mean, cov = result.innovation.mean.detach(), result.innovation.cov.detach()
     *batch, steps, sensors = mean.shape
     lags = max(1, min(_USUAL_LAGS, steps // 4)) if lags is None else lags
@@ -68,8 +109,10 @@ def diagnose(
     *measures, step = (
         torch.cat(values).reshape((*batch, *values[0].shape[1:])) for values in zip(*parts, strict=True)
     )
-    autocorrelation, band, p_value, nis, largest = (blank(follow(x, mean), result.failed) for x in measures)
-    return Diagnostics(autocorrelation, band, p_value, nis, largest, step.to(mean.device), result.failed)
+    autocorrelation, band, p_value, nis, largest, own = (
+        blank(follow(x, mean), result.failed) for x in measures
+    )
+    return Diagnostics(autocorrelation, band, p_value, nis, largest, step.to(mean.device), result.failed, own)
 
 
 def _whiten(mean: Tensor, cov: Tensor) -> tuple[Tensor, Tensor]:
@@ -83,7 +126,14 @@ def _whiten(mean: Tensor, cov: Tensor) -> tuple[Tensor, Tensor]:
 
 def _test(z: Tensor, used: Tensor, lags: int) -> tuple[Tensor, ...]:
     """The portmanteau test of Ljung and Box, over all pairs of sensors, with each lag's own count."""
+    own = torch.eye(z.shape[-1], dtype=z.dtype, device=z.device)
     sums, pairs = lag_sums(z, lags + 1), lag_sums(used.to(z.dtype), lags + 1).round()
+    # A slow sensor has pairs at few of the lags, or at none, so its readings are moved together.
+    slow = (2 * pairs[:, 1].diagonal(dim1=-2, dim2=-1) < used.sum(1) - 1).unsqueeze(1)
+    if slow.any():
+        order, replaced = (~used).int().argsort(dim=1, stable=True), (slow[..., None] * own).bool()
+        sums = torch.where(replaced, lag_sums(z.gather(1, order), lags + 1), sums)
+        pairs = torch.where(replaced, lag_sums(used.gather(1, order).to(z.dtype), lags + 1).round(), pairs)
     squares, counts = z.square().sum(1), used.sum(1)
     deviation = (squares / counts).sqrt()
     pairs = pairs[:, 1:]
@@ -92,12 +142,15 @@ def _test(z: Tensor, used: Tensor, lags: int) -> tuple[Tensor, ...]:
     correlation = correlation.masked_fill(~tested, torch.nan)
 
     # Dividing by the record's own variance takes a little from each sensor's autocorrelations.
-    own = torch.eye(z.shape[-1], dtype=z.dtype, device=z.device)
     variance = (1 - own * 2 / (counts[:, None, :, None] + 2)) / pairs.masked_fill(~tested, torch.nan)
-    statistic = (correlation.square() / variance).nansum((1, 2, 3))
-    freedom = tested.sum((1, 2, 3)).to(z.dtype)
-    p_value = torch.special.gammaincc(freedom / 2, statistic / 2).masked_fill(freedom == 0, torch.nan)
+    statistic, freedom = (correlation.square() / variance).nansum(1), tested.sum(1).to(z.dtype)
+    p_value = _chi_square_tail(statistic.sum((1, 2)), freedom.sum((1, 2)))
+    of_each = _chi_square_tail(statistic, freedom).diagonal(dim1=-2, dim2=-1)
     band = _NORMAL_95 * variance.diagonal(dim1=-2, dim2=-1).sqrt()
     nis, (largest, step) = squares.sum(-1) / counts.sum(-1), z.abs().amax(-1).max(-1)
     largest = largest.masked_fill(nis.isnan(), torch.nan)
-    return correlation.diagonal(dim1=-2, dim2=-1), band, p_value, nis, largest, step
+    return correlation.diagonal(dim1=-2, dim2=-1), band, p_value, nis, largest, of_each, step
+
+
+def _chi_square_tail(statistic: Tensor, freedom: Tensor) -> Tensor:
+    return torch.special.gammaincc(freedom / 2, statistic / 2).masked_fill(freedom == 0, torch.nan)

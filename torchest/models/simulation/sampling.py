@@ -50,7 +50,8 @@ class Sampler:
     ) -> tuple[Tensor, Tensor, Tensor]:
         """The start's deviation `(runs, *batch, n)`, and w and v `(runs, *batch, steps, size)`.
 
-        P0 is finite, `(..., n, n)`, and `root` a better factor than it gives. Q, R and S are `(..., T or 1, rows, cols)`.
+        P0 is finite, `(..., n, n)`, and `root` a better factor than it gives.
+        Q, R and S are `(..., T or 1, rows, cols)`.
         """
         states, noises, sensors = P0.shape[-1], Q.shape[-1], R.shape[-1]
         draws = self.standard_normal((*batch, states + steps * (noises + sensors)))

@@ -40,7 +40,9 @@ def backward_stably(problem: LinearProblem) -> tuple[Estimate, Tensor]:
     offset = estimate.mean.detach().square().amax(1, keepdim=True) / _MEASURED
     if (bound_matters := ~(estimate.variance + offset < _MEASURED * scale).all(0, keepdim=True)).any():
         exact, its_doubt = _with_prior(run, equations, without_measurements(problem))
-        estimate = Estimate(*(torch.where(bound_matters, *pair) for pair in zip(exact, estimate, strict=True)))
+        estimate = Estimate(
+            *(torch.where(bound_matters, *pair) for pair in zip(exact, estimate, strict=True))
+        )
         doubt = torch.where(bound_matters, its_doubt, doubt)
     return estimate, doubt.any(TIME, keepdim=True)
 
@@ -57,7 +59,9 @@ def _with_bounded_prior(problem: LinearProblem) -> LinearProblem:
     )
 
 
-def _with_prior(run: SquareRootRun, later: list[Tensor], unmeasured: LinearProblem) -> tuple[Estimate, Tensor]:
+def _with_prior(
+    run: SquareRootRun, later: list[Tensor], unmeasured: LinearProblem
+) -> tuple[Estimate, Tensor]:
     """Also marks the steps at which the twins differ."""
     problem, prior = run.problem, SquareRootRun(unmeasured)
     states, series, groups, steps = len(problem.system.A), problem.series, problem.groups, problem.steps

@@ -1,0 +1,204 @@
+"""When and where a fault began, by generalised likelihood ratios."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchest.errors import InputError, warn
+from torchest.filters.failures import flag_failures, name_series
+from torchest.filters.linear.precision import Checked
+from torchest.filters.linear.preparation import prepare
+from torchest.filters.linear.problem import LinearProblem
+from torchest.identification.analysis.faults.linearized import linearized
+from torchest.identification.analysis.faults.search import Search, search_for_faults
+from torchest.identification.analysis.faults.signatures import Signatures
+from torchest.identification.analysis.faults.threshold import threshold_for
+from torchest.linalg.memory import room_for
+from torchest.models.base import Model
+from torchest.models.descriptor import DescriptorModel
+from torchest.models.nonlinear import NonlinearModel
+from torchest.models.validation.arrays import ArrayLike
+from torchest.smoothers.outliers import warn_if_rounded
+
+MOST_EVENTS = 300
+# In standard deviations. Past it, the rounding of one event's size would pass for further events.
+_LARGEST = 1e11
+
+
+@dataclass(frozen=True)
+class Fault:
+    """One event.
+
+    Attributes
+    ----------
+    series : int
+        Its place in the flattened batch; 0 for a single series.
+    step : int
+        The first sample that shows it.
+    kind : "spike", "offset" or "jump"
+        One wrong reading of sensor `index`, a lasting error of that sensor, or a jump in state `index`. A
+        nonlinear model's biases count as further states, after its n own. A level that comes back within 12
+        steps is reported as spikes.
+    index : int
+    size, stderr : float
+        In the units of that sensor or state, estimated together with the series' other events.
+    alternatives : tuple of (kind, index)
+        Other explanations that the data cannot tell from this one.
+
+    Examples
+    --------
+    >>> import torchest as te
+    >>> te.detect_faults(te.LinearModel(A=1, C=1, Q=0, R=1), [0] * 8 + [9] * 8).events[0].alternatives
+    (('offset', 0),)
+    """
+
+    series: int
+    step: int
+    kind: str
+    index: int
+    size: float
+    stderr: float
+    alternatives: tuple[tuple[str, int], ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class FaultResult:
+    """What `detect_faults` returns.
+
+    Attributes
+    ----------
+    events : list of Fault
+        By series, and then by step.
+    threshold : (...)
+        How many standard errors from zero an event must be.
+    failed : (...)
+        Marks the series that held an infinity or diverged. They have no events.
+
+    Examples
+    --------
+    >>> import torchest as te
+    >>> te.detect_faults(te.LinearModel(A=1, C=1, Q=1, R=1), [0, 1, 0, 2]).events
+    []
+    """
+
+    events: list[Fault]
+    threshold: Tensor
+    failed: Tensor
+
+
+@torch.no_grad()
+def detect_faults(
+    model: Model, y: ArrayLike, u: ArrayLike = None, *, false_alarm: float = 0.01
+) -> FaultResult:
+    """Find spikes, lasting sensor offsets and jumps of the state, each with its time, place and size.
+
+    The model's Q and R must be those without faults, as `robust=True` estimates them. A nonlinear model is
+    linearised about the path of `separate_bias_filter`, so its false-alarm rate is approximate.
+
+    Parameters
+    ----------
+    model : LinearModel, ContinuousModel or NonlinearModel
+    y : (..., T, m)
+        The measurements, with NaN for gaps.
+    u : (..., T, q), optional
+        The inputs.
+    false_alarm : float
+        The chance of any event in a series that has no fault.
+
+    Returns
+    -------
+    FaultResult
+        At most 300 events for each series. There is a warning if it has more.
+
+    Examples
+    --------
+    >>> import torchest as te
+    >>> y = [0, 0, 0, 8, 0, 0, 0, 0, 0, 5, 5, 5, 5, 5, 5, 5, 5]
+    >>> events = te.detect_faults(te.LinearModel(A=1, C=1, Q=0, R=1), y).events
+    >>> [(event.kind, event.step, round(event.size, 3), round(event.stderr, 2)) for event in events]
+    [('spike', 3, 8.0, 1.06), ('jump', 9, 5.0, 0.5)]
+
+    References
+    ----------
+    Willsky and Jones, A generalized likelihood ratio approach to the detection and estimation of jumps in
+    linear systems, 1976.
+    de Jong and Penzer, Diagnosing shocks in time series, 1998.
+    """
+    if isinstance(false_alarm, bool) or not isinstance(false_alarm, float) or not 1e-12 <= false_alarm <= 0.5:
+        raise InputError(f"false_alarm must be a chance from 1e-12 to 0.5, but is {false_alarm!r}.")
+    if isinstance(model, DescriptorModel):
+        raise InputError(
+            "detect_faults does not take a DescriptorModel, as a jump of one state would break its "
+            "constraints. For spikes, use smooth with robust=True."
+        )
+    if isinstance(model, NonlinearModel):
+        problem, lost = linearized(model, y, u)
+    else:
+        problem, lost = prepare(model, y, u, "detect_faults"), None
+    layout, most, checked = problem.layout, _room_for_events(problem), Checked(problem)
+    if lost is None:
+        lost = flag_failures(
+            ~layout.unpack_numbers(checked.log_likelihood).isfinite(), problem.record.corrupt
+        )
+    warn_if_rounded(checked, "The events")
+
+    def unpacked(values: Tensor) -> Tensor:
+        return layout.unpack_numbers(values.T[None, :, None]).to(problem.like.device)
+
+    signatures = Signatures(checked.forward)
+    threshold = threshold_for(signatures, false_alarm)
+    failed = layout.pack_vectors(lost.to(threshold.device)[..., None, None])[0, :, 0].T
+    search, unfinished = search_for_faults(signatures, threshold, failed, most)
+    if (unfinished := unpacked(unfinished)).any():
+        warn(
+            f"{name_series(unfinished)} had more events than the {most} that are reported. Check Q and R, or "
+            "split the record."
+        )
+    if (vast := unpacked(signatures.beyond_start(signatures.innovations).abs().amax(-1) > _LARGEST)).any():
+        warn(
+            f"{name_series(vast)} had an event so large that its rounding may show as others. If it is a "
+            "code for a gap, make it NaN."
+        )
+    events = _events(problem, signatures, search)
+    return FaultResult(
+        events, unpacked(threshold.sqrt()).to(problem.like.dtype), lost.to(problem.like.device)
+    )
+
+
+def _room_for_events(problem: LinearProblem) -> int:
+    states, sensors, per_step = (
+        len(problem.system.A),
+        len(problem.system.C),
+        8 * problem.steps * problem.groups,
+    )
+    fixed = per_step * (8 * (states + sensors) ** 2 + 10 * (states + 2 * sensors) * problem.series)
+    per_event = per_step * sensors * problem.series
+    room = room_for(fixed + MOST_EVENTS * per_event, problem.signal.device)
+    if room < fixed + 8 * per_event:
+        raise InputError(
+            f"detect_faults needs about {(fixed + 8 * per_event) / 1e9:,.1f} GB here, and there are "
+            f"{room / 1e9:,.1f} GB. Give fewer series at a time, or split the record."
+        )
+    return int(min(MOST_EVENTS, (room - fixed) / per_event))
+
+
+def _events(problem: LinearProblem, signatures: Signatures, search: Search) -> list[Fault]:
+    if not (found := search.chosen >= 0).any():
+        return []
+    layout, families = problem.layout, signatures.families
+    places = torch.arange(math.prod(layout.batch), device=found.device).view(*layout.batch, 1, 1)
+    columns = (
+        layout.pack_vectors(places)[0, :, 0].T[..., None].expand_as(found),
+        torch.stack(search.first_steps, -1),
+        search.chosen // problem.steps,
+        *search.sizes(),
+        torch.stack(search.alternatives, -2),
+    )
+    events = []
+    for series, step, family, size, stderr, marks in zip(*(x[found].tolist() for x in columns), strict=True):
+        others = tuple(families[i] for i, marked in enumerate(marks) if marked and i != family)
+        kind, index = families[family]
+        events.append(Fault(series, step, kind, index, size, stderr, others))
+    return sorted(events, key=lambda event: (event.series, event.step))

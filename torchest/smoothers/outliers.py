@@ -1,0 +1,149 @@
+"""Finds the readings that all the others contradict, by their deletion residuals (de Jong 1989)."""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchest.errors import silently, warn
+from torchest.filters.failures import name_series
+from torchest.filters.gate import GATE, distance_of, without
+from torchest.filters.innovations import linear_problem
+from torchest.filters.linear.adjoint import step_back, step_back_covariance
+from torchest.filters.linear.forward import ForwardPass, Means
+from torchest.filters.linear.kalman_filter import filter_solution
+from torchest.filters.linear.precision import Checked
+from torchest.filters.linear.problem import LinearProblem
+from torchest.filters.nonlinear.gate import gate_nonlinear
+from torchest.filters.nonlinear.options import DEFAULT_OPTIONS, FilterOptions
+from torchest.filters.updates import error_dynamics
+from torchest.linalg.small import add_product, diagonal, product, stacked, subtract_product, transpose
+from torchest.linalg.timeline import TIME, Outputs, add_to_head, stretch
+from torchest.models.base import Model
+from torchest.models.nonlinear import NonlinearModel
+from torchest.models.validation.arrays import ArrayLike, follow
+from torchest.smoothers.backward import backward_covariances, backward_means
+
+# After the first number of rounds no reading comes back, which ends any cycle.
+_FREE_ROUNDS, _MOST_ROUNDS = 20, 40
+# Of a variance from which the start's share was subtracted: less than this is rounding.
+NOTHING_LEFT = 1e-7
+_MEDIAN_OF_NORMAL = 0.6745
+# The standard error of a scale from the median of N absolute values, times the root of N.
+_ERROR_OF_MEDIAN = 1.17
+
+
+@torch.no_grad()
+def find_outliers(
+    model: Model,
+    y: Tensor,
+    u: ArrayLike,
+    caller: str,
+    options: FilterOptions = DEFAULT_OPTIONS,
+    *,
+    earlier: Tensor | None = None,
+    rescale: bool = False,
+) -> Tensor:
+    """Marks `(..., T, m)`, from any `earlier` ones. `rescale`: the model's noise may be too large."""
+    measured = ~y.isnan()
+    if isinstance(model, NonlinearModel):
+        marks, size = gate_nonlinear(model, y, u, options)
+        threshold = _threshold(size, measured, rescale)
+        return marks | ((size > threshold) & (threshold < GATE))
+    marks = torch.zeros_like(measured) if earlier is None else earlier
+    for turn in range(_MOST_ROUNDS):
+        with silently():
+            checked = Checked(linear_problem(model, without(y, marks), u, caller), predictions=True)
+        size = _distances(checked.forward, y, marks)
+        beyond = size > _threshold(size, measured, rescale)
+        # An outlier draws the estimate, and so its neighbours' residuals, after it. The largest go first.
+        others = size.masked_fill(marks, 0)
+        nearby = pad(others.amax(-1), (1, 1)).unfold(-1, 3, 1).amax(-1, keepdim=True)
+        worst = (others >= nearby) & (others >= nearby.amax(-2, keepdim=True) / 4)
+        marks, before = (beyond & (marks | worst)) | (marks & (turn >= _FREE_ROUNDS)), marks
+        if torch.equal(marks, before.expand_as(marks)):
+            break
+    if not rescale:
+        warn_if_rounded(checked, "The outliers")
+    return marks
+
+
+def warn_if_rounded(checked: Checked, what: str) -> None:
+    """For tests that rest on the fast path: where that is in doubt, a stable likelihood must confirm it."""
+    problem: LinearProblem = checked.forward.problem
+    if not checked.solution([]).doubt.any():
+        return
+    stable = filter_solution(problem, False).log_likelihood
+    spoilt = stable.isfinite() & ~((checked.log_likelihood - stable).abs() < 0.1)
+    if spoilt.any():
+        warn(
+            f"{name_series(problem.layout.unpack_numbers(spoilt))} lost digits to rounding. {what} found "
+            "there may be wrong. Centre large offsets and regressors, and split the record at a long gap."
+        )
+
+
+def _threshold(size: Tensor, measured: Tensor, rescale: bool) -> Tensor | float:
+    """Outliers inflate a fitted noise and so hide themselves. The median residual shows by how much."""
+    if not rescale:
+        return GATE
+    sizes = torch.where(measured, size, math.nan).flatten(-2)
+    count = measured.sum((-2, -1)).unsqueeze(-1)
+    median = sizes.nanmedian(-1, keepdim=True).values
+    # Readings that repeat, as from a coarse sensor, can make the median tiny without any outlier.
+    quartile = torch.where(sizes > median, sizes, math.nan).nanmedian(-1, keepdim=True).values
+    scale = torch.maximum(median / _MEDIAN_OF_NORMAL, quartile / 2)
+    inflated = scale.log() < -3 * _ERROR_OF_MEDIAN / count.sqrt()
+    return GATE * torch.where(inflated, scale, 1.0).unsqueeze(-1)
+
+
+def _distances(forward: ForwardPass, y: Tensor, blanked: Tensor) -> Tensor:
+    """Of each reading from its estimate by all the other readings that were used, in standard deviations."""
+    problem, covs = forward.problem, forward.prediction_covs
+    sensors = len(problem.system.C)
+
+    def residuals(means: Means) -> Tensor:
+        """Rows for the readings that were used, then for those that were not, taken to be zero."""
+        found = backward_means(_residual_step, forward, means.z, *covs)
+        found[sensors:] += means.predictions[1]
+        return found
+
+    residual = residuals(forward.means)
+    variance = stretch(backward_covariances(_variance_step, forward, *covs), problem.steps)
+    if forward.sensitivity is not None and (posterior := forward.posterior) is not None:
+        sensitivity = residuals(forward.sensitivity)
+        add_to_head(residual, product(sensitivity, posterior.mean))
+        extra, unknown = posterior.variance_of(sensitivity)
+        extra, head = diagonal(extra), variance[:, :, : sensitivity.shape[TIME]]
+        left = head[:sensors] - extra[:sensors]
+        head[:sensors] = torch.where(left > NOTHING_LEFT * head[:sensors], left, math.inf)
+        head[sensors:] += extra[sensors:].masked_fill(unknown[sensors:], math.inf)
+    layout = problem.layout
+    used, unused = follow(layout.unpack_vectors(residual), y).split(sensors, -1)
+    std = follow(layout.unpack_matrices(variance.clamp(min=0).sqrt())[..., 0], y).split(sensors, -1)
+    return torch.where(blanked, distance_of(unused + y, std[1]), distance_of(used, std[0]))
+
+
+def _residual_step(r: Tensor, z: Tensor, at: tuple) -> tuple[Tensor, Outputs]:
+    system, update, P, F = at
+    earlier, weight = step_back(r, z, system, update)
+    expected = add_product(product(F, weight), system.C, product(P, product(transpose(system.A), r)))
+    if system.GS is not None:
+        expected = add_product(expected, transpose(system.GS), r)
+    return earlier, (stacked(weight, -expected),)
+
+
+def _variance_step(N: Tensor, at: tuple) -> tuple[Tensor, Outputs]:
+    system, update, P, F = at
+    gain = transpose(product(error_dynamics(update, system.A, system.C, system.GS)[1], update.W))
+    # The covariance of the innovation with the next prediction's error.
+    cross = subtract_product(product(product(system.C, P), transpose(system.A)), F, gain)
+    cross = cross if system.GS is None else cross + transpose(system.GS)
+    of_weight = transpose(update.W).square().sum(1, keepdim=True) + spread_under(N, gain)
+    explained = product(F, transpose(update.W)).square().sum(1, keepdim=True) + spread_under(N, cross)
+    return step_back_covariance(N, at), (stacked(of_weight, diagonal(F) - explained),)
+
+
+def spread_under(cov: Tensor, rows: Tensor) -> Tensor:
+    """The diagonal of `rows cov rows'`, as a column."""
+    return (product(rows, cov) * rows).sum(1, keepdim=True)
