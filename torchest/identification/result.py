@@ -68,6 +68,8 @@ class NoiseEstimate:
     Q_scale, R_scale : Tensor
         The factor `(...)` on a matrix whose structure is "scale".
     log_likelihood : Tensor
+    outliers : Tensor
+        With `robust=True`, marks `(..., T, m)` the readings that were left out.
 
     Examples
     --------
@@ -102,6 +104,7 @@ class NoiseEstimate:
     S_high: Tensor | None = None
     Q_scale: Tensor | None = None
     R_scale: Tensor | None = None
+    outliers: Tensor | None = None
     # By the name of a field, such as R_stderr: its value for the factor itself, as a 1 x 1 matrix.
     _factors: dict[str, Tensor] | None = field(default=None, repr=False)
 

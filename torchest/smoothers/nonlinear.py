@@ -74,7 +74,7 @@ def _keeps_the_noise(how: Approximation, G: object) -> bool:
 
 def error_problem(forward: GaussianFilter, affine: list[Tensor], failed: Tensor) -> LinearProblem:
     given = forward.problem
-    if _keeps_the_noise(forward.how, given.model.G):
+    if len(affine) == 3:  # The step left out the noise, which is the model's own.
         affine = [*affine, *tensors((given.moments.R, given.moments.noise.cov, given.moments.noise.cross))]
     signal, A, C, R, GQG, *cross = map(precise, affine)
     if failed.any():

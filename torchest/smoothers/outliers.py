@@ -30,6 +30,7 @@ _FREE_ROUNDS, _MOST_ROUNDS = 20, 40
 # Of a variance from which the start's share was subtracted: less than this is rounding.
 NOTHING_LEFT = 1e-7
 _MEDIAN_OF_NORMAL = 0.6745
+_LEAST_THRESHOLD = 2.75
 # The standard error of a scale from the median of N absolute values, times the root of N.
 _ERROR_OF_MEDIAN = 1.17
 
@@ -84,7 +85,10 @@ def warn_if_rounded(checked: Checked, what: str) -> None:
 
 
 def _threshold(size: Tensor, measured: Tensor, rescale: bool) -> Tensor | float:
-    """Outliers inflate a fitted noise and so hide themselves. The median residual shows by how much."""
+    """For a fitted noise, which outliers inflate and so hide behind. The median residual shows by how much.
+
+    Where outliers are frequent, it is lowered to where a reading is as likely to be one as not.
+    """
     if not rescale:
         return GATE
     sizes = torch.where(measured, size, math.nan).flatten(-2)
@@ -94,7 +98,10 @@ def _threshold(size: Tensor, measured: Tensor, rescale: bool) -> Tensor | float:
     quartile = torch.where(sizes > median, sizes, math.nan).nanmedian(-1, keepdim=True).values
     scale = torch.maximum(median / _MEDIAN_OF_NORMAL, quartile / 2)
     inflated = scale.log() < -3 * _ERROR_OF_MEDIAN / count.sqrt()
-    return GATE * torch.where(inflated, scale, 1.0).unsqueeze(-1)
+    scale = torch.where(inflated, scale, 1.0)
+    density = ((sizes > GATE * scale) & (sizes <= 2 * GATE * scale)).sum(-1, keepdim=True) / (GATE * count)
+    even_odds = (-2 * (density * math.sqrt(math.pi / 2)).log()).sqrt().nan_to_num(GATE)
+    return (scale * even_odds.clamp(_LEAST_THRESHOLD, GATE)).unsqueeze(-1)
 
 
 def _distances(forward: ForwardPass, y: Tensor, blanked: Tensor) -> Tensor:

@@ -1,11 +1,12 @@
 """Autocovariance least squares."""
 
+from torchest.identification.estimators.estimate_noise import without_its_outliers
 from torchest.identification.result import NoiseEstimate, conclude
 from torchest.identification.solvers.least_squares import fit_autocovariances, record_single_fit, start_als
 from torchest.identification.structure import StructureOption
 from torchest.models.continuous import ContinuousModel
 from torchest.models.linear import LinearModel
-from torchest.models.validation.arrays import ArrayLike
+from torchest.models.validation.arrays import ArrayLike, flag
 
 
 def als(
@@ -16,6 +17,7 @@ def als(
     lags: int = 15,
     structure: StructureOption = "diagonal",
     pool: bool = False,
+    robust: bool = False,
 ) -> NoiseEstimate:
     """Fit Q and R to the autocovariances of the innovations of the model's filter.
 
@@ -26,7 +28,7 @@ def als(
     ----------
     model : LinearModel or ContinuousModel
         Its Q and R are the prior, which sets the gain.
-    y, u, structure, pool
+    y, u, structure, pool, robust
         As for `estimate_noise`.
     lags : int
         Lags 0 to `lags` - 1 are fitted.
@@ -48,6 +50,8 @@ def als(
     B. J. Odelson, M. R. Rajamani and J. B. Rawlings, "A new autocovariance least-squares method for
     estimating noise covariances", 2006.
     """
+    if flag("robust", robust):
+        return without_its_outliers(als, model, y, u, lags=lags, structure=structure, pool=pool)
     lags, progress = start_als(model, y, u, lags, structure, pool, "als")
     if len(runs := progress.active):
         problem = progress.problem.take(runs)

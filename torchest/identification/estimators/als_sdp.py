@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchest.identification.estimators.estimate_noise import without_its_outliers
 from torchest.identification.problem import NoiseProblem
 from torchest.identification.result import NoiseEstimate, conclude
 from torchest.identification.solvers.least_squares import (
@@ -15,7 +16,7 @@ from torchest.identification.solvers.semidefinite import fit_in_cone
 from torchest.identification.structure import StructureOption
 from torchest.models.continuous import ContinuousModel
 from torchest.models.linear import LinearModel
-from torchest.models.validation.arrays import ArrayLike
+from torchest.models.validation.arrays import ArrayLike, flag
 
 # The last barrier, and the one that is accepted if rounding stops the descent before it. Both are
 # fractions of what it costs to move the worst-determined variance to zero.
@@ -30,6 +31,7 @@ def als_sdp(
     lags: int = 15,
     structure: StructureOption = "diagonal",
     pool: bool = False,
+    robust: bool = False,
 ) -> NoiseEstimate:
     """As `als`, but the best fit among positive semidefinite covariances.
 
@@ -37,7 +39,7 @@ def als_sdp(
 
     Parameters
     ----------
-    model, y, u, lags, structure, pool
+    model, y, u, lags, structure, pool, robust
         As for `als`.
 
     Returns
@@ -57,6 +59,8 @@ def als_sdp(
     M. R. Rajamani and J. B. Rawlings, "Estimation of the disturbance structure from data using semidefinite
     programming and optimal weighting", 2009.
     """
+    if flag("robust", robust):
+        return without_its_outliers(als_sdp, model, y, u, lags=lags, structure=structure, pool=pool)
     lags, progress = start_als(model, y, u, lags, structure, pool, "als_sdp")
     if len(runs := progress.active):
         problem = progress.problem.take(runs)

@@ -1,15 +1,20 @@
 """Iterated, whitened autocovariance least squares."""
 
 import math
+from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
+from typing import Any
 
-from torchest.errors import IdentifiabilityError, InputError
+from torchest.errors import IdentifiabilityError, InputError, silently
+from torchest.filters.gate import warn_if_overused, without
 from torchest.identification.fitting.noise import fit_noise
 from torchest.identification.identifiability import is_identifiable
 from torchest.identification.innovations.evaluation import weighted_fit
 from torchest.identification.problem import positive_number, read_lags, read_problem, require_constant_system
 from torchest.identification.progress import Progress
 from torchest.identification.result import NoiseEstimate, conclude
+from torchest.identification.robust import fit_robustly
 from torchest.identification.solvers.maximum import evaluate
 from torchest.identification.solvers.preconditions import begin_als
 from torchest.identification.solvers.scoring import error_bars, iterate
@@ -18,7 +23,8 @@ from torchest.identification.structure import StructureOption
 from torchest.models.base import Model
 from torchest.models.descriptor import DescriptorModel
 from torchest.models.nonlinear import NonlinearModel
-from torchest.models.validation.arrays import ArrayLike, whole_number
+from torchest.models.validation.arrays import ArrayLike, flag, whole_number
+from torchest.models.validation.measurements import read_series
 
 
 def estimate_noise(
@@ -29,6 +35,7 @@ def estimate_noise(
     lags: int | None = None,
     structure: StructureOption = "diagonal",
     pool: bool = False,
+    robust: bool = False,
     max_iterations: int = 100,
     tolerance: float = 1e-3,
 ) -> NoiseEstimate:
@@ -49,10 +56,13 @@ def estimate_noise(
         By default, each run's own filter memory.
     structure : str or dict
         "diagonal" or "full"; or for each of "Q", "R" and "S" one of those, "fixed", or a boolean mask of the
-        entries to estimate, with the others at the model's values. For Q and R, "scale" estimates one factor on
-        the model's matrix, which may be a `PerStep`.
+        entries to estimate, with the others at the model's values. For Q and R, "scale" estimates one factor
+        on the model's matrix, which may be a `PerStep`.
     pool : bool
         One estimate from all the records.
+    robust : bool
+        Leave out each reading that is more than four standard deviations from what all the others say under
+        the estimate, or nearly three where outliers are frequent. It costs a few fits.
     max_iterations : int
     tolerance : float
         A run stops when a step moves it by less than this many standard errors.
@@ -75,6 +85,10 @@ def estimate_noise(
     B. J. Odelson, M. R. Rajamani and J. B. Rawlings, "A new autocovariance least-squares method for
     estimating noise covariances", 2006.
     """
+    if flag("robust", robust):
+        options: Any = {"structure": structure, "max_iterations": max_iterations, "tolerance": tolerance}
+        plain = partial(estimate_noise, model, u=u, lags=lags, pool=pool, **options)
+        return fit_robustly(plain, y, u, unknown_start=True, alike=not (pool or model.batch_shape))
     lags = None if lags is None else read_lags(lags)
     max_iterations, tolerance = (
         whole_number("max_iterations", max_iterations, 1),
@@ -113,3 +127,16 @@ def _require_enough_lags(progress: Progress, lags: int) -> None:
             "Give more, or leave lags out."
         )
     progress.fail(runs[~enough], "had too few lags to determine every entry (leave lags out)")
+
+
+def without_its_outliers(
+    estimate: Callable[..., NoiseEstimate], model: Model, y: ArrayLike, u: ArrayLike, **options: Any
+) -> NoiseEstimate:
+    """For the estimators whose own covariances may be invalid, and so cannot judge a reading."""
+    shared = {name: options[name] for name in ("structure", "pool")}
+    with silently():
+        outliers = estimate_noise(model, y, u, robust=True, **shared).outliers
+    assert outliers is not None
+    y = read_series("y", y, None, "sensors")
+    warn_if_overused(outliers, y)
+    return replace(estimate(model, without(y, outliers), u, **options), outliers=outliers)

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchest.identification.estimators.estimate_noise import without_its_outliers
 from torchest.identification.problem import positive_number
 from torchest.identification.result import NoiseEstimate, conclude
 from torchest.identification.solvers.least_squares import (
@@ -14,7 +15,7 @@ from torchest.identification.solvers.least_squares import (
 from torchest.identification.structure import Structure, StructureOption
 from torchest.models.continuous import ContinuousModel
 from torchest.models.linear import LinearModel
-from torchest.models.validation.arrays import ArrayLike, whole_number
+from torchest.models.validation.arrays import ArrayLike, flag, whole_number
 
 _STILL_CONSTRAINED = "ended with an ill-conditioned fit, which the constraint biases (use estimate_noise)"
 _NOT_DEFINITE = "ended with an estimate that is not positive definite (use estimate_noise)"
@@ -28,6 +29,7 @@ def ials(
     lags: int = 15,
     structure: StructureOption = "diagonal",
     pool: bool = False,
+    robust: bool = False,
     max_iterations: int = 50,
     tolerance: float = 1e-4,
     max_condition: float = 1e3,
@@ -38,7 +40,7 @@ def ials(
 
     Parameters
     ----------
-    model, y, u, lags, structure, pool
+    model, y, u, lags, structure, pool, robust
         As for `als`.
     max_iterations : int
     tolerance : float
@@ -69,6 +71,9 @@ def ials(
         positive_number("tolerance", tolerance),
         positive_number("max_condition", max_condition),
     )
+    if flag("robust", robust):
+        limits = {"max_iterations": max_iterations, "tolerance": tolerance, "max_condition": max_condition}
+        return without_its_outliers(ials, model, y, u, lags=lags, structure=structure, pool=pool, **limits)
     lags, progress = start_als(model, y, u, lags, structure, pool, "ials")
     tuning = progress.problem.prior.expand(progress.problem.runs, -1, -1).clone()
 

@@ -1,6 +1,7 @@
 """Maximum-likelihood estimates of the noise covariances."""
 
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,6 +11,7 @@ from torchest.identification.innovations.evaluation import likelihood, weighted_
 from torchest.identification.problem import positive_number, read_problem
 from torchest.identification.progress import Progress
 from torchest.identification.result import NoiseEstimate, conclude
+from torchest.identification.robust import fit_robustly
 from torchest.identification.solvers.maximum import (
     at_its_operating_point,
     better_starts,
@@ -24,7 +26,7 @@ from torchest.identification.structure import StructureOption
 from torchest.models.base import Model
 from torchest.models.descriptor import DescriptorModel
 from torchest.models.nonlinear import NonlinearModel
-from torchest.models.validation.arrays import ArrayLike, whole_number
+from torchest.models.validation.arrays import ArrayLike, flag, whole_number
 
 # The start need only be within a fraction of a standard error.
 _START_ITERATIONS, _START_TOLERANCE = 10, 0.3
@@ -37,6 +39,7 @@ def maximum_likelihood(
     *,
     structure: StructureOption = "diagonal",
     pool: bool = False,
+    robust: bool = False,
     intervals: float | None = None,
     max_iterations: int = 200,
     tolerance: float = 1e-4,
@@ -51,7 +54,7 @@ def maximum_likelihood(
     ----------
     model : Model
         Of any kind. For a nonlinear or a descriptor model, the search starts from its Q and R.
-    y, u, structure, pool, max_iterations, tolerance
+    y, u, structure, pool, robust, max_iterations, tolerance
         As for `estimate_noise`.
     intervals : float, optional
         The coverage, such as 0.95, of a profile-likelihood interval for each entry.
@@ -77,6 +80,12 @@ def maximum_likelihood(
         positive_number("tolerance", tolerance),
     )
     level, caller = read_level(intervals), "maximum_likelihood"
+    if flag("robust", robust):
+        options: Any = {"structure": structure, "max_iterations": max_iterations, "tolerance": tolerance}
+        plain = partial(maximum_likelihood, model, u=u, pool=pool, **options)
+        return fit_robustly(
+            partial(plain, intervals=level), y, u, plain, alike=not (pool or model.batch_shape)
+        )
     if isinstance(model, NonlinearModel | DescriptorModel):
         return fit_noise(model, y, u, structure, pool, level, max_iterations, caller)
     progress = begin(read_problem(model, y, u, structure, pool, caller))

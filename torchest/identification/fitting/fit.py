@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import torch
@@ -14,6 +15,7 @@ from torchest.identification.fitting.objective import Objective, quietly
 from torchest.identification.fitting.parameters import read_parameters
 from torchest.identification.fitting.procedure import find_maximum
 from torchest.identification.fitting.selection import model_at
+from torchest.identification.robust import fit_robustly
 from torchest.identification.solvers.profile import read_level
 from torchest.linalg.small import precise
 from torchest.models.base import Model
@@ -37,6 +39,8 @@ class FitResult:
     log_likelihood, converged, failed, iterations : Tensor
     history : dict of Tensor
         Each parameter's path `(..., steps)`, from its start to its estimate.
+    outliers : Tensor or None
+        With `robust=True`, marks `(..., T, m)` the readings that were left out.
 
     Examples
     --------
@@ -56,6 +60,7 @@ class FitResult:
     iterations: Tensor
     history: dict[str, Tensor] = field(repr=False)
     _model: Model | None = field(repr=False)
+    outliers: Tensor | None = None
 
     @property
     def model(self) -> Any:
@@ -75,6 +80,7 @@ def fit(
     start: Mapping[str, ArrayLike],
     bounds: Mapping[str, tuple[ArrayLike, ArrayLike]] | None = None,
     pool: bool = False,
+    robust: bool = False,
     intervals: float | None = None,
     max_iterations: int = 200,
 ) -> FitResult:
@@ -98,6 +104,8 @@ def fit(
         `(low, high)` by name; either may be None. A variance is kept above zero without being asked.
     pool : bool
         One estimate from all the series.
+    robust : bool
+        Leave out outliers, as `estimate_noise` does.
     intervals : float, optional
         The coverage, such as 0.95, of profile-likelihood intervals to give in `.low` and `.high`.
     max_iterations : int
@@ -129,6 +137,9 @@ def fit(
     """
     given, level = read_parameters(build, start, bounds), read_level(intervals)
     pool, max_iterations = flag("pool", pool), whole_number("max_iterations", max_iterations, 1)
+    if flag("robust", robust):
+        plain = partial(fit, build, u=u, start=start, bounds=bounds, pool=pool, max_iterations=max_iterations)
+        return fit_robustly(partial(plain, intervals=level), y, u, plain)
     like = read_series("y", y, None, "sensors").detach()
     y = precise(like)
     u = None if u is None else follow(read_series("u", u, None, "inputs").detach(), y)
