@@ -9,6 +9,7 @@ from torchest.filters.nonlinear.extended_kalman_filter import extended_kalman_fi
 from torchest.filters.nonlinear.separate_bias_filter import SeparateBiasResult, separate_bias_filter
 from torchest.filters.nonlinear.unscented_kalman_filter import unscented_kalman_filter
 from torchest.filters.online.online_filter import OnlineFilter
+from torchest.filters.steady_state import SteadyState, steady_state
 from torchest.identification.analysis.cramer_rao_bound import NoiseBound, cramer_rao_bound
 from torchest.identification.analysis.diagnose import Diagnostics, diagnose
 from torchest.identification.analysis.faults.detect_faults import Fault, FaultResult, detect_faults
@@ -28,6 +29,7 @@ from torchest.models.linear import LinearModel
 from torchest.models.nonlinear import NonlinearModel
 from torchest.models.simulation.sampling import Simulation
 from torchest.models.simulation.simulate import simulate
+from torchest.models.structural import structural
 from torchest.models.validation.matrices import PerStep
 from torchest.smoothers.sample_states import sample_states
 from torchest.smoothers.smooth import SmootherResult, smooth
@@ -64,6 +66,7 @@ __all__ = [
     "SeparateBiasResult",
     "Simulation",
     "SmootherResult",
+    "SteadyState",
     "TwoFilterResult",
     "add_channel",
     "als",
@@ -88,5 +91,7 @@ __all__ = [
     "smooth_noise",
     "smooth_noise_at",
     "smooth_two_filter",
+    "steady_state",
+    "structural",
     "unscented_kalman_filter",
 ]

@@ -13,8 +13,8 @@ from torchest.models.nonlinear import NonlinearModel
 from torchest.models.validation.arrays import ArrayLike, flag
 from torchest.models.validation.measurements import read_series
 from torchest.smoothers.nonlinear import smooth_nonlinear
-from torchest.smoothers.state_problem import StateProblem
 from torchest.smoothers.outliers import find_outliers
+from torchest.smoothers.state_problem import StateProblem
 
 
 @dataclass(frozen=True, eq=False)
