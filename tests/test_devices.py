@@ -1,89 +1,36 @@
 """What a CPU can show of readiness for a GPU, and the tests that run where there is one."""
 
+from functools import cache
+
+import numpy as np
 import pytest
 import torch
-from torch.overrides import TorchFunctionMode
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
+from hypothesis import given
+from hypothesis import strategies as st
 
-from tests.estimators import ESTIMATORS, NOISE_ESTIMATORS, data, tensors_of
+import torchest as te
+from experiments.bench.stand_in import DEVICE, stand_in
+from tests.estimators import ESTIMATORS, NOISE_ESTIMATORS, data, linear, tensors_of
 from tests.referee import assert_close
+from torchest.linalg import routes
+from torchest.models.simulation.stream import continued
 
 every_estimator = pytest.mark.parametrize("name", ESTIMATORS)
-ONE_ITERATION = {name: {"max_iterations": 1} for name in ("ials", "estimate_noise", "maximum_likelihood")}
 
 
-class NoMetaTensors(TorchDispatchMode):
-    """With `meta` as the default device, a tensor made without the data's device shows up here."""
-
-    def __torch_dispatch__(self, function, types, arguments=(), options=None):
-        result = function(*arguments, **options or {})
-        values = tree_leaves((arguments, options, result))
-        assert not any(isinstance(x, torch.Tensor) and x.is_meta for x in values), function
-        return result
-
-
-class HostReads(TorchDispatchMode):
-    """Counts the operations for which a GPU would have to stop and send something to the host."""
-
-    WAITS = (
-        "_local_scalar_dense",
-        "is_nonzero",
-        "nonzero",
-        "equal",
-        "masked_select",
-        "_linalg_check_errors",
-        "_unique2",
-    )
-
-    def __init__(self):
-        super().__init__()
-        self.count = 0
-
-    def __torch_dispatch__(self, function, types, arguments=(), options=None):
-        name = function.overloadpacket.__name__
-        by_mask = name.startswith("index") and any(
-            isinstance(x, torch.Tensor) and x.dtype == torch.bool for x in tree_leaves(arguments[1])
-        )
-        self.count += name in self.WAITS or by_mask
-        return function(*arguments, **options or {})
+@cache
+def case(name):
+    """Gaps take a filter's more general route. With or without, the noise estimators take two."""
+    y, u = data(2, 150 if name in NOISE_ESTIMATORS else 40, 0.1)
+    if name in NOISE_ESTIMATORS:
+        y[0] = data(1, 150, 0)[0][0]
+    # With this default, a tensor that is made without the data's device breaks what it enters.
+    with torch.device("meta"):
+        return y, u, tensors_of(ESTIMATORS[name](y, u))
 
 
-class HostCopies(TorchFunctionMode):
-    """On a CPU these do not reach the dispatcher."""
-
-    count = 0
-
-    def __torch_function__(self, function, types, arguments=(), options=None):
-        self.count += getattr(function, "__name__", "") in ("tolist", "numpy", "cpu")
-        return function(*arguments, **options or {})
-
-
-@every_estimator
-@pytest.mark.parametrize("gaps", [0, 0.1])
-def test_no_tensor_is_made_on_the_default_device(name, gaps):
-    y, u = data(2, 80, gaps)
-    with torch.device("meta"), NoMetaTensors():
-        result = ESTIMATORS[name](y, u)
-    assert {x.device.type for x in tensors_of(result).values()} == {"cpu"}
-
-
-@every_estimator
-@pytest.mark.filterwarnings("ignore:.*did not converge")
-def test_no_host_read_per_step(name):
-    def reads(steps):
-        # Many series with their own gaps make a filter go step by step. The noise estimators always do.
-        y, u = data(2 if name in NOISE_ESTIMATORS else 150, steps, 0.1)
-        with HostCopies() as copies, HostReads() as waits:
-            ESTIMATORS[name](y, u, **ONE_ITERATION.get(name, {}))
-        return waits.count + copies.count
-
-    assert reads(130) - reads(70) < 130 - 70
-
-
-def assert_same_results(name, gaps, device, dtype, tolerance):
-    y, u = data(2, 150, gaps)
-    expected = tensors_of(ESTIMATORS[name](y, u))
+def assert_same_results(name, device, dtype, tolerance):
+    y, u, expected = case(name)
     for field, values in tensors_of(ESTIMATORS[name](y.to(dtype).to(device), u.to(dtype).to(device))).items():
         assert values.device.type == device, field
         assert values.dtype == (dtype if values.is_floating_point() else expected[field].dtype), field
@@ -91,18 +38,97 @@ def assert_same_results(name, gaps, device, dtype, tolerance):
 
 
 @every_estimator
-@pytest.mark.parametrize("gaps", [0, 0.1])
-def test_float32(name, gaps):
-    assert_same_results(name, gaps, "cpu", torch.float32, 2e-4)
+def test_an_accelerators_routes_give_the_same_results(name):
+    case(name)
+    with stand_in():
+        assert_same_results(name, DEVICE.type, torch.float64, 1e-7)
+
+
+@every_estimator
+def test_float32(name):
+    assert_same_results(name, "cpu", torch.float32, 2e-4)
 
 
 @every_estimator
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
 def test_cuda(name):
-    assert_same_results(name, 0.1, "cuda", torch.float64, 1e-7)
+    assert_same_results(name, "cuda", torch.float64, 1e-7)
 
 
 @every_estimator
 @pytest.mark.skipif(not torch.backends.mps.is_available(), reason="no MPS device")
 def test_mps(name):
-    assert_same_results(name, 0.1, "mps", torch.float32, 2e-4)
+    assert_same_results(name, "mps", torch.float32, 2e-4)
+
+
+def test_the_stand_in_refuses_what_a_gpu_would():
+    with stand_in() as counts:
+        there = torch.ones(3).to(DEVICE)
+        with pytest.raises(RuntimeError, match="of the device and of the CPU"):
+            there + torch.ones(3)
+        with pytest.raises((TypeError, RuntimeError)):
+            there.numpy()
+        assert (there[there > 0].sum().item(), there.tolist()) == (3, [1, 1, 1])
+    assert (counts.calls, counts.reads) == (6, 3)
+
+
+@pytest.mark.parametrize(
+    "name", ["extended_kalman_filter", "separate_bias_filter", "simulate nonlinear", "svd"]
+)
+def test_what_goes_step_by_step_reads_nothing_in_a_step(name):
+    def reads(steps):
+        y, u = data(2, steps, 0.1)
+        with stand_in() as counts:
+            ESTIMATORS[name](y.to(DEVICE), u.to(DEVICE))
+        return counts.reads
+
+    assert reads(20) - reads(10) < 10
+
+
+def test_series_with_their_own_gaps_take_few_calls():
+    y = data(300, 200, 0.1)[0]
+    model = linear(B=None)
+    expected = te.smooth(model, y).state
+    with stand_in() as counts:
+        found = te.smooth(model, y.to(DEVICE)).state
+        assert_close(found.mean.cpu(), expected.mean)
+        assert_close(found.cov.cpu(), expected.cov)
+    assert counts.calls < 2000
+    assert counts.reads < 50
+
+
+@pytest.mark.parametrize(
+    ("estimator", "states", "structure"),
+    [(te.estimate_noise, 2, "diagonal"), (te.ials, 5, {"Q": "fixed", "R": "full"})],
+)
+def test_the_steady_filter_on_an_accelerator_in_mixed_units(estimator, states, structure):
+    """Few states sum their Lyapunov equations in one product, and more by doubling."""
+    units = np.logspace(-6, 6, states)
+    A = (0.6 * np.eye(states) + 0.3 * np.eye(states, k=1)) * units[:, None] / units
+    model = te.LinearModel(A=A, C=np.eye(2, states) / units, Q=units**2, R=1)
+    y = te.simulate(model, 400, runs=20).y
+    expected = estimator(model, y, structure=structure)
+    with stand_in() as counts:
+        found = estimator(model, y.to(DEVICE), structure=structure)
+        iterations = found.iterations.max().item()
+        np.testing.assert_allclose(found.Q.cpu(), expected.Q, rtol=1e-6)
+        np.testing.assert_allclose(found.R.cpu(), expected.R, rtol=1e-6)
+    assert counts.calls < 1200 * (iterations + 1)
+    assert counts.reads < 10 * (iterations + 2)
+
+
+@given(st.integers(0, 2**70), st.integers(0, 2**40), st.integers(1, 3000))
+def test_the_device_draws_numpys_stream_bit_for_bit(seed, skipped, count):
+    expected = np.random.Generator(np.random.PCG64(seed).advance(skipped)).random(count)
+    found = continued(np.random.PCG64(seed).advance(skipped), count, torch.device("cpu"))
+    np.testing.assert_array_equal(found, expected)
+
+
+def test_an_eigenproblem_is_split_on_an_accelerator(monkeypatch):
+    monkeypatch.setattr(routes, "MOST_EIGEN_MATRICES", 4)
+    matrices = torch.randn(3, 3, 2, 2, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+    with stand_in() as counts:
+        values, (_, vectors) = routes.eigvalsh(matrices.to(DEVICE)), routes.eigh(matrices.to(DEVICE))
+        assert counts.reads == 3 + 3
+        assert_close(values.cpu(), torch.linalg.eigvalsh(matrices))
+        assert_close(vectors.cpu(), torch.linalg.eigh(matrices).eigenvectors)

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchest.errors import IdentifiabilityError
 from torchest.identification.structure import Structure
+from torchest.linalg.routes import eigh, eigvalsh
 
 # An eigenvalue this small multiplies a standard error by 1e5. Rounding leaves about 1e-15 in a true zero.
 _SINGULAR = 1e-10
@@ -22,19 +23,19 @@ def correlations(information: Tensor) -> Tensor:
 
 
 def condition_number(information: Tensor) -> Tensor:
-    values = torch.linalg.eigvalsh(correlations(information))
+    values = eigvalsh(correlations(information))
     return values[..., -1] / values[..., 0].clamp(min=0)
 
 
 def is_identifiable(structure: Structure, information: Tensor, W: Tensor) -> Tensor:
     """For each run, from the information (runs, k, k) at the joint covariance W."""
-    return torch.linalg.eigvalsh(_effective(structure, information, W))[:, 0] > _SINGULAR
+    return eigvalsh(_effective(structure, information, W))[:, 0] > _SINGULAR
 
 
 def identifiability_error(structure: Structure, information: Tensor, W: Tensor) -> IdentifiabilityError:
     """Names the entries at fault in the first run, and a structure that works."""
     matrix = _effective(structure, information[:1], W[:1])[0].cpu()
-    values, vectors = torch.linalg.eigh(matrix)
+    values, vectors = eigh(matrix)
     involved = vectors[:, values <= _SINGULAR].square().sum(-1) > _INVOLVED
     unseen = matrix.diagonal() == 0
 
@@ -64,7 +65,7 @@ def _advice(structure: Structure, matrix: Tensor) -> str:
     g, places = structure.process, list(zip(structure.rows.tolist(), structure.cols.tolist(), strict=True))
 
     def works(chosen: list[int]) -> bool:
-        return bool(chosen) and bool(torch.linalg.eigvalsh(matrix[chosen][:, chosen])[0] > _SINGULAR)
+        return bool(chosen) and bool(eigvalsh(matrix[chosen][:, chosen])[0] > _SINGULAR)
 
     def priority(unknown: int) -> tuple[bool, ...]:
         row, col = places[unknown]

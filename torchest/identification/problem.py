@@ -16,7 +16,7 @@ from torchest.linalg.small import precise
 from torchest.linalg.steady import solve_lyapunov
 from torchest.models.base import Model
 from torchest.models.continuous import as_linear
-from torchest.models.linear import prior_of
+from torchest.models.linear import Prior, prior_of
 from torchest.models.validation.arrays import ArrayLike, whole_number
 from torchest.models.validation.matrices import over_time
 from torchest.models.validation.measurements import read_measurements
@@ -131,6 +131,8 @@ def read_problem(
     structure: StructureOption,
     pool: bool,
     caller: str,
+    *,
+    unknown_start: bool = False,
 ) -> NoiseProblem:
     model = as_linear(given, caller)
     record = read_measurements(given, y, u)
@@ -147,12 +149,16 @@ def read_problem(
     y = of_each_record(data, 2)
     observed = None if record.observed is None else of_each_record(record.observed, 2)
     lengths, gapless = _extent(y, observed)
-    start = prior_of(model, data)
+    if unknown_start:
+        nothing = data.new_zeros(model.states, model.states)
+        start = Prior(nothing[:, :1], nothing, nothing.diagonal().add(1).diag_embed())
+    else:
+        start = prior_of(model, data)
     P0 = flat(start.cov if start.unknown is None else start.cov.masked_fill(start.unknown != 0, math.inf), 2)
     stationary = P0.isfinite().all(-1).all(-1) & (model.P0 is None)
     matrices = {name: matrix for name in "ACGBD" if (matrix := getattr(model, name)) is not None}
     unknowns = replace(unknowns, structure=with_effects(unknowns.structure, given, record.batch, stationary))
-    return NoiseProblem(
+    problem = NoiseProblem(
         **vars(unknowns),
         matrices={name: flat(over_time(matrix), 3) for name, matrix in matrices.items()},
         y=y,
@@ -166,6 +172,7 @@ def read_problem(
         stationary=stationary,
         steady=None if start.steady is None else flat(start.steady, 2),
     )
+    return problem.with_unknown_start() if unknown_start else problem
 
 
 def require_constant_system(model: Model, caller: str) -> None:

@@ -36,15 +36,20 @@ class Progress:
         """The indices of the runs that still iterate."""
         return (~self.stopped).nonzero()[:, 0]
 
-    def fail(self, runs: Tensor, cause: str) -> None:
-        """`runs` are indices or a mask. `cause` completes a sentence that starts "2 of 9 series"."""
-        marked = self._mask(runs) & ~self.failed
+    def fail(self, runs: Tensor, cause: str, where: Tensor | None = None) -> None:
+        """`runs` are a mask, or indices, of which `where` picks some without a read by the host.
+
+        `cause` completes a sentence that starts "2 of 9 series".
+        """
+        marked = self._mask(runs, where) & ~self.failed
         self.faults[cause] = self.faults.get(cause, marked) | marked
         self.failed |= marked
         self.stopped |= marked
 
-    def finish(self, runs: Tensor) -> None:
-        self.converged[runs] = self.stopped[runs] = True
+    def finish(self, runs: Tensor, where: Tensor | None = None) -> None:
+        marked = self._mask(runs, where)
+        self.converged |= marked
+        self.stopped |= marked
 
     def resume(self, marked: Tensor) -> None:
         """Only these runs iterate from now on."""
@@ -53,9 +58,9 @@ class Progress:
         self.stopped, self.converged = self.stopped & ~marked, self.converged & ~marked
         self.doubts = {cause: runs & ~marked for cause, runs in self.doubts.items()}
 
-    def doubt(self, runs: Tensor, cause: str) -> None:
+    def doubt(self, runs: Tensor, cause: str, where: Tensor | None = None) -> None:
         """Stop these runs as not converged, but keep their estimates."""
-        marked = self._mask(runs)
+        marked = self._mask(runs, where)
         self.doubts[cause] = self.doubts.get(cause, marked) | marked
         self.stopped |= marked
         self.converged &= ~marked
@@ -73,9 +78,10 @@ class Progress:
         self.iterations[runs] += 1
         if len(self.history) >= SETTLING_ITERATIONS:
             self.time_varying[runs] = time_varying
-        self.fail(runs[~theta.isfinite().all(-1)], self.DIVERGED)
+        self.fail(runs, self.DIVERGED, ~theta.isfinite().all(-1))
 
-    def _mask(self, runs: Tensor) -> Tensor:
+    def _mask(self, runs: Tensor, where: Tensor | None) -> Tensor:
+        if runs.dtype == torch.bool:
+            return runs.clone()
         marked = torch.zeros_like(self.failed)
-        marked[runs] = True
-        return marked
+        return marked.index_fill_(0, runs, True) if where is None else marked.index_copy_(0, runs, where)

@@ -2,14 +2,14 @@
 
 import math
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchest.errors import warn
-from torchest.filters.failures import blank, name_series
+from torchest.filters.failures import name_series
 from torchest.identification.progress import Progress
 from torchest.identification.unknowns import Unknowns, model_terms
 from torchest.models.base import Model
@@ -140,11 +140,13 @@ def conclude(
     """
     problem, failed = progress.problem, progress.failed
     structure, given = problem.structure, {name: getattr(model, name) for name in "QR"}
-    progress.doubt(progress.active, Progress.UNFINISHED)
+    progress.doubt(~progress.stopped, Progress.UNFINISHED)
     _warn(progress)
 
     def shown(values: Tensor) -> Tensor:
-        return to_caller(problem, blank(values, failed) if values.is_floating_point() else values)
+        if values.is_floating_point():
+            values = values.masked_fill(failed.view(-1, *[1] * (values.ndim - 1)), math.nan)
+        return to_caller(problem, values)
 
     W = structure.assemble(progress.theta)
     definite = structure.is_definite(follow(follow(W, problem.like), W)) & ~failed
@@ -209,6 +211,8 @@ def _warn(progress: Progress) -> None:
         marks = {cause: to_caller(progress.problem, marked & among) for cause, marked in causes.items()}
         return "; ".join(f"{name_series(marked)} {cause}" for cause, marked in marks.items() if marked.any())
 
+    if not reduce(torch.logical_or, progress.doubts.values(), progress.failed).any():
+        return
     sentences = []
     if faults := listed(progress.faults, progress.failed):
         sentences.append(f"{faults}. Such results are NaN, and marked in `.failed`.")

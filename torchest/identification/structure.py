@@ -40,6 +40,7 @@ class Structure:
     coupled: Tensor  # (d,) the rows whose definiteness depends on an unknown
     factored: Collection[str] = ()
     effects: Effects | None = None
+    is_diagonal: bool = False  # all of W is, and so it is definite where the unknowns are positive
 
     @property
     def noises(self) -> int:
@@ -87,7 +88,14 @@ class Structure:
 
         fixed = self.fixed + values[:, None, None] * self.basis[unknown]
         effects = map_tensors(moved, self.effects)
-        return replace(self, rows=self.rows[others], cols=self.cols[others], fixed=fixed, effects=effects)
+        return replace(
+            self,
+            rows=self.rows[others],
+            cols=self.cols[others],
+            fixed=fixed,
+            effects=effects,
+            is_diagonal=False,
+        )
 
     def parts(self) -> Tensor:
         """The filter's covariance under each basis matrix and then the fixed entries, as in `Effects`."""
@@ -164,7 +172,7 @@ def parse_structure(
             'Set Q or R to "diagonal", or give a mask that is True at the entries to estimate.'
         )
     fixed = prior * torch.as_tensor(kept, device=prior.device)
-    if bool((fixed == fixed[:1]).all()):
+    if len(fixed) > 1 and bool((fixed == fixed[:1]).all()):
         fixed = fixed[:1]
 
     linked = free | (fixed != 0).any(0).cpu().numpy()
@@ -172,7 +180,8 @@ def parse_structure(
     for _ in range(d):
         coupled = coupled | linked[coupled].any(0)
     rows_, cols_, coupled_ = (torch.as_tensor(array, device=prior.device) for array in (rows, cols, coupled))
-    return Structure(noises, rows_, cols_, fixed, coupled_, factored)
+    is_diagonal = not np.triu(linked, 1).any()
+    return Structure(noises, rows_, cols_, fixed, coupled_, factored, is_diagonal=is_diagonal)
 
 
 def read_choices(option: StructureOption) -> dict[str, Any]:

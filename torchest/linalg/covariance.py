@@ -1,7 +1,7 @@
 """Runs a covariance recursion over a record, by the quickest route that gives the plain recursion's result.
 
-Many groups go step by step. Few groups go by a scan over time, which is checked against the step. Once the
-coefficients are constant, either stops when the covariance has settled.
+Many groups go step by step. Few groups, or on an accelerator thousands, go by a scan over time, which is
+checked against the step. Once the coefficients are constant, either stops when the covariance has settled.
 """
 
 from collections.abc import Callable
@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchest.linalg.compiled import kernel, native
 from torchest.linalg.native.loop import NativeLoop, Recursion
+from torchest.linalg.routes import entries_at_once, on_accelerator
 from torchest.linalg.scan import RiccatiMap, scan
 from torchest.linalg.small import discrepancy, from_lanes
 from torchest.linalg.steady import spectral_radius
@@ -31,11 +32,14 @@ from torchest.linalg.timeline import (
 
 # A scan does about three times the arithmetic, which pays while a plain step is mostly Python overhead.
 _SCAN_WORK = 160
+# On an accelerator, while a step's launches take longer than its memory traffic: about 10,000 4 x 4 matrices.
+_ACCELERATOR_SCAN_WORK = 1 << 15
+_SCAN_COPIES = 16
 _SHORTEST_SCAN = 8
 _CHUNK_ENTRIES = 1 << 18
 _STEPPED_CHUNK = 4096
 # Steps before the first look at whether the covariance has settled.
-_FIRST_SCANNED, _FIRST_STEPPED = 256, 32
+_FIRST_SCANNED, _FIRST_STEPPED, _FIRST_ON_ACCELERATOR = 256, 32, 2048
 
 
 @dataclass(frozen=True)
@@ -83,8 +87,14 @@ class _CovarianceRun:
         self.differentiable = needs_gradient(start, coefficients)
         self.native = native(Recursion(recursion.step, reverse=reverse), [self.cov], coefficients)
         self.tracks = Tracks(steps, self.differentiable, by_lane=self.native is not None)
-        self.scans = groups * (1 + size**3 / 32) <= _SCAN_WORK
-        self.chunk = _CHUNK_ENTRIES // (size * size * groups) if self.scans else _STEPPED_CHUNK
+        most_work = _ACCELERATOR_SCAN_WORK if on_accelerator(start) else _SCAN_WORK
+        self.scans = groups * (1 + size**3 / 32) <= most_work
+        self.first_scanned = _FIRST_ON_ACCELERATOR if on_accelerator(start) else _FIRST_SCANNED
+        self.chunk = _STEPPED_CHUNK
+        if self.scans:
+            self.chunk = max(
+                1, entries_at_once(start, _CHUNK_ENTRIES, _SCAN_COPIES) // (size * size * groups)
+            )
         self.chunk = steps if self.native else self.chunk
         self.eps = torch.finfo(start.dtype).eps
 
@@ -97,7 +107,7 @@ class _CovarianceRun:
         at = window(self.coefficients, start, stop)
         done = 0
         while done < stop - start:
-            length = max(_FIRST_SCANNED, done) if self.scans else max(_FIRST_STEPPED, done // 8)
+            length = max(self.first_scanned, done) if self.scans else max(_FIRST_STEPPED, done // 8)
             length = max(_FIRST_SCANNED // 2, done // 2) if self.native else length
             length = min(length, self.chunk, stop - start - done)
             first = stop - done - length if self.reverse else start + done

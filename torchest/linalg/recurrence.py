@@ -16,6 +16,7 @@ from torch import Tensor
 from torchest.linalg.compiled import compiles_natively, kernel, native
 from torchest.linalg.layout import Layout
 from torchest.linalg.native.loop import Recursion
+from torchest.linalg.routes import entries_at_once, on_accelerator
 from torchest.linalg.scan import AffineMap, scan
 from torchest.linalg.small import add_product, identity, product
 from torchest.linalg.timeline import (
@@ -37,6 +38,8 @@ Step = Callable[[Tensor, Tensor, Any], tuple[Tensor, Outputs]]
 
 # Multiplications per step below which a plain step is mostly Python overhead, so that a scan pays.
 _SCAN_WORK = 4096
+_ACCELERATOR_SCAN_WORK = 1 << 20
+_SCAN_COPIES = 8
 _SHORTEST_SCAN = 8
 _CHUNK_ENTRIES = 1 << 18
 _STEPPED_CHUNK = 64
@@ -156,8 +159,11 @@ class _Run:
     def unblocked(self, state: Tensor, start: int, stop: int, may_scan: bool = True) -> Tensor:
         _, series, _, groups = self.signal.shape
         width = self.size * (self.size + series) * groups
-        scans = may_scan and width * self.size <= _SCAN_WORK and stop - start >= _SHORTEST_SCAN
-        length = _CHUNK_ENTRIES // width if scans else _STEPPED_CHUNK
+        most_work = _ACCELERATOR_SCAN_WORK if on_accelerator(state) else _SCAN_WORK
+        scans = may_scan and width * self.size <= most_work and stop - start >= _SHORTEST_SCAN
+        length = (
+            max(1, entries_at_once(state, _CHUNK_ENTRIES, _SCAN_COPIES) // width) if scans else _STEPPED_CHUNK
+        )
         if needs_gradient(self.signal, self.coefficients):
             length = stop - start  # The gradient of each slice is as large as the whole record.
         for first, last in spans(start, stop, length, self.reverse):

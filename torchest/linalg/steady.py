@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchest.linalg.routes import on_accelerator
 from torchest.linalg.scan import RiccatiMap
 from torchest.linalg.small import (
     add_product,
@@ -16,6 +17,7 @@ from torchest.linalg.small import (
     rounding_floor,
     sandwich,
     subtract_product,
+    symmetrize,
     to_lanes,
     transpose,
     whitener,
@@ -24,6 +26,8 @@ from torchest.linalg.small import (
 # 2^60 steps: a recursion that has not settled by then has no steady state in float64.
 _MOST_DOUBLINGS = 60
 _DOUBLINGS_PER_LOOK = 3
+# Up to this many states, an accelerator does more arithmetic to save calls and looks.
+_FEW_STATES = 4
 
 
 def spectral_radius(A: Tensor) -> Tensor:
@@ -39,11 +43,46 @@ def solve_lyapunov(A: Tensor, Q: Tensor) -> Tensor:
     return from_lanes(_fixed_point(RiccatiMap(*_in_lanes(A, Q))))
 
 
-def solve_riccati(A: Tensor, C: Tensor, Q: Tensor, R: Tensor, S: Tensor | None = None) -> Tensor:
+def squares_of(A: Tensor, count: int) -> Tensor:
+    """A, A^2, A^4 and so on: `(batch, count, n, n)` from `(batch, n, n)`."""
+    squares = [A]
+    for _ in range(count - 1):
+        squares.append(torch.bmm(squares[-1], squares[-1]))
+    return torch.stack(squares, 1)
+
+
+def lyapunov_operator(squares: Tensor) -> Tensor | None:
+    """The matrix `(batch, n^2, n^2)` that does `sum_lyapunov` in one product. None for many states."""
+    if squares.shape[-1] > _FEW_STATES:
+        return None
+    pairs = (squares[..., :, None, :, None] * squares[..., None, :, None, :]).flatten(4).flatten(2, 3)
+    total = torch.eye(pairs.shape[-1], dtype=pairs.dtype, device=pairs.device).expand_as(pairs[:, 0])
+    for pair in pairs.unbind(1):
+        total = torch.baddbmm(total, pair, total)
+    return total
+
+
+def sum_lyapunov(squares: Tensor, Q: Tensor, operator: Tensor | None = None) -> Tensor:
+    """The first `2^count` terms of `solve_lyapunov`'s sum, for `squares_of(A)` and Q `(batch, ..., n, n)`."""
+    shape = (max(len(squares), len(Q)), *Q.shape[1:])
+    if operator is not None:
+        rows = Q.reshape(len(Q), -1, operator.shape[-1]).expand(shape[0], -1, -1)
+        total = torch.bmm(rows, operator.mT.expand(shape[0], -1, -1)).view(shape)
+        return torch.lerp(total, total.mT, 0.5)
+    total = Q.expand(shape).flatten(0, -3)
+    squares = squares[(slice(None), *[None] * (Q.ndim - 3))].expand(*shape[:-2], -1, -1, -1)
+    for power in squares.flatten(0, -4).unbind(1):
+        total = torch.baddbmm(total, torch.bmm(power, total), power.mT)
+    return torch.lerp(total, total.mT, 0.5).view(shape)
+
+
+def solve_riccati(
+    A: Tensor, C: Tensor, Q: Tensor, R: Tensor, S: Tensor | None = None, *, doublings: int | None = None
+) -> Tensor:
     """The steady predicted covariance: `P = A P A' + Q - (A P C' + S) (C P C' + R)^-1 (A P C' + S)'`.
 
     R may be singular. NaN where there is no steady state. An unstable state that no noise reaches keeps
-    variance zero.
+    variance zero. Given `doublings`, it makes that many without a look, and gives NaN if they are too few.
     """
     A, C, Q, R, S = _in_lanes(A, C, Q, R, torch.zeros_like(C.mT) if S is None else S)
 
@@ -57,7 +96,7 @@ def solve_riccati(A: Tensor, C: Tensor, Q: Tensor, R: Tensor, S: Tensor | None =
     W = whiten(reference)
     for _ in range(len(A) - 1):
         singular = (diagonal(W) == 0).any(0, keepdim=True)
-        if not singular.any():
+        if (doublings is None or len(A) > _FEW_STATES) and not singular.any():
             break
         reference = torch.where(singular, sandwich(A, reference, Q), reference)
         W = whiten(reference)
@@ -66,7 +105,9 @@ def solve_riccati(A: Tensor, C: Tensor, Q: Tensor, R: Tensor, S: Tensor | None =
     gain = product(add_product(S, product(A, reference), transpose(C)), transpose(W))
     growth = subtract_product(sandwich(A, reference, Q - reference), gain, transpose(gain))
     step = RiccatiMap(subtract_product(A, gain, H), growth, product(transpose(H), H))
-    return from_lanes(reference + _fixed_point(step, diagonal(reference).detach()))
+    floor = diagonal(reference).detach()
+    found = _fixed_point(step, floor) if doublings is None else _doubled(step, floor, doublings)
+    return from_lanes(reference + found)
 
 
 def _in_lanes(*matrices: Tensor) -> list[Tensor]:
@@ -77,13 +118,33 @@ def _in_lanes(*matrices: Tensor) -> list[Tensor]:
 def _fixed_point(step: RiccatiMap, floor: Tensor | None = None) -> Tensor:
     eps = torch.finfo(step.Q.dtype).eps
     settled = torch.zeros((), dtype=torch.bool, device=step.Q.device)
-    for _ in range(_MOST_DOUBLINGS // _DOUBLINGS_PER_LOOK):
+    for look in range(_MOST_DOUBLINGS // _DOUBLINGS_PER_LOOK):
         # A settled run is frozen, so that the powers of its F can neither overflow nor change it.
         step = step._replace(F=torch.where(settled, 0.0, step.F))
         for _ in range(_DOUBLINGS_PER_LOOK):
             before, step = step.Q, step.then(step)
         finite = step.Q.isfinite().flatten(0, 1).all(0)
         settled = (discrepancy(step.Q, before, floor) <= eps) & finite
-        if (settled | ~finite).all():
+        if (look >= 2 or not on_accelerator(settled)) and (settled | ~finite).all():
             break
     return torch.where(settled, step.Q, math.nan)
+
+
+def _doubled(step: RiccatiMap, floor: Tensor, doublings: int) -> Tensor:
+    """`step.then(step)` over and over, in few calls: matrices last, and the units taken out once."""
+    assert step.J is not None
+    variance, precision = floor + diagonal(step.Q).abs(), diagonal(step.J).abs()
+    unit = torch.where(variance > 0, variance.sqrt(), torch.where(precision > 0, precision.rsqrt(), 1.0))
+    units = unit * transpose(unit)
+    scaled = torch.broadcast_tensors(step.F * transpose(unit) / unit, step.Q / units, step.J * units)
+    F, Q, J = (from_lanes(x.flatten(2)) for x in scaled)
+    eye = torch.eye(F.shape[-1], dtype=F.dtype, device=F.device)
+    for _ in range(doublings):
+        shifted = torch.baddbmm(eye, Q, J)
+        solved_F, solved_Q = torch.linalg.solve_ex(shifted, torch.cat([F, Q], -1)).result.chunk(2, -1)
+        before, Q = Q, torch.baddbmm(Q, torch.bmm(F, solved_Q), F.mT)
+        J = torch.baddbmm(J, F.mT, torch.bmm(J, solved_F))
+        F = torch.bmm(F, solved_F)
+    found, before = (to_lanes(x).reshape(scaled[0].shape) * units for x in (Q, before))
+    settled = discrepancy(found, before, floor) <= torch.finfo(found.dtype).eps
+    return torch.where(settled, symmetrize(found), math.nan)

@@ -68,6 +68,13 @@ def choose_hardware(device: Any, dtype: Any, job: int = 0) -> Hardware:
     return Hardware(torch.device(device), _DTYPES[dtype])
 
 
+def on_host(*tensors: Tensor) -> list[Tensor]:
+    """Copies on the CPU, made with one wait for the device. They keep nothing of the tensors alive."""
+    away = [tensor.detach().flatten() for tensor in tensors if not tensor.is_cpu]
+    parts = iter(torch.cat(away).cpu().split([len(part) for part in away]) if away else ())
+    return [x.detach().clone() if x.is_cpu else next(parts).view(x.shape).to(x.dtype) for x in tensors]
+
+
 def to_numpy(tensor: Tensor) -> np.ndarray:
     """A float64 copy on the host, which keeps nothing of the tensor alive."""
     return np.array(tensor.detach().cpu().numpy(), dtype=np.float64)

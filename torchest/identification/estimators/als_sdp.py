@@ -75,7 +75,7 @@ def als_sdp(
             )
         progress.singular[runs[outside]] = True
         record_single_fit(progress, runs, theta, fit)
-        progress.doubt(runs[~solved], "had a fit too ill-conditioned to constrain (use estimate_noise)")
+        progress.doubt(runs, "had a fit too ill-conditioned to constrain (use estimate_noise)", ~solved)
     return conclude(model, progress)
 
 

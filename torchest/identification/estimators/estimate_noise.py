@@ -98,7 +98,7 @@ def estimate_noise(
         if lags is not None:
             raise InputError(f"Leave out lags: for a {type(model).__name__} the likelihood is maximised.")
         return fit_noise(model, y, u, structure, pool, None, max_iterations, "estimate_noise")
-    problem = read_problem(model, y, u, structure, pool, "estimate_noise").with_unknown_start()
+    problem = read_problem(model, y, u, structure, pool, "estimate_noise", unknown_start=True)
     require_constant_system(model, "estimate_noise")
     progress = begin_als(problem, lags, "estimate_noise")
     if lags is not None:

@@ -13,6 +13,7 @@ from torchest.identification.solvers.least_squares import (
     start_als,
 )
 from torchest.identification.structure import Structure, StructureOption
+from torchest.linalg.routes import eigh
 from torchest.models.continuous import ContinuousModel
 from torchest.models.linear import LinearModel
 from torchest.models.validation.arrays import ArrayLike, flag, whole_number
@@ -88,7 +89,7 @@ def ials(
         constrained = fit.condition > max_condition
         estimate = torch.where(constrained[:, None], _constrain(fit, fit.theta), fit.theta)
         # Steps 5 and 6.
-        tuning[runs] = _absolute(unknowns.assemble(estimate))
+        tuning[runs] = _absolute(unknowns.assemble(estimate), unknowns.is_diagonal)
         theta = unknowns.extract(tuning[runs])
         change = relative_change(unknowns, theta, unknowns.extract(W))
         settled = change < tolerance
@@ -96,11 +97,11 @@ def ials(
         theta = torch.where(settled[:, None], _definite_result(unknowns, fit, estimate, theta), theta)
 
         progress.record(runs, theta, change, fit.condition, fit.time_varying)
-        progress.finish(runs[settled])
+        progress.finish(runs, settled)
         ended = settled | (iteration + 1 == max_iterations)
-        progress.doubt(runs[ended & constrained], _STILL_CONSTRAINED)
-        progress.doubt(runs[settled & ~unknowns.is_definite(unknowns.assemble(theta))], _NOT_DEFINITE)
-    progress.doubt(progress.active, "did not converge (use estimate_noise, or raise max_iterations)")
+        progress.doubt(runs, _STILL_CONSTRAINED, ended & constrained)
+        progress.doubt(runs, _NOT_DEFINITE, settled & ~unknowns.is_definite(unknowns.assemble(theta)))
+    progress.doubt(~progress.stopped, "did not converge (use estimate_noise, or raise max_iterations)")
     return conclude(model, progress)
 
 
@@ -113,13 +114,16 @@ def _constrain(fit: LeastSquares, theta: Tensor) -> Tensor:
     return theta - (direction * (g.mT @ theta[..., None]) / (g.mT @ direction))[..., 0]
 
 
-def _absolute(W: Tensor) -> Tensor:
+def _absolute(W: Tensor, is_diagonal: bool) -> Tensor:
     """W with the absolute values of its eigenvalues, which for a diagonal W are those of its entries."""
+    if is_diagonal:
+        return W.abs()
     diagonal = W.eq(W.diagonal(dim1=-2, dim2=-1).diag_embed()).all(-1).all(-1)
     result = torch.where(diagonal[:, None, None], W.abs(), W)
     needed = ~diagonal & (torch.linalg.cholesky_ex(W).info != 0) & W.isfinite().all(-1).all(-1)
-    values, vectors = torch.linalg.eigh(W[needed])
-    result[needed] -= 2 * (vectors * values.clamp(max=0)[:, None]) @ vectors.mT
+    index = needed.nonzero()[:, 0]
+    values, vectors = eigh(W[index])
+    result[index] -= 2 * (vectors * values.clamp(max=0)[:, None]) @ vectors.mT
     return result
 
 

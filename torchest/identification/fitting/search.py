@@ -10,6 +10,7 @@ from torch import Tensor
 from torchest.identification.fitting.differences import differentiate
 from torchest.identification.fitting.objective import Objective
 from torchest.identification.identifiability import correlations
+from torchest.linalg.routes import eigh, eigvalsh
 
 # An eigenvalue of the information's correlations that multiplies a standard error by 1e4.
 SINGULAR = 1e-8
@@ -140,14 +141,11 @@ class _Quadratic:
         # A parameter that rests on its bound has no say in whether the others are at a maximum.
         resting = torch.where(self.slope < 0, -self.down, self.up) < 1e-2 * self.slope.abs().clamp(max=1)
         units = self.scale[:, :, None] * self.scale[:, None]
-        values, vectors = torch.linalg.eigh(among(information / units, moving & ~resting))
+        values, vectors = eigh(among(information / units, moving & ~resting))
         self.saddle = torch.zeros_like(moving[:, 0])
         if newton:
-            trusted = (
-                torch.linalg.eigvalsh(among(correlations(information), moving & ~resting))[:, 0]
-                > ILL_CONDITIONED
-            )
-            own = torch.linalg.eigh(among(curvature / units, moving & ~resting))
+            trusted = eigvalsh(among(correlations(information), moving & ~resting))[:, 0] > ILL_CONDITIONED
+            own = eigh(among(curvature / units, moving & ~resting))
             values = torch.where(trusted[:, None], own[0], values)
             vectors = torch.where(trusted[:, None, None], own[1], vectors)
             self.saddle = values[:, 0] < -1e-3

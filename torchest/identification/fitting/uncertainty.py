@@ -9,13 +9,14 @@ from torch import Tensor
 from torchest.identification.fitting.search import ILL_CONDITIONED, SINGULAR, Searches
 from torchest.identification.identifiability import correlations
 from torchest.identification.solvers.semidefinite import invert_definite
+from torchest.linalg.routes import eigh
 
 _INVOLVED = 1e-4
 
 
 def undetermined(information: Tensor) -> Tensor:
     """(runs, k): the parameters that have a part in a direction without information."""
-    values, vectors = torch.linalg.eigh(correlations(information))
+    values, vectors = eigh(correlations(information))
     return (vectors.square() * (values < SINGULAR)[:, None]).sum(-1) > _INVOLVED
 
 
@@ -25,7 +26,7 @@ def covariance_of(found: Searches) -> Tensor:
     An undetermined parameter has infinite variance.
     """
     unit = found.information.diagonal(dim1=-2, dim2=-1).rsqrt().nan_to_num(posinf=0.0, nan=math.nan)
-    values, vectors = torch.linalg.eigh(correlations(found.information))
+    values, vectors = eigh(correlations(found.information))
     expected = (vectors * torch.where(values < SINGULAR, 0.0, 1 / values)[:, None]) @ vectors.mT
     expected = expected * unit[:, :, None] * unit[:, None]
     expected = expected.masked_fill(undetermined(found.information).diag_embed(), math.inf)

@@ -23,6 +23,7 @@ from torchest.identification.innovations.time_varying import (
     time_varying_likelihood,
 )
 from torchest.identification.problem import NoiseProblem, select
+from torchest.linalg.routes import entries_at_once, on_accelerator, read
 from torchest.linalg.timeline import map_tensors
 
 # The two filters give slightly different fits. From this iteration on a run that needs the time-varying
@@ -101,29 +102,34 @@ def _run(
 ) -> tuple[list[Tensor], Tensor]:
     unsuited = time_varying | ~problem.gapless | problem.varies
     jobs = []
-    if not unsuited.all():
+    memory = torch.zeros_like(W[0, 0, 0])
+    if not problem.varies and (on_accelerator(W) or not unsuited.all()):
         steady = steady_filter(problem, problem.structure.for_filter(W)[:, 0])
         unsuited = unsuited | ~(LEAST_MEMORIES * steady.memory <= problem.lengths)
+        memory = torch.where(unsuited, 0.0, steady.memory).max()
     unsuited = unsuited.any().expand_as(unsuited) if problem.pooled else unsuited
+    others, longest = read(unsuited.sum(), memory)
+    suited = len(unsuited) - int(others)
+    by_route = unsuited.int().argsort(stable=True)
 
     def keep(index: Tensor, fields: Sequence[Tensor]) -> None:
-        jobs.append(
-            (index, [problem.per_run(field.expand(len(index), *field.shape[1:])) for field in fields])
-        )
+        jobs.append([problem.per_run(field.expand(len(index), *field.shape[1:])) for field in fields])
 
-    if not unsuited.all():
-        memory = steady.memory.expand_as(unsuited)[~unsuited].max()
-        size = _steady_chunk(problem, max(lags, math.ceil(LIKELIHOOD_MEMORIES * memory)))
-        for index in (~unsuited).nonzero()[:, 0].split(size):
+    if suited:
+        steady = steady._replace(longest=longest) if on_accelerator(W) else steady
+        size = _steady_chunk(problem, max(lags, math.ceil(LIKELIHOOD_MEMORIES * longest)))
+        for index in by_route[:suited].split(size):
             keep(index, on_steady(problem.records(index), _select_all(steady, index), select(W, index)))
-    if unsuited.any():
-        for index in unsuited.nonzero()[:, 0].split(_time_varying_chunk(problem, lags)):
+    if others:
+        for index in by_route[suited:].split(_time_varying_chunk(problem, lags)):
             keep(index, on_time_varying(problem.records(index), select(W, index)))
 
-    fields = [torch.cat(parts) for parts in zip(*(fields for _, fields in jobs), strict=True)]
+    fields = [torch.cat(parts) for parts in zip(*jobs, strict=True)]
     if problem.pooled:
         return [problem.per_run(field) for field in fields], unsuited[:1]
-    order = torch.cat([index for index, _ in jobs]).argsort()
+    if not (suited and others):
+        return fields, unsuited
+    order = by_route.argsort()
     return [field[order] for field in fields], unsuited
 
 
@@ -135,7 +141,7 @@ def _steady_chunk(problem: NoiseProblem, lags: int) -> int:
     n, m, k = problem.states, problem.y.shape[-1], problem.structure.unknowns
     entries = problem.steps * m * m + (k + 1) * (lags * m * (m + n) + 4 * (n + m) ** 2)
     _require_room(problem, 3 * entries)
-    return max(1, _STEADY_CHUNK // entries)
+    return max(1, entries_at_once(problem.y, _STEADY_CHUNK, 8) // entries)
 
 
 def _time_varying_chunk(problem: NoiseProblem, lags: int) -> int:
@@ -145,7 +151,8 @@ def _time_varying_chunk(problem: NoiseProblem, lags: int) -> int:
     # Only the lag sums need every step's covariance of z at once.
     per_step = k * m * (2 * n + (m if lags else 0)) + 6 * n * (n + d) + 4 * m * d
     _require_room(problem, problem.steps * per_step + design)
-    return max(1, _TIME_VARYING_CHUNK // (problem.steps * 2 * (n + m) ** 2 + design))
+    at_once = entries_at_once(problem.y, _TIME_VARYING_CHUNK, 4)
+    return max(1, at_once // (problem.steps * 2 * (n + m) ** 2 + design))
 
 
 def _require_room(problem: NoiseProblem, entries: int) -> None:

@@ -15,7 +15,16 @@ from torchest.identification.innovations.moments import Autocovariances, Scoring
 from torchest.identification.problem import NoiseProblem
 from torchest.identification.solvers.semidefinite import inverse_root, invert_definite
 from torchest.linalg.recurrence import run_system
-from torchest.linalg.steady import solve_lyapunov, solve_riccati, spectral_radius
+from torchest.linalg.routes import on_accelerator
+from torchest.linalg.steady import (
+    lyapunov_operator,
+    solve_lyapunov,
+    solve_riccati,
+    spectral_radius,
+    squares_of,
+    sum_lyapunov,
+)
+from torchest.linalg.timeline import map_tensors
 from torchest.models.linear import split_unknown
 
 # The filter's memory is the lag after which this share of the information is left.
@@ -37,16 +46,35 @@ class SteadyFilter(NamedTuple):
     view: Tensor  # M C
     gram: Tensor  # the information on the first error that all of z holds
     memory: Tensor  # (records,) in steps, not whole; not finite where there is no usable steady filter
+    # On an accelerator: `squares_of` the loop, their `lyapunov_operator`, and a bound on the memory.
+    squares: Tensor | None = None
+    operator: Tensor | None = None
+    longest: float | None = None
 
     def taper(self, memories: float = 1) -> Tensor:
         """(records, lags) weights: 1 within the memory, then 0. One fraction keeps the fit continuous."""
         span = self.memory * memories
-        lags = torch.arange(math.ceil(span.max()), dtype=span.dtype, device=span.device)
+        count = math.ceil(span.max() if self.longest is None else self.longest * memories)
+        lags = torch.arange(count, dtype=span.dtype, device=span.device)
         return (span[:, None] - lags).clamp(0, 1)
 
     def sensitivity(self, steps: int) -> Tensor:
         """How z[0], z[1], ... depend on the first error: M C loop^k, (records, steps, m, n)."""
-        return _observability(self.view, self.loop, steps)
+        if self.squares is None:
+            return _observability(self.view, self.loop, steps)
+        rows, sensors = self.view, self.view.shape[-2]
+        for power in self.squares.unbind(1)[: max(steps - 1, 0).bit_length()]:
+            rows = torch.cat([rows, torch.bmm(rows[:, : steps * sensors - rows.shape[1]], power)], 1)
+        return rows[:, : steps * sensors].unflatten(1, (steps, sensors))
+
+    def accumulated(self, Q: Tensor, backwards: bool = False) -> Tensor:
+        """X = loop X loop' + Q, or with the loop transposed, for Q (records, ..., n, n)."""
+        if self.squares is not None:
+            both = self.squares, self.operator
+            squares, operator = map_tensors(lambda x: x.mT, both) if backwards else both
+            return sum_lyapunov(squares, Q, operator)
+        loop = self.loop[(slice(None), *[None] * (Q.ndim - 3))]
+        return solve_lyapunov(loop.mT if backwards else loop, Q)
 
 
 def _observability(view: Tensor, loop: Tensor, steps: int) -> Tensor:
@@ -60,7 +88,9 @@ def _observability(view: Tensor, loop: Tensor, steps: int) -> Tensor:
 def steady_filter(problem: NoiseProblem, W: Tensor) -> SteadyFilter:
     A, C, G = (problem.first(name) for name in "ACG")
     Q, R, S = problem.structure.split(W)
-    P = solve_riccati(A, C, G @ Q @ G.mT, R, G @ S)
+    # A filter of use here forgets within the record, to e^-55. So no sum needs a look at its convergence.
+    doublings = (problem.steps - 1).bit_length() + 1 if on_accelerator(W) else None
+    P = solve_riccati(A, C, G @ Q @ G.mT, R, G @ S, doublings=doublings)
     whitener = inverse_root(C @ P @ C.mT + R)
     gain = (A @ P @ C.mT + G @ S) @ whitener.mT @ whitener
     loop, view = A - gain @ C, whitener @ C
@@ -68,10 +98,13 @@ def steady_filter(problem: NoiseProblem, W: Tensor) -> SteadyFilter:
     memory = problem.states + 1 - math.log(FORGOTTEN) / (2 * decay)
 
     # A start that the sensors hardly see cannot be estimated from these few matrices.
-    gram = solve_lyapunov(loop.mT, view.mT @ view)
+    squares = None if doublings is None else squares_of(loop, doublings - 1)
+    operator = None if squares is None else lyapunov_operator(squares)
+    steady = SteadyFilter(P, gain, loop, whitener, view, view.mT @ view, memory, squares, operator)
+    gram = steady.accumulated(steady.gram, backwards=True)
     inflation = (invert_definite(gram) * gram).diagonal(dim1=-2, dim2=-1).sum(-1)
     memory = torch.where(inflation < 1 / _LEAST_OBSERVABLE, memory, math.inf)
-    return SteadyFilter(P, gain, loop, whitener, view, gram, memory)
+    return steady._replace(gram=gram, memory=memory)
 
 
 def steady_information(problem: NoiseProblem, steady: SteadyFilter) -> Tensor:
@@ -173,8 +206,20 @@ def _innovations(problem: NoiseProblem, steady: SteadyFilter, start: Tensor, ste
         identity = torch.eye(problem.states, dtype=signal.dtype, device=signal.device)
         into_state = torch.cat([into_state, identity.expand_as(steady.loop)], -1)
         into_z = torch.cat([into_z, torch.zeros_like(steady.view)], -1)
-    z = run_system(steady.loop, into_state, -steady.view, into_z, signal, start)
+    if steady.squares is None:
+        z = run_system(steady.loop, into_state, -steady.view, into_z, signal, start)
+    else:
+        z = signal @ into_z.mT - _states(steady.squares, start, signal @ into_state.mT) @ steady.view.mT
     return z if problem.observed is None else z.masked_fill_(~problem.observed[:, :steps], 0)
+
+
+def _states(squares: Tensor, start: Tensor, drive: Tensor) -> Tensor:
+    """s[k+1] = loop s[k] + drive[k], (records, steps, n). Each round doubles the reach of every step."""
+    records, steps, _ = drive.shape
+    states = torch.cat([start[:, None].expand(records, 1, -1), drive[:, :-1]], 1)
+    for level, power in enumerate(squares.expand(records, -1, -1, -1).unbind(1)[: (steps - 1).bit_length()]):
+        states[:, 1 << level :].add_(torch.bmm(states[:, : -(1 << level)], power.mT))
+    return states
 
 
 def _pairs(problem: NoiseProblem, lags: int) -> Tensor:
@@ -197,7 +242,7 @@ def _covariances(problem: NoiseProblem, steady: SteadyFilter) -> _Covariances:
     feed = torch.nn.functional.pad(steady.whitener, (G.shape[-1], 0))[:, None]
     loop, view, noise = steady.loop[:, None], steady.view[:, None], with_fixed(problem.structure)
 
-    error = solve_lyapunov(loop, drive @ noise @ drive.mT)
+    error = steady.accumulated(drive @ noise @ drive.mT)
     with_z, noise_with_z = error @ view.mT, noise @ feed.mT
     return _Covariances(error, view @ with_z + feed @ noise_with_z, loop @ with_z + drive @ noise_with_z)
 
@@ -210,7 +255,7 @@ def _design(steady: SteadyFilter, covariances: _Covariances, pairs: Tensor) -> T
 
 def _absorbed(steady: SteadyFilter, start_cov: Tensor, lags: int) -> Tensor:
     """By how much fitting the start lowers the expected lag sums of a white z."""
-    spread = solve_lyapunov(steady.loop, start_cov) @ steady.view.mT
+    spread = steady.accumulated(start_cov) @ steady.view.mT
     return torch.einsum("blin,bnj->blij", steady.sensitivity(lags), spread)
 
 
@@ -226,11 +271,11 @@ def _absorbed_if_coloured(steady: SteadyFilter, covariances: _Covariances, lags:
     V = invert_definite(gram)
     ahead = next_error.mT @ gram @ loop
     direct, coupling = same_step @ view + ahead, next_error @ view
-    seen = solve_lyapunov(loop.mT, view.mT @ direct + ahead.mT @ view)  # H' Gamma H
+    seen = steady.accumulated(view.mT @ direct + ahead.mT @ view, backwards=True)  # H' Gamma H
 
-    spread = solve_lyapunov(loop, V)
+    spread = steady.accumulated(V)
     cross = coupling @ spread @ loop.mT
-    own = solve_lyapunov(loop, cross + cross.mT - V @ seen @ V)
+    own = steady.accumulated(cross + cross.mT - V @ seen @ V)
     first = torch.cat(torch.broadcast_tensors(own @ view.mT + spread @ direct.mT, spread @ view.mT), -2)
     loop, view = loop.expand_as(coupling), view.expand_as(direct)
     joint_loop = torch.cat(

@@ -46,7 +46,7 @@ def start_als(
     caller: str,
 ) -> tuple[int, Progress]:
     lags = read_lags(lags)
-    problem = read_problem(model, y, u, structure, pool, caller).with_unknown_start()
+    problem = read_problem(model, y, u, structure, pool, caller, unknown_start=True)
     require_constant_system(model, caller)
     return lags, begin_als(problem, lags, caller)
 

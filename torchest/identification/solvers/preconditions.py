@@ -9,6 +9,7 @@ from torchest.identification.innovations.evaluation import fisher_information
 from torchest.identification.problem import NoiseProblem
 from torchest.identification.progress import Progress
 from torchest.identification.solvers.guess import first_guess, mean_square_change
+from torchest.linalg.routes import read
 
 # Sample autocovariances of fewer steps say too little for their weights and error bars to mean anything.
 LEAST_STEPS = 30
@@ -23,15 +24,16 @@ def begin_als(problem: NoiseProblem, lags: int | None, caller: str) -> Progress:
     """As `begin`, for the estimators that need a record of some length."""
     least, steps = max(LEAST_STEPS, 2 * (lags or 0)), measured_steps(problem)
     short = steps < least
-    if short.all():
+    most_steps, longest = map(int, read(steps.max(), problem.lengths.max()))
+    if most_steps < least:
         cure = "" if least == LEAST_STEPS else ", or fewer lags"
         raise InputError(
-            f"{caller} needs at least {least} measured steps, but y has {int(steps.max())}. "
+            f"{caller} needs at least {least} measured steps, but y has {most_steps}. "
             f"Use maximum_likelihood, which is exact for short records{cure}."
         )
-    if lags is not None and lags > int(problem.lengths.max()):
+    if lags is not None and lags > longest:
         raise InputError(
-            f"lags must not exceed the longest record, of {int(problem.lengths.max())} steps, but is {lags}. "
+            f"lags must not exceed the longest record, of {longest} steps, but is {lags}. "
             "Give fewer lags, or use maximum_likelihood."
         )
     return begin(problem, {f"had fewer than {least} measured steps (use maximum_likelihood)": short})
@@ -55,11 +57,11 @@ def begin(problem: NoiseProblem, faults: dict[str, Tensor] | None = None) -> Pro
     part = problem.take(runs)
     W = part.structure.assemble(progress.theta[runs])
     information = fisher_information(part, W, torch.zeros_like(runs, dtype=torch.bool))
-    progress.fail(runs[~information.isfinite().all(-1).all(-1)], Progress.DIVERGED)
+    progress.fail(runs, Progress.DIVERGED, ~information.isfinite().all(-1).all(-1))
     identifiable = is_identifiable(part.structure, information, W)
     if not (identifiable | progress.failed[runs]).any():
         raise identifiability_error(part.structure, information, W)
     progress.fail(
-        runs[~identifiable], "had data that cannot determine every entry (run one alone to see which)"
+        runs, "had data that cannot determine every entry (run one alone to see which)", ~identifiable
     )
     return progress

@@ -54,7 +54,8 @@ class _Accepted:
 
     def put(self, runs: Tensor, chosen: Tensor, values: "_Accepted") -> None:
         for field in fields(self):
-            getattr(self, field.name)[runs[chosen]] = getattr(values, field.name)[chosen]
+            kept, new = getattr(self, field.name), getattr(values, field.name)
+            kept[runs] = torch.where(chosen.view(-1, *[1] * (new.ndim - 1)), new, kept[runs])
 
 
 def iterate(
@@ -97,7 +98,7 @@ def iterate(
         target = torch.where(usable[:, None], target, torch.lerp(last.theta, theta, _RETREAT))
         change = torch.where(usable, change, _length(target - theta, last.information))
         progress.record(runs, target, change, condition_number(fit.information), time_varying)
-        progress.finish(runs[usable & solved & (barrier == least) & (change < tolerance)])
+        progress.finish(runs, usable & solved & (barrier == least) & (change < tolerance))
     return accepted.information
 
 
@@ -134,6 +135,8 @@ def _gain(structure: Structure, fit: Scoring, theta: Tensor, last: _Accepted) ->
     """By how much the last step raised the log-likelihood, with or without the barrier; NaN at the first."""
 
     def volume(theta: Tensor) -> Tensor:
+        if structure.is_diagonal:
+            return theta.log().sum(-1)
         factor = torch.linalg.cholesky_ex(structure.cone(structure.assemble(theta))).L
         return 2 * factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
 

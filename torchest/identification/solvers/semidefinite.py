@@ -4,11 +4,14 @@ import torch
 from torch import Tensor
 
 from torchest.identification.structure import Structure
+from torchest.linalg.routes import eigvalsh, on_accelerator
 
 MAX_STEPS = 100
 # A Newton step that changes W by this fraction of itself leaves an error of about its square.
 SETTLED = 1e-5
 TO_BOUNDARY = 0.99
+# An accelerator is asked only now and then whether all runs have settled.
+_STEPS_PER_LOOK = 3
 
 
 def fit_in_cone(
@@ -20,6 +23,8 @@ def fit_in_cone(
     (runs, k, k), `centre` (runs, k) is the unconstrained fit, and `inside` is any theta with W definite.
     Returns theta, whose W is always definite, and whether each run reached the minimum.
     """
+    if structure.is_diagonal:
+        return _fit_variances(normal, centre, barrier, inside)
     theta, dual = _starting_point(structure, normal, centre, barrier, inside)
     solved = torch.zeros_like(barrier, dtype=torch.bool)
     centring = torch.full_like(barrier, 0.1)
@@ -31,14 +36,46 @@ def fit_in_cone(
         )
         # Rounding ends the descent when W is singular to working precision.
         sound = part.is_definite(part.assemble(moved))
-        theta[active[sound]] = moved[sound]
+        theta[active] = torch.where(sound[:, None], moved, theta[active])
         solved[active] = settled
-        going = sound & ~settled
+        going = (sound & ~settled).nonzero()[:, 0]
         active, dual = active[going], dual[going]
         centring = (1 - length[going]).square().clamp(0.02, 0.5)
         if len(active) == 0:
             break
     return theta, solved
+
+
+def _fit_variances(normal: Tensor, centre: Tensor, barrier: Tensor, inside: Tensor) -> tuple[Tensor, Tensor]:
+    """The same start and steps for a diagonal W, where they are elementwise. A stopped run stands still."""
+    centre, inside, barrier = centre[..., None], inside[..., None], barrier[:, None, None]
+    variance = barrier * invert_definite(normal).diagonal(dim1=-2, dim2=-1)[..., None]
+    comfortable = (variance / centre.clamp(min=0).square()).sum(1, keepdim=True) < 0.25
+    theta = torch.where(comfortable, centre, inside + (inside - centre).abs() + variance.sqrt())
+    normal, offset = normal.expand(len(theta), -1, -1), theta - centre
+    gap = (offset * torch.bmm(normal, offset)).mean(1, keepdim=True)
+    both = torch.cat([theta, torch.maximum(gap, barrier) / theta], 1)
+
+    identity = torch.eye(normal.shape[-1], dtype=normal.dtype, device=normal.device)
+    centring, going = torch.full_like(gap, 0.1), torch.ones_like(comfortable)
+    solved, per_look = ~going, _STEPS_PER_LOOK if on_accelerator(both) else 1
+    for count in range(1, MAX_STEPS + 1):
+        theta, dual = both.chunk(2, 1)
+        target = torch.maximum(centring * (theta * dual).mean(1, keepdim=True), barrier)
+        pull = target / theta
+        factor = torch.linalg.cholesky_ex(torch.addcmul(normal, identity, dual / theta)).L
+        of_theta = torch.cholesky_solve(torch.baddbmm(pull, normal, centre - theta), factor) / theta
+        relative = torch.cat([of_theta, (pull / dual).sub_(1).sub_(of_theta)], 1)
+        shortening = relative.amin(1, keepdim=True).div_(-TO_BOUNDARY).clamp_(min=1)
+        going = going & (shortening < torch.inf)  # Rounding ends the descent with a step that is not finite.
+        both = torch.where(going, torch.addcdiv(both, both * relative, shortening), both)
+        if count % per_look == 0:
+            settled = going & (target == barrier) & (relative.abs().amax(1, keepdim=True) < SETTLED)
+            solved, going = solved | settled, going ^ settled
+            if not going.any():
+                break
+        centring = shortening.reciprocal_().sub_(1).square_().clamp_(0.02, 0.5)
+    return both[:, : centre.shape[1], 0], solved.flatten()
 
 
 def invert_definite(matrix: Tensor) -> Tensor:
@@ -121,5 +158,6 @@ def _step_length(relative: Tensor) -> Tensor:
     radius = (relative - diagonal.diag_embed()).abs().sum(-1)
     lowest = (diagonal - radius).amin(-1)
     unsure = (lowest < -TO_BOUNDARY) & lowest.isfinite() & (radius.amax(-1) > 0)
-    lowest[unsure] = torch.linalg.eigvalsh(relative[unsure])[:, 0]
+    index = unsure.nonzero(as_tuple=True)
+    lowest[index] = eigvalsh(relative[index])[:, 0]
     return TO_BOUNDARY / (-lowest.amin(-1)).clamp(min=TO_BOUNDARY)

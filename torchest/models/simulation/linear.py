@@ -6,11 +6,12 @@ from torch import Tensor
 from torchest.linalg.layout import Layout
 from torchest.linalg.precise.stationary import stationary_root
 from torchest.linalg.recurrence import accumulate, run_linear
+from torchest.linalg.small import precise
 from torchest.models.linear import LinearModel, prior_of
 from torchest.models.simulation.sampling import Sampler, Simulation, inputs_and_batch
 from torchest.models.validation.arrays import ArrayLike, follow
 from torchest.models.validation.covariances import is_nearly_singular
-from torchest.models.validation.matrices import multiply
+from torchest.models.validation.matrices import multiply, over_time
 from torchest.models.validation.measurements import matrices_like
 
 
@@ -18,12 +19,15 @@ def simulate_linear(model: LinearModel, steps: int, u: ArrayLike, sampler: Sampl
     like = sampler.like
     u, batch = inputs_and_batch(model, u, steps)
     at = matrices_like(model, like)
-    prior = prior_of(model, like)
+    # The start is found where the model is, which for one small model should not be an accelerator.
+    prior = prior_of(model, precise(over_time(model.Q).new_zeros(())))
     root = None
     if prior.stationary is not None and is_nearly_singular(prior.cov):
-        A, G, Q = (at[name][..., 0, :, :] for name in "AGQ")
-        root = stationary_root(A * prior.stationary, G * prior.stationary, Q)
-    start, w, v = sampler.start_and_noise(batch, steps, prior.cov, at["Q"], at["R"], at.get("S"), root)
+        A, G, Q = (follow(at[name][..., 0, :, :], prior.cov) for name in "AGQ")
+        root = follow(stationary_root(A * prior.stationary, G * prior.stationary, Q), like)
+    start, w, v = sampler.start_and_noise(
+        batch, steps, follow(prior.cov, like), at["Q"], at["R"], at.get("S"), root
+    )
     if model.x0 is not None:
         start = start + follow(model.x0, like)
 

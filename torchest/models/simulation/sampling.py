@@ -3,23 +3,16 @@
 import math
 from dataclasses import dataclass
 
-import numpy as np
-import torch
 from torch import Tensor
 
 from torchest.linalg.layout import Shape
 from torchest.linalg.small import from_lanes, square_root, to_lanes
 from torchest.models.base import Model
+from torchest.models.simulation.stream import uniform_draws
 from torchest.models.validation.arrays import ArrayLike, common_batch, follow
 from torchest.models.validation.covariances import joint_covariance
 from torchest.models.validation.matrices import multiply
 from torchest.models.validation.measurements import read_inputs
-
-
-def uniform_draws(seed: int | list[int] | None, runs: range, shape: Shape) -> np.ndarray:
-    """`(runs, *shape)` in [0, 1). The stream jumps straight to the first run's numbers."""
-    stream = np.random.PCG64(seed).advance(runs.start * math.prod(shape))
-    return np.random.Generator(stream).random((len(runs), *shape))
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +27,7 @@ class Sampler:
         """`(runs, *shape)`. Call it once: a second call repeats the same numbers."""
         runs = self.runs or range(1)
         # One uniform number makes one normal one, so that every run takes equally many from the stream.
-        uniform = torch.from_numpy(uniform_draws(self.seed, runs, shape))
+        uniform = uniform_draws(self.seed, runs, shape, self.like.device)
         normal = uniform.mul_(2).sub_(1 - 2.0**-53).erfinv_().mul_(math.sqrt(2))
         return follow(normal[0] if self.runs is None else normal, self.like)
 
@@ -68,7 +61,22 @@ def _factor(cov: Tensor) -> Tensor:
 
 @dataclass(frozen=True, eq=False)
 class Simulation:
-    """States x, measurements y, process noise w and measurement noise v, each `(runs, ..., T, size)`."""
+    """What `simulate` drew. Each path is `(runs, ..., T, size)`, in the model's units.
+
+    Attributes
+    ----------
+    x, y : Tensor
+        The states and the measurements.
+    w, v : Tensor
+        The process noise and the measurement noise.
+
+    Examples
+    --------
+    >>> import torchest as te
+    >>> drawn = te.simulate(te.LinearModel(A=0.5, C=2, Q=1, R=1), 10)
+    >>> drawn.y.allclose(2 * drawn.x + drawn.v)
+    True
+    """
 
     x: Tensor
     y: Tensor

@@ -28,13 +28,45 @@ def simulate(
     device: torch.device | str | None = None,
     dtype: torch.dtype | None = None,
 ) -> Simulation:
-    """Draw `steps` steps of the model, driven by inputs u `(..., steps, q)`.
+    """Draw states, measurements and noises from a model.
 
-    `runs` adds a leading axis of independent runs, before any batch axes of the model and u. It is a count,
-    or a range of run numbers: a run is the same in whatever range it is drawn, and on any device.
-    `seed=None` gives new numbers on each call; torch's global generator is never used. A state whose start
-    is unknown starts at x0. `bias` `(..., steps, size)` is the true bias path of a nonlinear model.
-    The device and dtype default to those of u, or else of the model's Q.
+    Parameters
+    ----------
+    model : LinearModel, ContinuousModel, DescriptorModel or NonlinearModel
+        A state whose start is unknown starts at x0.
+    steps : int
+        The length T of each run.
+    u : array_like, optional
+        The inputs, `(..., T, q)`.
+    runs : int or range, optional
+        Adds a leading axis of independent runs, before any batch axes of the model and u. It is a count, or
+        a range of run numbers: a run is the same in whatever range it is drawn, and on any device.
+    seed : int or None
+        None gives new numbers on each call. torch's global generator is never used.
+    bias : array_like, optional
+        The true bias path of a nonlinear model, `(..., T, size)`.
+    device, dtype : optional
+        Those of u by default, or else of the model's Q. The numbers are drawn on the device.
+
+    Returns
+    -------
+    Simulation
+        `.x`, `.y`, `.w` and `.v`, each `(runs, ..., T, size)`, in the model's units.
+
+    Examples
+    --------
+    >>> import torchest as te
+    >>> model = te.LinearModel(A=0.9, C=1, Q=1, R=4)
+    >>> drawn = te.simulate(model, 1000, runs=50)
+    >>> tuple(drawn.y.shape), round(drawn.v.std().item(), 1)
+    ((50, 1000, 1), 2.0)
+    >>> te.simulate(model, 1000, runs=range(7, 8)).y[0].allclose(drawn.y[7])
+    True
+
+    References
+    ----------
+    M. E. O'Neill, "PCG: a family of simple fast space-efficient statistically good algorithms for random
+    number generation", 2014.
     """
     if not isinstance(model, Model):
         raise InputError(f"simulate takes a model as its first argument, but got a {type(model).__name__}.")

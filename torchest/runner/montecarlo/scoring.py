@@ -1,14 +1,13 @@
 """Reduce an outcome to a tally. Failed runs count as failed, and in nothing else."""
 
-from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
+from torchest.linalg.small import precise
 from torchest.runner.algorithms.interface import Outcome, Problem, Trajectory
-from torchest.runner.hardware import to_numpy
+from torchest.runner.hardware import on_host
 from torchest.runner.montecarlo.consistency import normalized_square, unexpanded
 from torchest.runner.montecarlo.tally import FAILED, Key, Tally
 
@@ -36,9 +35,15 @@ def score(problem: Problem, outcome: Outcome, warnings: list[str], burn_in: int 
         for stage, diagnosis in outcome.diagnostics.items():
             for measure in ("nis", "p_value", "largest", "largest_step"):
                 scorer.per_run(Key("diagnostics", stage, measure), getattr(diagnosis, measure))
-    return replace(
-        scorer.tally, example=_example(problem, outcome) if problem.first else {}, warnings=warnings
-    )
+    example = _example(problem, outcome) if problem.first else {}
+    per_run, curves, shown = _as_arrays(scorer.runs, scorer.curves, example)
+    return Tally(per_run, curves, shown, warnings)
+
+
+def _as_arrays(*parts: dict[Key, Tensor]) -> list[Any]:
+    """Everything is reduced on the device, and then crosses to the host at once."""
+    copies = iter(on_host(*(values for part in parts for values in part.values())))
+    return [{key: next(copies).double().numpy() for key in part} for part in parts]
 
 
 def standard_deviation(trajectory: Trajectory) -> Tensor | None:
@@ -51,22 +56,22 @@ def standard_deviation(trajectory: Trajectory) -> Tensor | None:
 
 class _Scorer:
     def __init__(self, failed: Tensor, burn_in: int) -> None:
-        self.tally = Tally({FAILED: to_numpy(failed)})
-        self.failed, self.burn_in = self.tally.per_run[FAILED] > 0, burn_in
+        self.failed, self.burn_in = failed, burn_in
+        self.runs = {FAILED: failed}
+        self.curves: dict[Key, Tensor] = {}
 
     def per_run(self, key: Key, values: Tensor | None) -> None:
         if values is not None:
-            self.tally.per_run[key] = np.where(self.failed, np.nan, to_numpy(values))
+            values = precise(values.detach())
+            self.runs[key] = values.masked_fill(self.failed.to(values.device), torch.nan)
 
     def curve(self, key: Key, values: Tensor | None) -> None:
         """Add up (runs, length) values over the runs."""
         if values is not None and values.shape[-1]:
-            array = to_numpy(values)
-            counted = np.isfinite(array) & ~self.failed[:, None]
-            array[~counted] = 0
-            self.tally.curves[key] = np.stack(
-                [counted.sum(0), array.sum(0), np.einsum("rt,rt->t", array, array)]
-            )
+            values = precise(values.detach())
+            counted = (values.abs() < torch.inf) & ~self.failed.to(values.device)[:, None]
+            values = torch.where(counted, values, 0)
+            self.curves[key] = torch.stack([counted.sum(0), values.sum(0), values.square_().sum(0)])
 
     def errors(self, quantity: str, trajectory: Trajectory) -> None:
         std = standard_deviation(trajectory)
@@ -99,7 +104,7 @@ class _Scorer:
         self.per_run(key, squares[:, self.burn_in :].nanmean(-1).sqrt())
 
 
-def _example(problem: Problem, outcome: Outcome) -> dict[Key, np.ndarray]:
+def _example(problem: Problem, outcome: Outcome) -> dict[Key, Tensor]:
     """Everything that the figures show of the first run."""
     example: dict[Key, Any] = {}
 
@@ -118,10 +123,11 @@ def _example(problem: Problem, outcome: Outcome) -> dict[Key, np.ndarray]:
         add("band", sensors, stage, diagnosis.band)
         example[Key("diagnostics", stage, "nis")] = diagnosis.nis[0]
         example[Key("diagnostics", stage, "p_value")] = diagnosis.p_value[0]
-    arrays = {key: to_numpy(values) for key, values in example.items()}
     for name, parameter in outcome.parameters.items():
         constants = {"truth": parameter.truth, "bound": parameter.bound}
-        arrays |= {
-            Key("parameter", name, what): np.array(v) for what, v in constants.items() if v is not None
+        example |= {
+            Key("parameter", name, what): torch.tensor(v, dtype=torch.float64)
+            for what, v in constants.items()
+            if v is not None
         }
-    return arrays
+    return example

@@ -9,7 +9,7 @@ from torch import Tensor
 
 import torchest as te
 from torchest.errors import InputError
-from torchest.models.simulation.sampling import uniform_draws
+from torchest.models.simulation.stream import uniform_draws
 from torchest.runner.config.keys import number
 from torchest.runner.config.settings import Settings
 from torchest.runner.hardware import Hardware
@@ -86,7 +86,8 @@ class Simulator:
         return gaps
 
     def _uniform(self, stream: int, runs: range, width: int) -> Tensor:
-        return self.hardware.tensor(uniform_draws([self.seed, stream], runs, (self.steps, width)))
+        drawn = uniform_draws([self.seed, stream], runs, (self.steps, width), self.hardware.device)
+        return drawn.to(self.hardware.dtype).to(self.hardware.device)
 
     def _share(self, name: str, default: float) -> float:
         key = self.settings.key(name)
