@@ -96,3 +96,9 @@ def test_cell(verb, kind, cell):
     for found, wanted in zip(run(verb, kind), expected, strict=True):
         assert found.numel() and found.isfinite().all()
         assert_close(found, wanted, 1e-3 if searches else 1e-9)
+
+
+def test_every_estimator_has_a_row():
+    others = {"add_channel", "compiled", "discretize", "structural"}
+    verbs = {name for name in te.__all__ if name.islower()} - others | {"OnlineFilter"}
+    assert verbs == {verb.partition("(")[0] for verb, _, _ in CELLS}
