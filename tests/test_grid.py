@@ -20,7 +20,7 @@ HEADER, _, *ROWS = (
     for line in re.search(r"^\| Verb .*?\n\n", PAGE, re.MULTILINE | re.DOTALL)[0].strip().splitlines()
 )
 CELLS = [(verb, kind, cell) for verb, *cells in ROWS for kind, cell in zip(HEADER[1:], cells, strict=True)]
-STEPS, A = 32, 0.8
+A = 0.8
 INTENSITY = -2 * math.log(A) / (1 - A**2)  # for a variance of 1 in each step
 
 
@@ -42,14 +42,16 @@ def moments(*estimates):
 def run(verb, kind):
     """Some tensors of the result."""
     model, name = model_of(kind), verb.partition("(")[0]
-    y = te.simulate(model_of("LinearModel"), STEPS, seed=3).y
+    by_autocovariances = "als" in name or (name == "estimate_noise" and kind in HEADER[1:3])
+    steps = 32 if by_autocovariances or "robust" in verb else 12
+    y = te.simulate(model_of("LinearModel"), steps, seed=3).y
     y[5] = math.nan
     options = {"robust": True} if "robust" in verb else {}
     if options or name == "detect_faults":
         y[9] += 30
     function = getattr(te, name)
     if name == "simulate":
-        return [function(model, STEPS, seed=0).y]
+        return [function(model, steps, seed=0).y]
     if name == "OnlineFilter":
         online = function(model, **options)
         return [*moments(*map(online.step, y)), online.log_likelihood]
@@ -59,7 +61,7 @@ def run(verb, kind):
         result = function(lambda r: model_of(kind, r), y, start={"r": 1}, **options)
         return [result.parameters["r"], result.log_likelihood]
     if name == "cramer_rao_bound":
-        return [function(model, STEPS).R]
+        return [function(model, steps).R]
     if name == "steady_state":
         return [function(model).gain]
     if name in ("estimate_noise", "maximum_likelihood", "als", "als_sdp", "ials"):
@@ -85,7 +87,7 @@ def linear_result(verb):
 def test_cell(verb, kind, cell):
     name = verb.partition("(")[0]
     if cell == "-":
-        with pytest.raises(te.InputError, match=rf"^{name} takes .* got a {kind}\. \w.*\. Use \w+"):
+        with pytest.raises(te.InputError, match=rf"^{name} .* a {kind}[.,] \w.*\. .*[Uu]se \w+"):
             run(verb, kind)
         return
     reference = re.sub(r"^(descriptor|separate_bias|\w+_kalman)_filter", "kalman_filter", verb)

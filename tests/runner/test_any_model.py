@@ -70,13 +70,30 @@ def test_a_linear_plant_with_a_bias_is_the_linear_model_with_that_state(command)
     assert_close(found[["level", "leak"]], te.smooth(appended, y, u).state.mean, 1e-6)
 
 
+def test_a_linear_plant_with_a_bias_is_fitted_as_that_linear_model_is(command):
+    def appended(a, gain):
+        given = {"B": [[0.1], [0]], "C": [[1, 0]], "Q": [1e-5, 0], "R": 1e-4, "x0": [1, 0.2], "P0": 0.01}
+        return te.LinearModel(A=[[a, gain], [0, 1]], **given)
+
+    u = 1 + np.sin(np.arange(12))
+    write_log("log.csv", y=(y := te.simulate(appended(0.9, -0.1), 12, u, seed=0).y[:, 0].numpy()), u=u)
+    named = ("model.A=a", "model.Bb=gain", "model.b0=0.2", "model.parameters={a:0.8,gain:-0.2}")
+    run = command(
+        "model=tank", *named, "algorithm=fit", "algorithm.intervals=false", "data.path=log.csv", "data.u=u"
+    )
+    for name, expected in te.fit(appended, y, u, start={"a": 0.8, "gain": -0.2}).parameters.items():
+        assert run.result["series"][0]["parameter"][name]["estimate"] == pytest.approx(
+            expected.item(), abs=1e-4
+        )
+
+
 @pytest.mark.parametrize(
     ("overrides", "message"),
     [
         (["model=tank", "model.Bb=[1,2]"], "model.Bb must be finite, with a row for each of the 1 state"),
         (["model=tank", "model.Db=[[1,2]]"], "a column for each bias"),
         (["model=tank", "model.b0=[1,2]"], "model.b0 must have an entry for each"),
-        (["model=tank", "model.A=1", "model.P0=null"], "model.P0 must be given"),
+        (["model=tank", "model.A=1", "model.P0=null"], "P0 must be given"),
         (["model=tank", "model.Pb0=null"], "model.Pb0 is needed"),
         (["model=tank", "model.continuous=true"], "need a discrete plant"),
         (["model=radar", "model.angles=[2]"], "model.angles: angles must list"),

@@ -49,7 +49,7 @@ def test_nile(command):
 
 
 def test_bearings(command):
-    run = command("experiment=bearings", "runs=200")
+    run = command("experiment=bearings", "runs=200", "steps=40")
     schemes = [f"{method}_{kind}" for kind in ("filter", "smoother") for method in ("extended", "unscented")]
     errors = [run.statistic(scheme, "state", "y", "rmse")[0] for scheme in schemes]
     nees = [run.statistic(scheme, "score", "nees_state", "mean")[0] for scheme in schemes]

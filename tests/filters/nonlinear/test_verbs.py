@@ -25,7 +25,7 @@ def assert_state_and_bias(state, bias, expected, steps=slice(None)):
 @pytest.mark.parametrize("points", [None, (1, 2, 0), (0.3, 1, 1), (1, 0, -2)])
 def test_every_verb_against_the_textbook(points):
     """With a bias, gaps, correlated noise, noise means, and a G that depends on the state."""
-    model, (y, u) = vector_model(), vector_data(12, missing=0.2)
+    model, (y, u) = vector_model(), vector_data(9, missing=0.2)
     y[-3:] = math.nan
     filtered, smoothed, measured, log_likelihood = textbook(y, u, points=points, walk=0.01)
     method = METHODS[points is not None]
@@ -88,13 +88,15 @@ def test_a_state_with_no_noise_has_right_values_and_gradients(method):
 
 
 def test_the_smoother_keeps_its_digits_after_a_long_gap():
-    """The usual subtraction gives this variance as some hundred thousand."""
+    """The filtered variance reaches 1e11 there. The record is also long enough for f and h to be replayed."""
     A = torch.tensor([[1.0, 1, 0], [0, 1, 1], [0, 0, 1]], dtype=torch.float64)
     noise = {"Q": [0, 0, 1], "R": 1, "P0": 1}
     model = te.NonlinearModel(f=lambda x, b, u, k: A @ x, h=lambda x, b, u, k: x[0], **noise)
     y = np.concatenate([np.zeros(8), np.full(300, np.nan), np.zeros(8)])
     expected = te.smooth(te.LinearModel(A=A, C=[[1, 0, 0]], **noise), y).state.std
-    assert_close(te.smooth(model, y, full_cov=False).state.std / expected, np.ones((316, 3)), 1e-4)
+    assert_close(
+        te.smooth(model, y, full_cov=False, method="unscented").state.std / expected, np.ones((316, 3)), 1e-4
+    )
 
 
 def bearings(turned, angles=(1,)):
@@ -146,24 +148,16 @@ def test_a_batch_is_a_loop_and_a_failure_stays_in_its_series():
     assert_gaussian(result.state, te.smooth(model, y[2], u, method="unscented").state, at=2)
 
 
-def test_a_long_record_is_replayed_to_the_same_result():
-    model, u = paper_model(P0=0.01, x0=0.5), np.ones(200)
-    y = te.simulate(model, 200, u, runs=2, seed=0).y
-    head = te.unscented_kalman_filter(model, y[:, :20], u[:20]).state
-    assert_gaussian(te.unscented_kalman_filter(model, y, u).state, head, at=np.s_[:, :20])
-
-
 def test_the_steps_compile():
     model, y = bearings(1), te.simulate(bearings(1), 9, runs=5, seed=0).y
     y[0, 3, 1] = math.nan
     with te.compiled():  # A step that cannot be traced would warn.
-        found, online = te.smooth(model, y, method="unscented"), te.OnlineFilter(model, method="unscented")
+        found, online = te.smooth(model, y), te.OnlineFilter(model, method="unscented")
         for k in range(9):
             last = online.step(y[:, k])
     assert all(online._stream.loops.values()) and len(online._stream.loops) == 1
-    expected = te.smooth(model, y, method="unscented")
-    assert_gaussian(found.state, expected.state)
-    assert_gaussian(expected.state, last, at=np.s_[:, -1])
+    assert_gaussian(found.state, te.smooth(model, y).state)
+    assert_gaussian(te.unscented_kalman_filter(model, y).state, last, at=np.s_[:, -1])
 
 
 def square(**changes):

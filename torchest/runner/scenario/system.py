@@ -117,7 +117,8 @@ def build_system(
         if size > MAX_SIZE:
             raise InputError(f"{key} has size {size:,}, past the limit of {MAX_SIZE} states or sensors.")
     make: Callable[..., Any]
-    copies, make = 1, _structural if kind == "structural model" else getattr(te, kind)
+    makers: dict[str, Any] = {"structural model": _structural, "biased model": biased.model}
+    copies, make = 1, makers.get(kind) or getattr(te, kind)
     indexed = [name for name in arguments if entries.entries[1:] and entries.has_any(settings.get(name))]
     if kind == "LinearModel":
         arguments, copies = _fit_to_sensors(settings, arguments, sensors, channels)
@@ -155,7 +156,7 @@ def build_system(
 def _arguments(settings: Settings, entries: Entries, period: float | None) -> tuple[str, dict[str, Any]]:
     given = settings.given()
     if biased.is_biased_linear(given):
-        return "NonlinearModel", biased.arguments(settings)
+        return "biased model", biased.arguments(settings, entries)
     kinds = {
         "f": "NonlinearModel",
         "h": "NonlinearModel",
