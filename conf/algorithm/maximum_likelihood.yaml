@@ -1,5 +1,6 @@
 # Q and R by exact maximum likelihood, with intervals, and for short records.
 _target_: torchest.runner.algorithms.noise.maximum_likelihood
+robust: false # leave out outliers, and mark them
 structure: diagonal # or full, or like {Q: full, R: fixed, S: full} or {Q: scale}
 pool: false # one estimate from all the series of a data file
 intervals: null # like 0.95, or false; null gives 95% ones for a data file, unless it is large

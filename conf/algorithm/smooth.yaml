@@ -1,5 +1,6 @@
 # Each state from the whole record.
 _target_: torchest.runner.algorithms.smoothers.smooth
+robust: false # leave out outliers, and mark them
 # For a nonlinear model:
 method: extended # or unscented, which takes alpha, beta and kappa
 alpha: 1.0

@@ -1,5 +1,6 @@
 # The unscented Kalman filter, with any bias appended to the state.
 _target_: torchest.runner.algorithms.nonlinear.unscented_kalman_filter
+robust: false # leave out outliers, and mark them
 alpha: 1.0 # the sigma points are alpha sqrt(states + kappa) standard deviations out
 beta: 2.0
 kappa: 0.0

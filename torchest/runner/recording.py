@@ -104,7 +104,8 @@ class Recording:
         covariances = {name: to_numpy(matrices) for name, matrices in outcome.covariances.items()}
         result = Result(method, score(problem, outcome, warnings))
         steady = _steady(outcome.tuned, outcome.failed) if outcome.tuned else {}
-        return replace(result, columns=_columns(outcome), covariances=covariances, steady=steady)
+        columns = _columns(outcome, method.system.names["measurement"])
+        return replace(result, columns=columns, covariances=covariances, steady=steady, events=outcome.events)
 
 
 def _starts(scheme: Scheme) -> Settings:
@@ -152,7 +153,7 @@ def _needs_grid(plan: Plan) -> bool:
     )
 
 
-def _columns(outcome: Outcome) -> dict[str, np.ndarray]:
+def _columns(outcome: Outcome, sensors: list[str]) -> dict[str, np.ndarray]:
     """Each estimate and its standard deviation, (series, T), under the name that it has in the CSV."""
     columns: dict[str, np.ndarray] = {}
     for quantity, trajectory in outcome.trajectories.items():
@@ -164,4 +165,9 @@ def _columns(outcome: Outcome) -> dict[str, np.ndarray]:
             columns[name] = trajectory.mean[..., index].cpu().numpy()
             if std is not None:
                 columns[f"{name}_std"] = std[..., index].cpu().numpy()
+    for index, name in enumerate(sensors if outcome.outliers is not None else ()):
+        name = f"{name}_outlier"
+        while name in columns:
+            name += "_outlier"
+        columns[name] = outcome.outliers[..., index].long().cpu().numpy()  # type: ignore[index]
     return columns

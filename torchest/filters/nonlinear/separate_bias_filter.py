@@ -114,7 +114,9 @@ def separate_bias_filter(
     -------
     SeparateBiasResult
         In the model's units, and differentiable. Fading looks at a measurement before it is scored, so with
-        it the log-likelihood is too high to compare with another filter's.
+        it the log-likelihood is too high to compare with another filter's. The covariances hold while
+        the bias is steady. After a jump they are too small until the filter has caught up, which takes longer
+        with a larger `weakening`.
 
     Examples
     --------

@@ -41,5 +41,7 @@ def for_data_file(problem: Problem, outcome: Outcome, stage: str = "given") -> O
     trajectories = dict(outcome.trajectories)
     if "state" in trajectories and hasattr(problem.model, "C"):
         trajectories["fit"] = fit(problem, trajectories["state"])
-    diagnostics = diagnosed(problem, stage) if isinstance(problem.model, te.LinearModel) else {}
+    # A nonlinear filter's innovations depend on its options. An estimate is tuned for the default ones.
+    is_exact = stage != "given" or not isinstance(problem.model, te.NonlinearModel)
+    diagnostics = diagnosed(problem.without(outcome.outliers), stage) if is_exact else {}
     return replace(outcome, trajectories=trajectories, diagnostics=diagnostics)

@@ -18,13 +18,14 @@ _FORECAST_STEPS = 10_000
 
 
 @adapter(te.LinearModel)
-def kalman_filter(problem: Problem) -> Outcome:
-    result = te.kalman_filter(problem.model, problem.y, problem.u)
+def kalman_filter(problem: Problem, *, robust: bool = False) -> Outcome:
+    result = te.kalman_filter(problem.model, problem.y, problem.u, robust=robust)
     outcome = Outcome(
         result.failed,
         {"state": problem.trajectory("state", result.filtered)},
         innovation=result.innovation,
         scores={"log_likelihood": result.log_likelihood},
+        outliers=result.outliers,
     )
     return for_data_file(problem, outcome)
 

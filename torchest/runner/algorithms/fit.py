@@ -97,6 +97,7 @@ def _outcome(result: te.FitResult, problem: Problem) -> Outcome:
         scores={name: each(getattr(result, name)) for name in ("converged", "iterations", "log_likelihood")},
         parameters=parameters,
         progress={"share_converged": each(done, 1)},
+        outliers=result.outliers,
     )
 
 

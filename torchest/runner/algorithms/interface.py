@@ -1,8 +1,9 @@
 """What an adapter is given, and what it returns. Nothing downstream knows one algorithm from another."""
 
 import inspect
+import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from torch import Tensor
@@ -42,7 +43,8 @@ class Outcome:
     """failed: (series,). scores: one number or flag per series. progress: (series, iterations).
 
     diagnostics: results of `diagnose` by stage. covariances: estimated Q, R, S to reuse as a prior.
-    tuned: the system with the estimates in it.
+    tuned: the system with the estimates in it. outliers: (series, T, m), the readings that were left out.
+    events: the faults that were found.
     """
 
     failed: Tensor
@@ -54,6 +56,8 @@ class Outcome:
     diagnostics: dict[str, Any] = field(default_factory=dict)
     covariances: dict[str, Tensor] = field(default_factory=dict)
     tuned: System | None = None
+    outliers: Tensor | None = None
+    events: list[Any] | None = None
 
 
 @dataclass(frozen=True)
@@ -62,6 +66,7 @@ class Problem:
 
     A simulation also has the true paths and system. `first` marks the chunk that holds run 0, where
     things that are needed only once are computed. `ideal` says that the Cramér-Rao bound applies.
+    `faults` are those that every run has.
     """
 
     system: System
@@ -71,6 +76,7 @@ class Problem:
     true_system: System | None = None
     first: bool = True
     ideal: bool = False
+    faults: tuple[Any, ...] = ()
 
     @property
     def model(self) -> Any:
@@ -79,6 +85,9 @@ class Problem:
     @property
     def simulated(self) -> bool:
         return self.true_system is not None
+
+    def without(self, outliers: Tensor | None) -> "Problem":
+        return self if outliers is None else replace(self, y=self.y.masked_fill(outliers, math.nan))
 
     def trajectory(self, quantity: str, estimate: Any) -> Trajectory:
         """Pair a Gaussian estimate of the state, the bias or a noise with its names and truth."""

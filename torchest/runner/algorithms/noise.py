@@ -121,6 +121,7 @@ def _outcome(result: Any, entries: list[Entry], problem: Problem) -> Outcome:
         parameters=parameters,
         progress={name: each(curve, 1) for name, curve in progress.items()},
         covariances=covariances,
+        outliers=result.outliers,
     )
 
 
@@ -137,7 +138,7 @@ def _usable(outcome: Outcome) -> Tensor:
     ) & ~outcome.failed
 
 
-def _tuned(problem: Problem, outcome: Outcome, usable: Tensor) -> Problem:
+def tuned(problem: Problem, outcome: Outcome, usable: Tensor) -> Problem:
     """The problem under the estimated noise. Series without a usable estimate keep the prior."""
     noise = {
         name: torch.where(usable[:, None, None], estimate, problem.system.noise[name].to(estimate))
@@ -157,11 +158,12 @@ def _with_tuned_states(problem: Problem, outcome: Outcome) -> Outcome:
     if not usable.any():
         return replace(outcome, diagnostics=before, covariances=covariances)
     outcome = replace(outcome, diagnostics=before, covariances=covariances)
-    return with_states(_tuned(problem, outcome, usable), outcome, usable)
+    return with_states(tuned(problem, outcome, usable), outcome, usable)
 
 
 def with_states(tuned: Problem, outcome: Outcome, usable: Tensor) -> Outcome:
     """With the states that the tuned system gives for the usable series, and its diagnostics."""
+    tuned = tuned.without(outcome.outliers)
     tuned = replace(tuned, y=tuned.y.masked_fill(~usable[:, None, None], torch.nan))
     after = for_data_file(tuned, smoothed(tuned), "after")
     trajectories = {
@@ -190,13 +192,13 @@ def _with_truth(problem: Problem, outcome: Outcome, entries: list[Entry], struct
         )
         for entry in entries
     }
-    example = replace(problem, y=problem.y[:1])
+    example = replace(problem, y=problem.without(outcome.outliers).y[:1])
     estimate = Outcome(
         outcome.failed[:1], covariances={name: M[:1] for name, M in outcome.covariances.items()}
     )
     diagnostics, usable = diagnosed(example, "before"), _usable(estimate)
     if usable.all():
-        diagnostics |= diagnosed(_tuned(example, estimate, usable), "after")
+        diagnostics |= diagnosed(tuned(example, estimate, usable), "after")
     return replace(outcome, parameters=parameters, diagnostics=diagnostics)
 
 

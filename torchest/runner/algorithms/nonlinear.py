@@ -4,7 +4,6 @@ from dataclasses import replace
 from typing import Any
 
 import torchest as te
-from torchest.filters.nonlinear.options import FilterOptions
 from torchest.runner.algorithms.interface import Outcome, Problem, Trajectory, adapter
 
 
@@ -28,18 +27,6 @@ def separate_bias_filter(problem: Problem, **options: Any) -> Outcome:
     return replace(outcome, trajectories=outcome.trajectories | {"fading": fading}, scores=scores)
 
 
-def filter_options(
-    *,
-    method: str = "extended",
-    alpha: float = 1.0,
-    beta: float = 2.0,
-    kappa: float = 0.0,
-    bias_variance: Any = 0.0,
-) -> FilterOptions:
-    """Those of every verb that runs a nonlinear filter."""
-    return FilterOptions(method, alpha, beta, kappa, bias_variance)
-
-
 def state_and_bias(problem: Problem, result: Any) -> dict[str, Trajectory]:
     estimates = {"state": result.state, "bias": result.bias}
     return {name: problem.trajectory(name, x) for name, x in estimates.items() if x is not None}
@@ -53,4 +40,6 @@ def _outcome(problem: Problem, result: Any) -> Outcome:
     if not problem.simulated:
         predicted, sensors = problem.y - result.innovation.mean, problem.system.names["measurement"]
         trajectories["prediction"] = Trajectory(sensors, predicted, result.innovation.cov)
-    return Outcome(result.failed, trajectories, innovation=result.innovation, scores=scores)
+    return Outcome(
+        result.failed, trajectories, innovation=result.innovation, scores=scores, outliers=result.outliers
+    )

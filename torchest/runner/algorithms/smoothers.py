@@ -12,7 +12,7 @@ from torchest.errors import InputError
 from torchest.models.base import Model
 from torchest.runner.algorithms.extras import for_data_file
 from torchest.runner.algorithms.interface import Outcome, Problem, Trajectory, adapter
-from torchest.runner.algorithms.nonlinear import filter_options, state_and_bias
+from torchest.runner.algorithms.nonlinear import state_and_bias
 from torchest.runner.config.keys import whole_number
 from torchest.smoothers.sample_states import draw_paths
 
@@ -24,14 +24,23 @@ _MOST_COLUMNS = 2000
 
 def smoothed(problem: Problem, **options: Any) -> Outcome:
     result = te.smooth(problem.model, problem.y, problem.u, **options)
-    return Outcome(
-        result.failed, state_and_bias(problem, result), scores={"log_likelihood": result.log_likelihood}
-    )
+    scores = {"log_likelihood": result.log_likelihood}
+    return Outcome(result.failed, state_and_bias(problem, result), scores=scores, outliers=result.outliers)
 
 
-@adapter(Model, options_of=filter_options)
-def smooth(problem: Problem, **options: Any) -> Outcome:
-    return for_data_file(problem, smoothed(problem, **options))
+@adapter(Model)
+def smooth(
+    problem: Problem,
+    *,
+    robust: bool = False,
+    method: str = "extended",
+    alpha: float = 1.0,
+    beta: float = 2.0,
+    kappa: float = 0.0,
+    bias_variance: Any = 0.0,
+) -> Outcome:
+    options = {"method": method, "alpha": alpha, "beta": beta, "kappa": kappa, "bias_variance": bias_variance}
+    return for_data_file(problem, smoothed(problem, robust=robust, **options))
 
 
 @adapter(_LINEAR_OR_DESCRIPTOR)

@@ -24,7 +24,10 @@ SECTIONS = {
         *(*_DRIVERS, "continuous", "dt", "axes", "file", *_NAMES),
         *("parameters", "level", "slope", "season", "period", "harmonics"),
     ),
-    "noise": (*_STATISTICS, *_DRIVERS, "missing", "outages", "spike_rate", "parameters"),
+    "noise": (
+        *(*_STATISTICS, *_DRIVERS, "missing", "outages", "spike_rate", "parameters"),
+        *("outlier_rate", "outlier_size", "degrees_of_freedom", "faults"),
+    ),
     "prior": (*_STATISTICS, "b0", "Pb0", "sensor_names", "parameters"),
 }
 

@@ -61,6 +61,23 @@ def write_estimates(
         partial.unlink(missing_ok=True)
 
 
+def rows_as_csv(
+    record: Record, series: np.ndarray, steps: np.ndarray, columns: dict[str, np.ndarray | list[str]]
+) -> str:
+    """Some rows of the record: each one's series and time, and then numbers or text."""
+    header = ",".join(["series", "time", *columns]) + "\n"
+    if not len(steps):
+        return header
+    times, unit = steps if record.times is None else record.times[series, steps], _date_unit(record)
+    cells = [
+        [_text_cell(record.series_names[index]) for index in series],
+        _date_cells(times, record, unit) if unit else _number_cells(times),
+        *(list(map(_text_cell, x)) if isinstance(x, list) else _number_cells(x) for x in columns.values()),
+    ]
+    text = header + "".join(",".join(row) + "\n" for row in zip(*cells, strict=True))
+    return text if text.isascii() else "\ufeff" + text
+
+
 def _chunks(
     record: Record, labels: list[str], columns: list[np.ndarray], progress: Progress | None
 ) -> Iterator[str]:

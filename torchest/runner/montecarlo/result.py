@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -16,7 +17,7 @@ class Result:
 
     For a data file, `columns` holds the estimates, (series, T), and `covariances` any estimated Q, R and S,
     (series, rows, cols), which are NaN for a series whose estimate is not a covariance. `steady` has the
-    gains and covariances of the tuned filter's steady state, in the same way.
+    gains and covariances of the tuned filter's steady state, in the same way. `events` are the faults found.
     """
 
     method: Method
@@ -24,6 +25,7 @@ class Result:
     columns: dict[str, np.ndarray] = field(default_factory=dict)
     covariances: dict[str, np.ndarray] = field(default_factory=dict)
     steady: dict[str, np.ndarray] = field(default_factory=dict)
+    events: list[Any] | None = None
 
     @property
     def fitted(self) -> list[str]:
@@ -48,6 +50,14 @@ class Result:
     @cached_property
     def statistics(self) -> Statistics:
         return summarize(self.tally)
+
+    def place(self, kind: str, index: int) -> str:
+        """The name of the sensor, state or bias that an event is in."""
+        names = self.method.system.names
+        return (names["state"] + names["bias"] if kind == "jump" else names["measurement"])[index]
+
+    def alternatives_to(self, event: Any) -> str:
+        return " or ".join(f"{kind} in {self.place(kind, index)}" for kind, index in event.alternatives)
 
     def example(self, group: str, name: str, measure: str) -> np.ndarray | None:
         return self.tally.example.get(Key(group, name, measure))

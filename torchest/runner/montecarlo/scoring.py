@@ -21,6 +21,8 @@ def score(problem: Problem, outcome: Outcome, warnings: list[str], burn_in: int 
     scorer = _Scorer(failed, burn_in)
     for name, values in outcome.scores.items():
         scorer.per_run(Key("score", name, "value"), values)
+    if outcome.outliers is not None and outcome.events is None:
+        scorer.per_run(Key("score", "outliers", "value"), outcome.outliers.sum((-2, -1)))
     for quantity, trajectory in outcome.trajectories.items():
         scorer.errors(quantity, trajectory)
     if outcome.innovation is not None and not outcome.diagnostics:
@@ -114,6 +116,10 @@ def _example(problem: Problem, outcome: Outcome) -> dict[Key, Tensor]:
 
     sensors = problem.system.names["measurement"]
     add("measurement", sensors, "value", problem.y)
+    add("measurement", sensors, "outlier", outcome.outliers)
+    if outcome.events is not None:
+        lasting = [event.step for event in outcome.events if event.series == 0 and event.kind != "spike"]
+        example[Key("faults", "lasting", "step")] = torch.tensor(lasting)
     for quantity, trajectory in outcome.trajectories.items():
         add(quantity, trajectory.names, "mean", trajectory.mean)
         add(quantity, trajectory.names, "std", standard_deviation(trajectory))

@@ -73,6 +73,7 @@ class Study:
                 self.simulator.system,
                 first=runs.start == 0,
                 ideal=self.simulator.is_gaussian_and_complete,
+                faults=self.simulator.contamination.faults,
             )
             outcome, warnings = method.run(problem)
             warnings = of_simulation + warnings

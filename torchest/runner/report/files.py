@@ -12,6 +12,7 @@ import numpy as np
 from torchest import __version__
 from torchest.runner.config.saved import escaped
 from torchest.runner.data import Record, write_estimates
+from torchest.runner.data.writer import rows_as_csv
 from torchest.runner.folder import as_yaml, write_text
 from torchest.runner.montecarlo.result import Result
 from torchest.runner.montecarlo.tally import Key
@@ -61,6 +62,13 @@ def _series(result: Result, record: Record, index: int) -> dict[str, Any]:
         series.setdefault(group, {}).setdefault(name, {})[measure] = float(values[index])
     if result.steady:
         series["steady_state"] = {name: matrices[index].tolist() for name, matrices in result.steady.items()}
+    if result.events is not None:
+        series["events"] = [
+            {key: value for key, value in vars(event).items() if key != "_onset"}
+            | {"name": result.place(event.kind, event.index)}
+            for event in result.events
+            if event.series == index
+        ]
     return series
 
 
@@ -129,9 +137,26 @@ def write_trajectories(path: Path, report: Report, bar: Bar) -> None:
         columns[name] = record.y[..., index]
     padded = {
         name: np.pad(values, ((0, 0), (0, steps - values.shape[1])), constant_values=np.nan)
+        if values.shape[1] < steps
+        else values
         for name, values in columns.items()
     }
     write_estimates(path, record, padded, progress=bar.reach)
+
+
+def write_events(path: Path, result: Result, record: Record) -> None:
+    """One row for each event, with its time as estimates.csv has it."""
+    events = result.events or []
+    series, steps = (np.array([getattr(x, key) for x in events], dtype=int) for key in ("series", "step"))
+    columns: dict[str, Any] = {
+        "sample": steps,
+        "kind": [event.kind for event in events],
+        "name": [result.place(event.kind, event.index) for event in events],
+        "size": np.array([event.size for event in events]),
+        "stderr": np.array([event.stderr for event in events]),
+        "alternatives": [result.alternatives_to(event) for event in events],
+    }
+    write_text(path, rows_as_csv(record, series, steps, columns))
 
 
 def write_prior(path: Path, result: Result) -> bool:

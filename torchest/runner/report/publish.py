@@ -25,6 +25,10 @@ def publish(report: Report, folder: RunFolder, terminal: Terminal) -> None:
         with terminal.progress("Writing") as bar:
             files.write_trajectories(folder / "estimates.csv", report, bar)
         written.append("estimates.csv")
+    for result in (result for result in report.results if result.events is not None and report.record):
+        assert report.record is not None
+        written.append(f"{report.prefix(result)}events.csv")
+        files.write_events(folder / written[-1], result, report.record)
     priors = []
     for result in (
         result for result in report.results if result.covariances or (report.record and result.fitted)

@@ -26,6 +26,7 @@ _SCORES = {
     "not_definite": "Not definite",
     "log_likelihood": "Log-likelihood",
     "nis": "NIS",
+    "delay": "Delay in steps",
     "log10_change": "log10 of the change",
     "log10_condition": "log10 of the condition number",
 }

@@ -14,6 +14,7 @@ from torchest.runner.config.keys import number
 from torchest.runner.config.settings import Settings
 from torchest.runner.hardware import Hardware
 from torchest.runner.scenario import values
+from torchest.runner.scenario.contamination import Contamination
 from torchest.runner.scenario.system import System
 
 _GAP_STREAM, _SPIKE_STREAM = 1, 2
@@ -37,6 +38,7 @@ class Simulator:
         self.missing = self._share("missing", 0.0)
         self.spike_rate = self._share("spike_rate", 1.0)
         self.outages = self._outages()
+        self.contamination = Contamination(settings, system, steps, self.bias)
         if self.u is None and getattr(self.system.model, "B", None) is not None:
             raise InputError(
                 "model.u is needed to simulate a model with inputs. Try model.u=1, or model.u=[1,0]."
@@ -48,7 +50,7 @@ class Simulator:
 
     @property
     def is_gaussian_and_complete(self) -> bool:
-        return self.spike_rate == 1 and self.missing == 0 and not self.outages
+        return self.spike_rate == 1 and self.missing == 0 and not self.outages and not self.contamination
 
     def draw(self, runs: range) -> Sample:
         with self.settings.blamed("model"):
@@ -56,6 +58,11 @@ class Simulator:
         x, y, w, v = drawn.x, drawn.y, drawn.w, drawn.v
         if self.spike_rate < 1:
             x, y, w, v = self._with_spikes(drawn, runs)
+        if self.contamination:
+            errors = self.contamination.errors_of(v, lambda stream, width: self._uniform(stream, runs, width))
+            y, v = y + errors, v + errors
+            if (response := self.contamination.response_to_jumps(y)) is not None:
+                x, y = x + response.x, y + response.y
         if self.missing or self.outages:
             y = y.masked_fill(self._gaps(runs, y.shape[-1]), torch.nan)
         truth = {"state": x, "process_noise": w, "measurement_noise": v}

@@ -1,7 +1,7 @@
 """When and where a fault began, by generalised likelihood ratios."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
@@ -61,6 +61,8 @@ class Fault:
     size: float
     stderr: float
     alternatives: tuple[tuple[str, int], ...] = ()
+    # The step at which a state moved, which may be before it shows.
+    _onset: int = field(default=0, repr=False, compare=False)
 
 
 @dataclass(frozen=True, eq=False)
@@ -192,13 +194,14 @@ def _events(problem: LinearProblem, signatures: Signatures, search: Search) -> l
     columns = (
         layout.pack_vectors(places)[0, :, 0].T[..., None].expand_as(found),
         torch.stack(search.first_steps, -1),
-        search.chosen // problem.steps,
+        search.chosen,
         *search.sizes(),
         torch.stack(search.alternatives, -2),
     )
     events = []
-    for series, step, family, size, stderr, marks in zip(*(x[found].tolist() for x in columns), strict=True):
+    for series, step, chosen, size, stderr, marks in zip(*(x[found].tolist() for x in columns), strict=True):
+        family, onset = divmod(chosen, problem.steps)
         others = tuple(families[i] for i, marked in enumerate(marks) if marked and i != family)
         kind, index = families[family]
-        events.append(Fault(series, step, kind, index, size, stderr, others))
+        events.append(Fault(series, step, kind, index, size, stderr, others, onset))
     return sorted(events, key=lambda event: (event.series, event.step))

@@ -81,6 +81,7 @@ def residuals(results: list[Result], record: Record | None) -> Figure | None:
             if measured is not None and fitted is not None:
                 left = measured[: len(time)] - fitted[: len(time)]
                 _line(panel, time, left, color=color(index), label=literal(result.label), **_dots(time))
+                _mark_faults(panel, result, name, time, left)
         panel.set_ylabel(literal(name))
     axes[-1, 0].set_xlabel(literal(record.time_name))
     return finish(
@@ -133,6 +134,17 @@ def _draw(
     measured = result.example("measurement", name, "value")
     if quantity in OF_MEASUREMENTS and with_reference and measured is not None:
         _line(row[0], time, measured, color="#777777", label="measured", **_dots(time))
+    if quantity in OF_MEASUREMENTS:
+        _mark_faults(row[0], result, name, time, measured)
+
+
+def _mark_faults(axes: Axes, result: Result, name: str, time: np.ndarray, values: np.ndarray | None) -> None:
+    outliers = result.example("measurement", name, "outlier")
+    if outliers is not None and values is not None and len(steps := np.flatnonzero(outliers)):
+        axes.plot(time[steps], values[steps], "x", color="#c1121f", markersize=5, label="outlier", zorder=4)
+    lasting = result.example("faults", "lasting", "step")
+    for step in () if lasting is None else lasting.astype(int):
+        axes.axvline(time[step], color="#c1121f", linestyle=":", linewidth=1, label="jump or offset")
 
 
 def _pauses(time: np.ndarray) -> np.ndarray:

@@ -1,6 +1,7 @@
 """The tables of a run on a data file."""
 
 import math
+from collections import Counter
 from collections.abc import Iterator
 
 import numpy as np
@@ -15,6 +16,7 @@ from torchest.runner.report.terminal import ReportTable
 from torchest.runner.scenario.system import System
 
 _SERIES = 8
+_EVENTS = 30
 # A larger gain is left to the files.
 _GAIN_STATES, _GAIN_SENSORS = 8, 4
 _FLAGS = ("failed", "converged", "not_definite")
@@ -28,7 +30,7 @@ _ADVICE = {
     STAGES["after"]: "The model may lack something: a trend, a season, an input or a sensor's offset.",
 }
 _ABOUT_OUTLIERS = (
-    "Outliers inflate Q and R: look at the data where the innovation is largest. "
+    "Outliers inflate Q and R: algorithm.robust=true leaves them out, and marks them. "
     "If a code such as -999 marks gaps, give it as data.missing."
 )
 _ABOUT_A_LOST_FILTER = (
@@ -79,6 +81,12 @@ def record_tables(results: list[Result], record: Record) -> Iterator[ReportTable
         "Steady-state gain: the estimate is the prediction plus this times the innovation",
         ["State", *record.y_names],
         [_gain(*case) for case in cases],
+    )
+    yield from table(
+        "Faults",
+        ["When", "Kind", "In", "Size", "Standard error", "Cannot be told from"],
+        [_events(*case, record) for case in cases],
+        "events.csv has them all.",
     )
     scores = names_in(results, "score")
     yield from table(
@@ -172,6 +180,28 @@ def _gain(result: Result, series: int) -> list[list[str]]:
         return []
     rows = zip(result.method.system.names["state"], gain, strict=True)
     return [[name, *(plain(value, 6) for value in row)] for name, row in rows]
+
+
+def _events(result: Result, series: int, record: Record) -> list[list[str]]:
+    """Of a long list, the jumps and offsets, and a count of the rest."""
+    if result.events is None:
+        return []
+    own = [event for event in result.events if event.series == series]
+    shown = own if len(own) <= _EVENTS else [event for event in own if event.kind != "spike"][:_EVENTS]
+    rows = [
+        [
+            _when(record, series, event.step),
+            event.kind,
+            result.place(event.kind, event.index),
+            plain(event.size, 4),
+            plain(event.stderr, 3),
+            result.alternatives_to(event),
+        ]
+        for event in shown
+    ]
+    left = Counter(event.kind for event in own) - Counter(event.kind for event in shown)
+    rest = ", ".join(f"{count} {kind}{'s' * (count > 1)}" for kind, count in left.items())
+    return rows + ([["", f"and {rest}" if own else "none", *[""] * 4]] if left or not own else [])
 
 
 def _score(result: Result, series: int, name: str) -> str:

@@ -12,7 +12,7 @@ from torchest.runner.report.terminal import ReportTable
 _COLUMNS = 5
 _COMPONENTS = 12
 _SKEWED = 3
-_SHARES = ("converged", "not_definite")
+_SHARES = ("converged", "not_definite", "detection_rate", "any_false_alarm")
 
 
 def study_tables(results: list[Result]) -> Iterator[ReportTable]:
