@@ -10,6 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchest.linalg.routes import eigh
 from torchest.linalg.small import (
     diagonal,
     from_lanes,
@@ -78,7 +79,7 @@ def infer(information: Tensor, score: Tensor) -> Posterior:
     # The trace of the inverse bounds the least eigenvalue, so only a few matrices need an eigensolver.
     doubtful = ~(whitener(correlation.detach()).square().sum((0, 1)) < 1 / tolerance)
     if doubtful.any():
-        values, vectors = torch.linalg.eigh(from_lanes(correlation.detach())[doubtful].nan_to_num(0, 0, 0))
+        values, vectors = eigh(from_lanes(correlation.detach())[doubtful].nan_to_num(0, 0, 0))
         blind[:, :, doubtful] = to_lanes(vectors * (values <= tolerance).unsqueeze(-2))
         correlation = correlation + product(blind, transpose(blind))
     root = whitener(correlation) * transpose(unit)

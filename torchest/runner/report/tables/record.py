@@ -29,10 +29,7 @@ _ADVICE = {
     STAGES["given"]: "Do not trust the bands yet. algorithm=estimate_noise finds Q and R from the data.",
     STAGES["after"]: "The model may lack something: a trend, a season, an input or a sensor's offset.",
 }
-_ABOUT_OUTLIERS = (
-    "Outliers inflate Q and R: algorithm.robust=true leaves them out, and marks them. "
-    "If a code such as -999 marks gaps, give it as data.missing."
-)
+_ABOUT_OUTLIERS = "Outliers inflate Q and R: {}. If a code such as -999 marks gaps, give it as data.missing."
 _ABOUT_A_LOST_FILTER = (
     "The NIS is far above 1, so do not trust the estimates. Check Q, R and the start, "
     "and that no measured angle wraps round."
@@ -102,15 +99,19 @@ def record_tables(results: list[Result], record: Record) -> Iterator[ReportTable
         "Innovations: a right model gives a NIS near 1, and a p-value that is not small",
         ["Covariances", "NIS", "Whiteness p-value", "Largest", "Verdict"],
         diagnostics,
-        _advice([rows[-1] for rows in diagnostics if rows]),
+        _advice([rows[-1] for rows in diagnostics if rows], results),
     )
 
 
-def _advice(last_rows: list[list[str]]) -> str:
+def _advice(last_rows: list[list[str]], results: list[Result]) -> str:
+    methods = [result.method for result in results]
+    cure = "algorithm=detect_faults tells spikes from jumps"
+    if any("robust" in method.adapter.options and not method.options.get("robust") for method in methods):
+        cure = "algorithm.robust=true leaves them out, and marks them"
     for stage, *_, faults in last_rows:
         if faults not in (_CONSISTENT, ABSENT):
             general = "" if faults == _OUTLIERS else _ADVICE.get(stage, "")
-            return f"{general} {_ABOUT_OUTLIERS if _OUTLIERS in faults else ''}".strip()
+            return f"{general} {_ABOUT_OUTLIERS.format(cure) if _OUTLIERS in faults else ''}".strip()
     return ""
 
 
