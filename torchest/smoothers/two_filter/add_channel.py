@@ -36,7 +36,22 @@ _MOST_NARROWING = 1e3
 
 @dataclass(frozen=True, eq=False)
 class ChannelResult:
-    """x[k] given the whole records of all channels so far. `failed` has the batch shape."""
+    """What `add_channel` returns. It can take a further channel in turn.
+
+    Attributes
+    ----------
+    state : Gaussian
+        x[k], `(..., T, n)`, given the whole records of all channels so far.
+    failed : (...)
+        Marks the series that held an infinity or diverged. Their means are NaN.
+
+    Examples
+    --------
+    >>> import torchest as te
+    >>> first = te.smooth_two_filter(te.LinearModel(A=1, C=1, Q=0, R=1), [3, 5])
+    >>> te.add_channel(first, [6, 6], C=1, R=1).state.std[:, 0].numpy().round(3)
+    array([0.5, 0.5])
+    """
 
     state: Gaussian
     failed: Tensor
@@ -46,11 +61,32 @@ class ChannelResult:
 def add_channel(
     smoothed: TwoFilterResult | ChannelResult, y: ArrayLike, *, C: ArrayLike, R: ArrayLike
 ) -> ChannelResult:
-    """Update a result of `smooth_two_filter` or `add_channel` with the record of a sensor `y = C x + v`.
+    """Update a smoothed estimate with another sensor's record, `y = C x + v`, without the earlier data.
 
-    y is `(..., T, m)` on the same steps, with NaN for gaps. C `(..., m, n)` and R `(..., m, m)` may be
-    `PerStep`. v must be independent of all earlier noises. The earlier data are not needed, and the result
-    keeps the device and dtype of `smoothed`.
+    Parameters
+    ----------
+    smoothed : TwoFilterResult or ChannelResult
+    y : (..., T, m)
+        On the same steps, with NaN for gaps.
+    C, R : (..., m, n), (..., m, m)
+        The sensor's matrix, and the covariance of v, which must be independent of all earlier noises. They may
+        be `PerStep`.
+
+    Returns
+    -------
+    ChannelResult
+        With the device and the dtype of `smoothed`.
+
+    Examples
+    --------
+    >>> import torchest as te
+    >>> first = te.smooth_two_filter(te.LinearModel(A=1, C=1, Q=0, R=1), [3, 5])
+    >>> te.add_channel(first, [6, 6], C=1, R=1).state.mean[:, 0].numpy().round(3)
+    array([5., 5.])
+
+    References
+    ----------
+    Pan, A recursive update method of two-filter smoothed estimates.
     """
     if not isinstance(smoothed, TwoFilterResult | ChannelResult):
         raise InputError(

@@ -23,7 +23,23 @@ from torchest.smoothers.two_filter.square_root_backward import backward_stably
 
 @dataclass(frozen=True, eq=False)
 class TwoFilterResult:
-    """x[k] given all of y (`state`), given y up to k (`forward`), and given y from k on (`backward`)."""
+    """What `smooth_two_filter` returns.
+
+    Attributes
+    ----------
+    state, forward, backward : Gaussian
+        x[k], `(..., T, n)`, given all of y, given y up to k, and given y from k on.
+    log_likelihood : (...)
+    failed : (...)
+        Marks the series that held an infinity or diverged. Their means are NaN.
+
+    Examples
+    --------
+    >>> import torchest as te
+    >>> result = te.smooth_two_filter(te.LinearModel(A=1, C=1, Q=1, R=1), [3, 6])
+    >>> result.forward.mean[:, 0].numpy().round(3), result.backward.mean[:, 0].numpy().round(3)
+    (array([3., 5.]), array([4., 6.]))
+    """
 
     state: Gaussian
     forward: Gaussian
@@ -36,8 +52,28 @@ class TwoFilterResult:
 def smooth_two_filter(model: LinearModel, y: ArrayLike, u: ArrayLike = None) -> TwoFilterResult:
     """Estimate each state by combining a forward and a backward filter; `add_channel` can extend the result.
 
-    y is `(..., T, m)` with NaN for gaps, and u is `(..., T, q)`. The estimates are `(..., T, n)`, in the
-    model's units, and differentiable. `.state` equals that of `smooth`.
+    Parameters
+    ----------
+    model : LinearModel or ContinuousModel
+    y : (..., T, m)
+        The measurements, with NaN for gaps. They decide the device and the dtype.
+    u : (..., T, q), optional
+        The inputs.
+
+    Returns
+    -------
+    TwoFilterResult
+        In the model's units, and differentiable. `.state` equals that of `smooth`.
+
+    Examples
+    --------
+    >>> import torchest as te
+    >>> te.smooth_two_filter(te.LinearModel(A=1, C=1, Q=1, R=1), [3, 6]).state.mean[:, 0].numpy().round(3)
+    array([4., 5.])
+
+    References
+    ----------
+    Pan, A recursive update method of two-filter smoothed estimates.
     """
     problem = prepare(model, y, u, "smooth_two_filter")
     chains, rough = [ErrorModel(None, None)], []
