@@ -76,6 +76,7 @@ def smooth_noise(model: Model, y: ArrayLike, u: ArrayLike = None, *, lag: int | 
     References
     ----------
     Qin and Dai, The smoothing algorithms of the dynamic noise estimation.
+    Mendel, White-noise estimators for seismic data processing in oil exploration, 1977.
     """
     lag = None if lag is None else whole_number("lag", lag, 0)
     problem = linear_problem(model, y, u, "smooth_noise")

@@ -50,6 +50,7 @@ def smooth_noise_at(model: Model, y: ArrayLike, u: ArrayLike = None, *, step: in
     References
     ----------
     Qin and Dai, The smoothing algorithms of the dynamic noise estimation.
+    Mendel, White-noise estimators for seismic data processing in oil exploration, 1977.
     """
     step = whole_number("step", step, 0)
     problem = linear_problem(model, y, u, "smooth_noise_at")

@@ -85,6 +85,7 @@ def descriptor_filter(
     ----------
     Qin and Dai, On the design of optimal filter for generalized state space system using singular value
     decomposition.
+    Nikoukhah, Willsky and Levy, Kalman filtering and Riccati equations for descriptor systems, 1992.
     """
     require_model(model, DescriptorModel, "descriptor_filter")
     if method not in ("exact", "svd"):

@@ -128,6 +128,7 @@ def separate_bias_filter(
     References
     ----------
     Zhou and Wang, A separate bias and state estimation algorithm for nonlinear system with correlated noise.
+    Friedland, Treatment of bias in recursive filtering, 1969.
     """
     require_model(model, NonlinearModel, "separate_bias_filter")
     require_between("weakening", weakening, 1, math.inf, "a finite number, 1 or more")

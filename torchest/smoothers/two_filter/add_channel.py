@@ -87,6 +87,7 @@ def add_channel(
     References
     ----------
     Pan, A recursive update method of two-filter smoothed estimates.
+    Fraser and Potter, The optimum linear smoother as a combination of two optimum linear filters, 1969.
     """
     if not isinstance(smoothed, TwoFilterResult | ChannelResult):
         raise InputError(

@@ -74,6 +74,7 @@ def smooth_two_filter(model: LinearModel, y: ArrayLike, u: ArrayLike = None) -> 
     References
     ----------
     Pan, A recursive update method of two-filter smoothed estimates.
+    Fraser and Potter, The optimum linear smoother as a combination of two optimum linear filters, 1969.
     """
     problem = prepare(model, y, u, "smooth_two_filter")
     chains, rough = [ErrorModel(None, None)], []

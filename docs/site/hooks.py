@@ -1,0 +1,54 @@
+"""MkDocs hooks: the README as the first page, the reference from the docstrings, and equations as MathML."""
+
+import re
+from pathlib import Path
+
+from latex2mathml.converter import convert
+from mkdocs.structure.files import File
+
+import torchest as te
+
+ROOT = Path(__file__).parents[2]
+
+
+def on_files(files, config):
+    readme = (ROOT / "README.md").read_text("utf-8").replace("](docs/", "](")
+    pages = {"index.md": re.sub(r"\[([^]]+)\]\((?:LICENSE|CITATION.cff)\)", r"\1", readme)}
+    for name in ("CHANGELOG.md", "CONTRIBUTING.md"):
+        pages[name] = (ROOT / name).read_text("utf-8").replace("](docs/", "](")
+    for title, names in _sections().items():
+        entries = (f"::: {getattr(te, name).__module__}.{name}" for name in names)
+        pages[_page_of(title)] = "\n\n".join([f"# {title}", *entries])
+    for path, text in pages.items():
+        files.append(File.generated(config, path, content=text))
+    return files
+
+
+def on_page_markdown(markdown, page, **_):
+    if page.file.src_uri == "api.md":
+        markdown = re.sub(r"(?<!\[)`(?:with )?(\w+)(?:\(\):)?`", _linked, markdown)
+    return re.sub(r"```math\n(.*?)\n```", _as_mathml, markdown, flags=re.DOTALL)
+
+
+def _sections():
+    """The public names, each under the first heading of the API page that has it."""
+    left, sections = list(te.__all__), {}
+    for part in (ROOT / "docs/api.md").read_text("utf-8").split("\n## ")[1:]:
+        named = [name for name in dict.fromkeys(re.findall(r"`(?:with )?(\w+)", part)) if name in left]
+        sections[part.partition("\n")[0]], left = named, [name for name in left if name not in named]
+    return sections
+
+
+def _page_of(title):
+    return f"reference/{re.match(r'[a-z]+', title.lower())[0]}.md"
+
+
+def _linked(found):
+    return f"[{found[0]}][{getattr(te, found[1]).__module__}.{found[1]}]" if found[1] in te.__all__ else found[0]
+
+
+def _as_mathml(found):
+    """A row for each line, with what follows an ampersand lined up."""
+    lines = re.sub(r"\\(begin|end)\{aligned\}", "", found[1]).split("\\\\")
+    rows = ("".join(f"<td>{convert(cell) if cell.strip() else ''}</td>" for cell in line.split("&")) for line in lines)
+    return f"<div class='equations'><table class='equations'><tr>{'</tr><tr>'.join(rows)}</tr></table></div>"
