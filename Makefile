@@ -6,7 +6,7 @@ ARGS ?= experiment=ials_table
 
 BIN = $(VENV)/bin
 
-.PHONY: run test lint bench
+.PHONY: run test lint docs bench
 
 run: $(VENV)/installed
 	$(BIN)/torchest $(ARGS)
@@ -18,6 +18,10 @@ lint: $(VENV)/installed-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(VENV)/installed-docs
+	$(BIN)/mkdocs build --strict
+	@echo "Open site/index.html. For search, run: $(BIN)/mkdocs serve"
 
 bench: $(VENV)/installed-bench
 	$(BIN)/python experiments/benchmark.py

@@ -44,11 +44,15 @@ def _page_of(title):
 
 
 def _linked(found):
-    return f"[{found[0]}][{getattr(te, found[1]).__module__}.{found[1]}]" if found[1] in te.__all__ else found[0]
+    return (
+        f"[{found[0]}][{getattr(te, found[1]).__module__}.{found[1]}]" if found[1] in te.__all__ else found[0]
+    )
 
 
 def _as_mathml(found):
-    """A row for each line, with what follows an ampersand lined up."""
-    lines = re.sub(r"\\(begin|end)\{aligned\}", "", found[1]).split("\\\\")
-    rows = ("".join(f"<td>{convert(cell) if cell.strip() else ''}</td>" for cell in line.split("&")) for line in lines)
+    """An `aligned` block as a table. Only the ampersands outside a matrix part its cells."""
+    rows = []
+    for line in found[1].splitlines()[1:-1]:
+        cells = re.split(r"&(?!(?:(?!\\begin).)*\\end)", line.removesuffix("\\\\"))
+        rows.append("".join(f"<td>{convert(cell) if cell.strip() else ''}</td>" for cell in cells))
     return f"<div class='equations'><table class='equations'><tr>{'</tr><tr>'.join(rows)}</tr></table></div>"
