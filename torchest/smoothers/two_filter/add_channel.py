@@ -69,8 +69,8 @@ def add_channel(
     y : (..., T, m)
         On the same steps, with NaN for gaps.
     C, R : (..., m, n), (..., m, m)
-        The sensor's matrix, and the covariance of v, which must be independent of all earlier noises. They may
-        be `PerStep`.
+        The sensor's matrix, and the covariance of v, which must be independent of all earlier noises. They
+        may be `PerStep`.
 
     Returns
     -------
