@@ -41,3 +41,9 @@ def test_heavy_contamination_does_not_hide_itself():
     y = y + torch.tensor(8 * rng.normal(size=y.shape) * (rng.random(y.shape) < 0.15))
     assert te.estimate_noise(LEVEL, y, pool=True).R > 8
     assert te.estimate_noise(LEVEL, y, pool=True, robust=True).R.item() == pytest.approx(1, abs=0.3)
+
+
+def test_one_spike_does_not_hide_in_a_short_record():
+    y = te.simulate(LEVEL, 11).y
+    y[5] += 30
+    assert te.maximum_likelihood(LEVEL, y, robust=True).outliers[:, 0].nonzero().tolist() == [[5]]

@@ -13,6 +13,7 @@ from torchest.filters.innovations import linear_problem
 from torchest.filters.linear.adjoint import step_back, step_back_covariance
 from torchest.filters.linear.forward import ForwardPass, Means
 from torchest.filters.linear.kalman_filter import filter_solution
+from torchest.filters.linear.likelihood import misfit_of
 from torchest.filters.linear.precision import Checked
 from torchest.filters.linear.problem import LinearProblem
 from torchest.filters.nonlinear.gate import gate_nonlinear
@@ -30,7 +31,7 @@ _FREE_ROUNDS, _MOST_ROUNDS = 20, 40
 # Of a variance from which the start's share was subtracted: less than this is rounding.
 NOTHING_LEFT = 1e-7
 _MEDIAN_OF_NORMAL = 0.6745
-_LEAST_THRESHOLD = 2.75
+_LEAST_THRESHOLD, _LEAST_FREEDOM = 2.75, 6
 # The standard error of a scale from the median of N absolute values, times the root of N.
 _ERROR_OF_MEDIAN = 1.17
 
@@ -58,6 +59,9 @@ def find_outliers(
             checked = Checked(linear_problem(model, without(y, marks), u, caller), predictions=True)
         size = _distances(checked.forward, y, marks)
         beyond = size > _threshold(size, measured, rescale)
+        beyond = (
+            beyond | _explains_the_scatter(size, measured & ~marks, checked.forward) if rescale else beyond
+        )
         # An outlier draws the estimate, and so its neighbours' residuals, after it. The largest go first.
         others = size.masked_fill(marks, 0)
         nearby = pad(others.amax(-1), (1, 1)).unfold(-1, 3, 1).amax(-1, keepdim=True)
@@ -102,6 +106,14 @@ def _threshold(size: Tensor, measured: Tensor, rescale: bool) -> Tensor | float:
     density = ((sizes > GATE * scale) & (sizes <= 2 * GATE * scale)).sum(-1, keepdim=True) / (GATE * count)
     even_odds = (-2 * (density * math.sqrt(math.pi / 2)).log()).sqrt().nan_to_num(GATE)
     return (scale * even_odds.clamp(_LEAST_THRESHOLD, GATE)).unsqueeze(-1)
+
+
+def _explains_the_scatter(size: Tensor, used: Tensor, forward: ForwardPass) -> Tensor:
+    """In a short record no residual can be four fitted deviations. This is the test with the scale free."""
+    misfit = follow(forward.problem.layout.unpack_numbers(misfit_of(forward)), size)[..., None, None]
+    freedom = used.sum((-2, -1), keepdim=True) - len(forward.problem.system.A) - 1
+    least = -misfit * (-(GATE**2) / freedom.to(size)).expm1()
+    return used & (freedom >= _LEAST_FREEDOM) & (size.square() > least) & (size > _LEAST_THRESHOLD)
 
 
 def _distances(forward: ForwardPass, y: Tensor, blanked: Tensor) -> Tensor:

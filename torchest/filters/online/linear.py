@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchest.errors import InputError
 from torchest.filters.linear.diffuse import infer
@@ -28,7 +29,7 @@ from torchest.filters.online.forms import (
 from torchest.filters.updates import Update
 from torchest.linalg.layout import Layout, Shape
 from torchest.linalg.small import add_product, discrepancy, identity, precise, product, stacked
-from torchest.linalg.timeline import map_tensors, needs_gradient
+from torchest.linalg.timeline import map_tensors
 from torchest.models.continuous import ContinuousModel, as_linear
 from torchest.models.discretize import sample
 from torchest.models.gaussian import Gaussian
@@ -41,16 +42,16 @@ _LOOK_EVERY = 8
 
 
 class Settled(NamedTuple):
-    """Once the covariance has stopped changing, a step is one matrix on rows `[x, y, u]`.
+    """Once the covariance has stopped changing, a step is one matrix on `[rows, y, u]`.
 
-    It gives `[x, filtered, innovation, z]`. `misfit` sums z squared over the `steps` since `form`.
+    The `rows` are `[x, filtered, innovation, z]`. `squares` sums them squared over the `steps` since `form`.
     """
 
     matrix: Tensor
     covs: tuple[Tensor, Tensor]
     normaliser: Tensor
-    x: Tensor
-    misfit: Tensor
+    rows: Tensor
+    squares: Tensor
     steps: int = 0
 
 
@@ -71,6 +72,11 @@ class LinearStream:
         self.redo: tuple | None = None
         self.flagged = torch.zeros(2, *batch, dtype=torch.bool, device=wide.device)
 
+    def __copy__(self) -> "LinearStream":
+        twin = object.__new__(LinearStream)
+        vars(twin).update(vars(self))
+        return twin
+
     @property
     def log_likelihood(self) -> Tensor:
         total = self.layout.unpack_numbers(self._current_form().log_likelihood)
@@ -88,6 +94,14 @@ class LinearStream:
         self, y: Tensor, u: Tensor | None, changes: dict[str, Any]
     ) -> "tuple[LinearStream, Gaussian, Gaussian]":
         """y `(..., m)` and u `(..., q)` have NaN for gaps and no infinity. `changes` may hold dt, C and R."""
+        if self.settled is not None and not changes:
+            batch = self.layout.batch
+            taken = self.settled_step(y.expand(*batch, -1), None if u is None else u.expand(*batch, -1))
+            if taken is not None:
+                if isinstance(self.model, ContinuousModel):
+                    before = copy.copy(self)
+                    before.redo, taken[0].redo = None, (before, y.clone(), map_tensors(Tensor.clone, u), {})
+                return taken
         stream = copy.copy(self)
         if "dt" in changes and self.redo is not None:
             # The last step predicted this one over the model's own dt, so it is taken again.
@@ -102,9 +116,6 @@ class LinearStream:
         return stream, *estimates
 
     def _step(self, y: Tensor, u: Tensor | None, changes: dict[str, Any]) -> tuple[Gaussian, Gaussian]:
-        complete = not (changes or math.isnan(y.detach().sum()))
-        if complete and self.settled is not None and not needs_gradient(y, u):
-            return self._settled_step(y, u, self.settled)
         layout, dynamics, form = self.layout, self._dynamics(changes), self._current_form()
         y, observed, _ = split_gaps(y.unsqueeze(-2))
         if observed is not None:
@@ -126,7 +137,7 @@ class LinearStream:
             )
             for mean, cov in reading[:2]
         )
-        if complete and self.constant is not None and self.steps % _LOOK_EVERY == 0:
+        if observed is None and not changes and self.constant is not None and self.steps % _LOOK_EVERY == 0:
             self._try_to_settle(form, (state.cov, innovation.cov))
         if observed is not None:
             innovation = Gaussian(
@@ -205,32 +216,36 @@ class LinearStream:
         gains = {name: product(layout.pack_matrices(matrix), u) for name, matrix in dynamics.inputs.items()}
         parts = [y - gains.get("D", 0.0), *([gains["B"]] if "B" in gains else [])]
         following, (filtered, z, _, innovation) = mean_step(x, stacked(*parts), (system, update))
-        matrix = layout.unpack_matrices(stacked(following, filtered, innovation, z))[
-            ..., 0, :, :
-        ].mT.contiguous()
-        rows = layout.unpack_vectors(form.x)[..., 0, :]
-        self.settled = Settled(
-            matrix, covs, log_normaliser(update.W), rows, rows.new_zeros(*layout.batch, sensors)
-        )
+        matrix = layout.unpack_matrices(stacked(following, filtered, innovation, z))[..., 0, :, :].mT
+        others = matrix.shape[-1] - states
+        matrix = torch.cat([pad(matrix[..., :states, :], (0, 0, 0, others)), matrix[..., states:, :]], -2)
+        rows = pad(layout.unpack_vectors(form.x)[..., 0, :], (0, others))
+        self.settled = Settled(matrix, covs, log_normaliser(update.W), rows, torch.zeros_like(rows))
 
-    def _settled_step(self, y: Tensor, u: Tensor | None, settled: Settled) -> tuple[Gaussian, Gaussian]:
-        matrix, covs, normaliser, x, misfit, steps = settled
-        batch, states, sensors = self.layout.batch, x.shape[-1], y.shape[-1]
-        parts = [x, y] if u is None else [x, y, u]
-        rows = torch.cat([part.expand(*batch, -1) for part in parts] if batch else parts, -1)
+    def settled_step(self, y: Tensor, u: Tensor | None) -> "tuple[LinearStream, Gaussian, Gaussian] | None":
+        """As `advance`, for y and u of the full batch shape. None if anything is not finite."""
+        assert self.settled is not None
+        matrix, covs, normaliser, rows, squares, steps = self.settled
+        rows = torch.cat((rows, y) if u is None else (rows, y, u), -1)
         rows = rows @ matrix if matrix.ndim == 2 else (rows.unsqueeze(-2) @ matrix).squeeze(-2)
-        x, filtered, innovation, z = rows.split_with_sizes((states, states, sensors, sensors), -1)
-        self.settled = Settled(matrix, covs, normaliser, x, torch.addcmul(misfit, z, z), steps + 1)
-        self.steps += 1
+        if rows.requires_grad or not math.isfinite(rows.sum()):
+            return None
+        stream, states, sensors = self.__copy__(), self.model.states, y.shape[-1]
+        stream.settled = Settled(
+            matrix, covs, normaliser, rows, torch.addcmul(squares, rows, rows), steps + 1
+        )
+        stream.steps += 1
+        _, filtered, innovation, _ = rows.split_with_sizes((states, states, sensors, sensors), -1)
         if self.like.dtype != rows.dtype:
             filtered, innovation = follow(filtered, self.like), follow(innovation, self.like)
-        return Gaussian(filtered, covs[0]), Gaussian(innovation, covs[1])
+        return stream, Gaussian(filtered, covs[0]), Gaussian(innovation, covs[1])
 
     def _current_form(self) -> Form:
         form, settled = self.form, self.settled
         if settled is None or not isinstance(form, CovarianceForm):
             return form
-        x, misfit = (self.layout.pack_vectors(rows.unsqueeze(-2)) for rows in (settled.x, settled.misfit))
+        parts = settled.rows[..., : self.model.states], settled.squares[..., -self.model.sensors :]
+        x, misfit = (self.layout.pack_vectors(rows.unsqueeze(-2)) for rows in parts)
         gained = settled.steps * settled.normaliser - misfit.sum(0, keepdim=True) / 2
         return replace(form, x=x, log_likelihood=form.log_likelihood + gained)
 

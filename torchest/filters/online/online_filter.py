@@ -167,7 +167,11 @@ class OnlineFilter:
             arbitrary.
         """
         model, stream = self._model, self._stream
-        changes = {} if dt is None and C is None and R is None else self._changes(dt, C, R)
+        plain = dt is None and C is None and R is None
+        if plain and self._is_routine(y, u) and (taken := stream.settled_step(y, u)):
+            self._stream, state, self._innovation = taken
+            return state
+        changes = {} if plain else self._changes(dt, C, R)
         y, u, off = self._read(y, u, changes)
         batches = {"y": y.shape[:-1], "u": () if u is None else u.shape[:-1]}
         if stream is None:
@@ -196,6 +200,23 @@ class OnlineFilter:
         )
         self._innovation = Gaussian(blank(self._innovation.mean, self._failed), self._innovation.cov)
         return Gaussian(blank(state.mean, self._failed), state.cov)
+
+    def _is_routine(self, y: Any, u: Any) -> bool:
+        """Whether a settled filter can take the step with no check but that its result is finite."""
+        model, stream = self._model, self._stream
+        if type(model) is not LinearModel or stream is None or stream.settled is None:
+            return False
+        if self._streaks is not None or self._failed is not None or self._has_sensors_off:
+            return False
+        rows = stream.settled.rows
+
+        def fits(x: Any, size: int) -> bool:
+            shape = (*stream.layout.batch, size)
+            return (
+                type(x) is Tensor and x.shape == shape and x.dtype is rows.dtype and x.device == rows.device
+            )
+
+        return fits(y, model.sensors) and (fits(u, inputs) if (inputs := model.inputs) else u is None)
 
     def _gated(
         self, stream: Any, y: Tensor, u: Tensor | None, changes: dict[str, Any]

@@ -8,6 +8,7 @@ from torch import Tensor
 from torchest.errors import InputError
 from torchest.filters.failures import blank
 from torchest.filters.innovations import innovations_of
+from torchest.filters.nonlinear.options import FilterOptions
 from torchest.identification.innovations.moments import lag_sums
 from torchest.identification.problem import read_lags
 from torchest.linalg.small import diagonal, from_lanes, precise, product, rounding_floor, to_lanes, whitener
@@ -57,19 +58,31 @@ class Diagnostics:
     sensor_p_value: Tensor | None = None
 
 
-def diagnose(model: Model, y: ArrayLike, u: ArrayLike = None, *, lags: int | None = None) -> Diagnostics:
+def diagnose(
+    model: Model,
+    y: ArrayLike,
+    u: ArrayLike = None,
+    *,
+    lags: int | None = None,
+    method: str = "extended",
+    alpha: float = 1.0,
+    beta: float = 2.0,
+    kappa: float = 0.0,
+    bias_variance: ArrayLike = 0.0,
+) -> Diagnostics:
     """Test whether a model's innovations are white and of the size that it predicts.
 
     Parameters
     ----------
     model : any model
-        A nonlinear one is run through the extended filter.
     y : (..., T, m)
         The measurements. Gaps, and the first measurements after an unknown start, are left out.
     u : (..., T, q), optional
         The inputs.
     lags : int, optional
         By default 20, or a quarter of a shorter record.
+    method, alpha, beta, kappa, bias_variance
+        The filter for a nonlinear model, as in `smooth`.
 
     Returns
     -------
@@ -90,7 +103,7 @@ def diagnose(model: Model, y: ArrayLike, u: ArrayLike = None, *, lags: int | Non
     Mehra, On the identification of variances and adaptive Kalman filtering, 1970.
     """
     lags = None if lags is None else read_lags(lags)
-    result = innovations_of(model, y, u, "diagnose")
+    result = innovations_of(model, y, u, "diagnose", FilterOptions(method, alpha, beta, kappa, bias_variance))
     mean, cov = result.innovation.mean.detach(), result.innovation.cov.detach()
     *batch, steps, sensors = mean.shape
     lags = max(1, min(_USUAL_LAGS, steps // 4)) if lags is None else lags
