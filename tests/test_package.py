@@ -10,7 +10,7 @@ import pytest
 import torchest as te
 
 ROOT = Path(__file__).parents[1]
-LAYERS = ["errors", "linalg", "models", "filters", "smoothers", "identification", "runner"]
+LAYERS = ["errors", "linalg", "display", "models", "filters", "smoothers", "identification", "runner"]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
@@ -25,6 +25,7 @@ def imports(path):
 @pytest.mark.parametrize("layer", LAYERS[1:-1])
 def test_a_package_imports_only_from_those_above_it(layer):
     allowed = {"torch", "numpy", *sys.stdlib_module_names}
+    allowed |= {"pandas", "matplotlib"} if layer == "display" else set()
     above = tuple(f"torchest.{name}" for name in LAYERS[: LAYERS.index(layer) + 1])
     for path in (ROOT / "torchest" / layer).rglob("*.py"):
         assert [
@@ -47,7 +48,10 @@ def test_a_public_function_is_in_the_file_that_bears_its_name():
 
 
 def test_the_library_loads_nothing_of_the_runner():
-    script = "import sys, torchest; torchest.smooth; print(*sys.modules)"
+    script = (
+        "import sys, torchest as te; repr(te.kalman_filter(te.LinearModel(A=1, C=1, Q=1, R=1), [1]));"
+        "print(*sys.modules)"
+    )
     loaded = set(
         subprocess.run(
             [sys.executable, "-c", script], capture_output=True, text=True, check=True

@@ -1,15 +1,18 @@
 """The type of every estimate."""
 
 from dataclasses import dataclass
+from typing import Any
 
 from torch import Tensor
 
+from torchest.display.over_time import OverTime, first_series
+from torchest.display.text import WIDTH, describe, number
 from torchest.errors import InputError
-from torchest.linalg.layout import distinct
+from torchest.linalg.layout import Shape, distinct
 
 
-@dataclass(frozen=True, eq=False)
-class Gaussian:
+@dataclass(frozen=True, eq=False, repr=False)
+class Gaussian(OverTime):
     """An estimate with its error.
 
     Attributes
@@ -29,6 +32,8 @@ class Gaussian:
 
     mean: Tensor
     cov: Tensor
+    # The field of a result that it is, which says whether its entries are states or sensors.
+    _field = ""
 
     @property
     def _variance(self) -> Tensor:
@@ -42,6 +47,42 @@ class Gaussian:
         # Rounding can leave the variance of an exactly known entry just below zero.
         known = own <= 0
         return own.masked_fill(known, 1).sqrt().masked_fill(known, 0).expand_as(variance)
+
+    @property
+    def batch_shape(self) -> Shape:
+        """The axes before time. For one that no result holds, such as an online step's, all but the last."""
+        return tuple(self.mean.shape[: -2 if self._field else -1])
+
+    def _fields(self) -> dict[str, Any]:
+        return {name: x for name, x in vars(self).items() if name[0] != "_"}
+
+    def _first_series(self) -> tuple[OverTime, str]:
+        return first_series(self, tuple(self.mean.shape[:-2]))
+
+    def _by_step(self) -> dict[str, Any]:
+        return {self._field or "x": self}
+
+    def _titles(self, field: str) -> tuple[str, str]:
+        return "mean", "std"
+
+    def _sizes_in_words(self) -> list[str]:
+        return super()._sizes_in_words() if self._field else []
+
+    def _brief(self) -> str:
+        """Of one series, with the last step's values."""
+        text = f"Gaussian {tuple(self.mean.shape)}"
+        if self.mean.ndim != 2 or self.mean.is_meta:
+            return text
+        text += ", last"
+        for mean, variance in zip(self.mean[-1].tolist(), self._variance[-1].tolist(), strict=True):
+            entry = f" {number(mean)} ± {number(max(variance, 0) ** 0.5, 2)},"
+            if len(text + entry) > WIDTH - 20:
+                return text + " ..."
+            text += entry
+        return text.rstrip(",")
+
+    def _rows(self) -> list[list[str]]:
+        return [["mean", describe(self.mean)], ["std", describe(self.std)]]
 
 
 class Marginals(Gaussian):

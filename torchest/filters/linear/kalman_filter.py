@@ -7,6 +7,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from torchest.display.over_time import OverTime
 from torchest.filters.gate import gate, warn_if_overused, without
 from torchest.filters.linear.adjoint import without_tape
 from torchest.filters.linear.diffuse import add_diffuse_part
@@ -21,11 +22,12 @@ from torchest.models.continuous import ContinuousModel, as_linear
 from torchest.models.gaussian import Gaussian
 from torchest.models.linear import LinearModel
 from torchest.models.validation.arrays import ArrayLike, flag
+from torchest.models.validation.labels import labelled
 from torchest.models.validation.measurements import read_series, without_sensors_off
 
 
-@dataclass(frozen=True, eq=False)
-class FilterResult:
+@dataclass(frozen=True, eq=False, repr=False)
+class FilterResult(OverTime):
     """What `kalman_filter` returns.
 
     Attributes
@@ -55,6 +57,7 @@ class FilterResult:
     outliers: Tensor | None = None
 
 
+@labelled
 def kalman_filter(
     model: LinearModel | ContinuousModel,
     y: ArrayLike,

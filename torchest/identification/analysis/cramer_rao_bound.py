@@ -1,10 +1,12 @@
 """The Cramér-Rao bound on the noise covariances."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import torch
 from torch import Tensor
 
+from torchest.display.batched import Batched
 from torchest.errors import InputError
 from torchest.identification.identifiability import identifiability_error, is_identifiable
 from torchest.identification.innovations.evaluation import fisher_information
@@ -24,8 +26,8 @@ MAX_STEPS = 100_000_000
 _EXACT_STEPS = 20_000
 
 
-@dataclass(frozen=True, eq=False)
-class NoiseBound:
+@dataclass(frozen=True, eq=False, repr=False)
+class NoiseBound(Batched):
     """The least standard deviation of an unbiased estimate of each entry; zero for an entry that is fixed.
 
     Attributes
@@ -39,6 +41,8 @@ class NoiseBound:
     >>> te.cramer_rao_bound(te.LinearModel(A=0.9, C=1, Q=1, R=1), 1000).S.item()
     0.0
     """
+
+    _RANKS: ClassVar = {"Q": 2, "R": 2, "S": 2}
 
     Q: Tensor
     R: Tensor

@@ -1,10 +1,16 @@
 """Checks whether a model's innovations are white and of the size that it predicts."""
 
+import math
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchest.display.batched import Batched
+from torchest.display.origin import sensor_names
+from torchest.display.over_time import first_series
+from torchest.display.text import Z95
 from torchest.errors import InputError
 from torchest.filters.failures import blank
 from torchest.filters.innovations import innovations_of
@@ -14,14 +20,18 @@ from torchest.identification.problem import read_lags
 from torchest.linalg.small import diagonal, from_lanes, precise, product, rounding_floor, to_lanes, whitener
 from torchest.models.base import Model
 from torchest.models.validation.arrays import ArrayLike, follow
+from torchest.models.validation.labels import labelled
 
-_NORMAL_95 = 1.959963984540054
+WHITE_ABOVE = 0.01
+CONSISTENT, OUTLIERS = "consistent", "outliers"
+_SIZE_WITHIN = 0.2
+_OUTLIER_BELOW = 1e-3
 _USUAL_LAGS = 20
 _CHUNK_ENTRIES = 1 << 21
 
 
-@dataclass(frozen=True, eq=False)
-class Diagnostics:
+@dataclass(frozen=True, eq=False, repr=False)
+class Diagnostics(Batched):
     """A right model has most autocorrelations in the band, a `p_value` that is not small, and `nis` near 1.
 
     What the data cannot give is NaN.
@@ -56,8 +66,26 @@ class Diagnostics:
     largest_step: Tensor
     failed: Tensor
     sensor_p_value: Tensor | None = None
+    _origin = None
+
+    def to_frame(self) -> Any:
+        """A data frame with a row for each lag, and each sensor's "autocorrelation" and "band"."""
+        from torchest.display.frames import frame_of, numbered
+
+        lags, sensors = self.band.shape[-2:]
+        names = dict(enumerate(sensor_names(self._origin, sensors)))
+        blocks = {"autocorrelation": (self.autocorrelation, names), "band": (self.band, names)}
+        return frame_of(blocks, self.batch_shape, [numbered(1, lags, "lag")])
+
+    def plot(self, *, ax: Any = None) -> Any:
+        """Draw each sensor's autocorrelations in their band, and return the axes. Of a batch, the first."""
+        from torchest.display.plots import plot_autocorrelations
+
+        one, series = first_series(self, self.batch_shape)
+        return plot_autocorrelations(one.autocorrelation, one.band, one._origin, series, ax)
 
 
+@labelled
 def diagnose(
     model: Model,
     y: ArrayLike,
@@ -128,6 +156,19 @@ def diagnose(
     return Diagnostics(autocorrelation, band, p_value, nis, largest, step.to(mean.device), result.failed, own)
 
 
+def verdict(nis: float, p_value: float, largest: float, measured: int) -> str:
+    """In words. The NIS of n measurements has a standard deviation of sqrt(2 / n)."""
+    if math.isnan(nis) or math.isnan(p_value):
+        return "-"
+    faults = ["not white"] if p_value < WHITE_ABOVE else []
+    if abs(nis - 1) > max(_SIZE_WITHIN, 3 * math.sqrt(2 / measured)):
+        faults.append("bands too narrow" if nis > 1 else "bands too wide")
+    # Against the record's own scatter, since tuning hides an outlier by raising the covariances.
+    if nis > 0 and measured * math.erfc(largest / math.sqrt(2 * nis)) < _OUTLIER_BELOW:
+        faults.append(OUTLIERS)
+    return ", ".join(faults) or CONSISTENT
+
+
 def _whiten(mean: Tensor, cov: Tensor) -> tuple[Tensor, Tensor]:
     """Innovations (series, T, m) of unit variance, zero where they are not used, and which are used."""
     known = mean.isfinite() & cov.diagonal(dim1=-2, dim2=-1).isfinite()
@@ -159,7 +200,7 @@ def _test(z: Tensor, used: Tensor, lags: int) -> tuple[Tensor, ...]:
     statistic, freedom = (correlation.square() / variance).nansum(1), tested.sum(1).to(z.dtype)
     p_value = _chi_square_tail(statistic.sum((1, 2)), freedom.sum((1, 2)))
     of_each = _chi_square_tail(statistic, freedom).diagonal(dim1=-2, dim2=-1)
-    band = _NORMAL_95 * variance.diagonal(dim1=-2, dim2=-1).sqrt()
+    band = Z95 * variance.diagonal(dim1=-2, dim2=-1).sqrt()
     nis, (largest, step) = squares.sum(-1) / counts.sum(-1), z.abs().amax(-1).max(-1)
     largest = largest.masked_fill(nis.isnan(), torch.nan)
     return correlation.diagonal(dim1=-2, dim2=-1), band, p_value, nis, largest, of_each, step

@@ -1,11 +1,16 @@
 """When and where a fault began, by generalised likelihood ratios."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
+from torchest.display.batched import Batched, selecting
+from torchest.display.origin import sensor_names, state_names
+from torchest.display.over_time import first_series
+from torchest.display.text import counted, number, shortened
 from torchest.errors import InputError, warn
 from torchest.filters.failures import flag_failures, name_series
 from torchest.filters.linear.precision import Checked
@@ -20,9 +25,11 @@ from torchest.models.base import Model
 from torchest.models.descriptor import DescriptorModel
 from torchest.models.nonlinear import NonlinearModel
 from torchest.models.validation.arrays import ArrayLike
+from torchest.models.validation.labels import labelled
 from torchest.smoothers.outliers import warn_if_rounded
 
 MOST_EVENTS = 300
+_MOST_PRINTED = 10
 # In standard deviations. Past it, the rounding of one event's size would pass for further events.
 _LARGEST = 1e11
 
@@ -65,8 +72,8 @@ class Fault:
     _onset: int = field(default=0, repr=False, compare=False)
 
 
-@dataclass(frozen=True, eq=False)
-class FaultResult:
+@dataclass(frozen=True, eq=False, repr=False)
+class FaultResult(Batched):
     """What `detect_faults` returns.
 
     Attributes
@@ -88,8 +95,74 @@ class FaultResult:
     events: list[Fault]
     threshold: Tensor
     failed: Tensor
+    _origin = None
+
+    def to_frame(self) -> Any:
+        """A data frame with a row for each event.
+
+        Its columns are the fields of a `Fault`, the `name` of that sensor or state, and, if y was a data
+        frame, the `time` that its index gives the step.
+        """
+        from torchest.display.frames import labels_at, table_of
+
+        kinds = {"series": int, "step": int, "kind": str, "index": int, "size": float, "stderr": float}
+        columns = {name: ([getattr(x, name) for x in self.events], kind) for name, kind in kinds.items()}
+        frame = table_of(columns | {"alternatives": ([x.alternatives for x in self.events], object)})
+        frame.insert(4, "name", table_of({"name": (self._names(), object)})["name"])
+        if self._origin is not None and self._origin.indexes is not None:
+            frame.insert(
+                2, "time", labels_at(self._origin, self.batch_shape, columns["series"][0], columns["step"][0])
+            )
+        return frame
+
+    def plot(self, *, ax: Any = None) -> Any:
+        """Draw each sensor's data with the events marked, and return the axes. Of a batch, the first."""
+        from torchest.display.plots import plot_events
+
+        if self._origin is None:
+            raise InputError("This result does not hold its data. Draw that of detect_faults.")
+        one, series = first_series(self, self.batch_shape)
+        return plot_events(one._origin, one.events, one._names(), series, ax)
+
+    def __getitem__(self, series: Any) -> Self:
+        """The events get the places that their series have among those chosen."""
+        chosen, batch = super().__getitem__(series), self.batch_shape
+        places = selecting(batch, series)(torch.arange(math.prod(batch), device="cpu").view(batch), None)
+        by_series: dict[int, list[Fault]] = {}
+        for event in self.events:
+            by_series.setdefault(event.series, []).append(event)
+        vars(chosen)["events"] = [
+            replace(event, series=new)
+            for new, old in enumerate(places.flatten().tolist())
+            for event in by_series.get(old, ())
+        ]
+        return chosen
+
+    def _names(self) -> list[Any]:
+        """Of each event's sensor or state."""
+        origin, size = self._origin, 1 + max((event.index for event in self.events), default=0)
+        states = state_names(origin, size if origin is None or origin.C is None else origin.C.shape[-1])
+        sensors = sensor_names(origin, size)
+        return [(states if event.kind == "jump" else sensors)[event.index] for event in self.events]
+
+    def _sizes_in_words(self) -> list[str]:
+        return [counted(len(self.events), "event")]
+
+    def _rows(self) -> list[list[str]]:
+        rows = [
+            [
+                (f"series {event.series}, " if self.batch_shape else "") + f"step {event.step}",
+                f"{event.kind} of {number(event.size)} ± {number(event.stderr, 2)} in "
+                + shortened(str(name), 30)
+                + (", or another cause" if event.alternatives else ""),
+            ]
+            for event, name in zip(self.events[:_MOST_PRINTED], self._names(), strict=False)
+        ]
+        more = [["...", f"{len(self.events) - len(rows)} more"]] * (len(self.events) > len(rows))
+        return rows + more + [row for row in super()._rows() if row[0] != "events"]
 
 
+@labelled
 @torch.no_grad()
 def detect_faults(
     model: Model, y: ArrayLike, u: ArrayLike = None, *, false_alarm: float = 0.01
