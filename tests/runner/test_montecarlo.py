@@ -4,6 +4,7 @@ import subprocess
 import sys
 import time
 from pathlib import Path
+from unittest.mock import Mock
 
 import numpy as np
 import pandas as pd
@@ -12,8 +13,12 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
+import torchest as te
+from experiments.bench.stand_in import DEVICE, stand_in
 from tests.runner.conftest import TORCHEST, Run
+from torchest.runner.hardware import Hardware, choose_hardware
 from torchest.runner.montecarlo import statistics
+from torchest.runner.montecarlo.chunks import ChunkSize
 from torchest.runner.montecarlo.consistency import normalized_square
 from torchest.runner.montecarlo.study import Study
 
@@ -41,6 +46,81 @@ def assert_same(run, other):
 )
 def test_the_chunk_size_changes_nothing(command, study):
     assert_same(command(*study, "chunk=5"), command(*study))
+
+
+@pytest.mark.parametrize(
+    "error",
+    [
+        torch.OutOfMemoryError("CUDA out of memory"),
+        RuntimeError("DefaultCPUAllocator: can't allocate memory"),
+    ],
+)
+def test_a_study_that_runs_out_of_memory_finishes_with_the_same_statistics(command, monkeypatch, error):
+    study = ("experiment=tracking", "runs=11", "steps=30")
+    expected, smooth, tried = command(*study), te.smooth, []
+
+    def small_device(model, y, *arguments, **options):
+        tried.append(len(y))
+        if len(y) > 3:
+            raise error
+        return smooth(model, y, *arguments, **options)
+
+    monkeypatch.setattr(te, "smooth", small_device)
+    halved = command(*study)
+    assert tried == [11, 5, 2, 2, 2, 2, 2, 1]
+    assert "halved 2 time(s)" in halved.out
+    assert_same(halved, expected)
+
+
+def test_a_single_run_that_does_not_fit_is_refused(mistake, monkeypatch):
+    monkeypatch.setattr(te, "kalman_filter", Mock(side_effect=MemoryError))
+    assert "Lower steps" in mistake("runs=2", "steps=20")
+
+
+@pytest.mark.skipif(
+    not os.access("/proc/self/clear_refs", os.W_OK), reason="needs Linux's record of peak memory"
+)
+def test_a_first_small_chunk_is_measured(monkeypatch):
+    monkeypatch.setattr(Hardware, "memory", lambda _: 2**30)
+    size = ChunkSize(Hardware(torch.device("cpu"), torch.float64), 2**17, total=10_000, ranks=1, given=None)
+    assert size.runs == 64
+    with size.measuring(64):
+        np.ones(64 * 2**20, np.uint8)  # eight times the estimate
+    assert size.runs == pytest.approx(2**29 / 2**20, rel=0.1)
+
+
+def test_ranks_and_sweep_jobs_get_their_own_gpus(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
+    assert [choose_hardware("auto", "float64", job).device.index for job in range(3)] == [0, 1, 0]
+    assert choose_hardware("cuda:1", "float64", job=2).device.index == 1
+    monkeypatch.setenv("LOCAL_WORLD_SIZE", "2")
+    monkeypatch.setenv("LOCAL_RANK", "1")
+    assert choose_hardware("cuda", "float64").device.index == 1
+    with pytest.raises(te.InputError, match="would share cuda:1"):
+        choose_hardware("cuda:1", "float64")
+    monkeypatch.setenv("LOCAL_WORLD_SIZE", "3")
+    with pytest.raises(te.InputError, match="its own GPU"):
+        choose_hardware("auto", "float64")
+
+
+def test_a_study_on_an_accelerator_draws_the_same_runs(command, monkeypatch):
+    study = ("experiment=deconvolution", "noise.missing=0.1", "runs=3", "steps=12")
+    expected = command(*study)
+    monkeypatch.setattr("torchest.runner.job.choose_hardware", lambda *_: Hardware(DEVICE, torch.float64))
+    with stand_in():
+        assert_same(command(*study), expected)
+
+
+def test_compile_auto_is_for_large_jobs(command, monkeypatch):
+    monkeypatch.setattr("torchest.runner.compiling.compiler", lambda: ["c++"])
+    monkeypatch.setattr(Study, "run_chunk", Mock(side_effect=KeyboardInterrupt))
+    for study, expected in {
+        "runs=20000": False,
+        "runs=20000 noise=dropouts": True,
+        "runs=20 noise=dropouts": False,
+        "experiment=separate_bias": True,
+    }.items():
+        assert (", compiled" in command(*study.split(), "compile=auto", code=130).out) == expected
 
 
 def test_the_seed_changes_the_runs(command):

@@ -32,7 +32,7 @@ class Hardware:
         return available_memory(self.device)
 
     def bytes_needed(self, model: Any, steps: int) -> int:
-        """A generous estimate for one series: paths, and a few covariances per step."""
+        """A rough estimate for one series: paths, and a few covariances per step."""
         sizes = (model.states, model.sensors, model.noises)
         return steps * self.dtype.itemsize * sum(8 * size + 4 * size**2 for size in sizes)
 

@@ -4,10 +4,13 @@ from collections.abc import Iterator
 from contextlib import ExitStack, chdir, contextmanager, suppress
 from dataclasses import fields
 
+import numpy as np
+
 import torchest as te
 from torchest import __version__
 from torchest.errors import InputError
 from torchest.runner.algorithms.method import Method
+from torchest.runner.compiling import repays_compiling
 from torchest.runner.config import keys
 from torchest.runner.config.catalog import Catalog
 from torchest.runner.config.effects import check_effects, partly_applied
@@ -74,7 +77,7 @@ def _run_simulated(
     plan.read.update(set(keys.STUDY) - {"steps", "burn_in"})
     if any(method.adapter.tracks for method in methods):
         plan.read.add("burn_in")
-    _check(plan, methods, terminal)
+    _check(plan, methods, hardware, terminal)
 
     folder = RunFolder(ranks.leader(lambda: place.folder))
     if place.folder != folder.path and not place.chdir:
@@ -90,14 +93,24 @@ def _run_simulated(
 
     ranks.leader(begin)
     shared = f", over {ranks.count} ranks" if ranks.count > 1 else ""
-    terminal.say(f"{plan.title}: {plan.runs:,} runs with seed {plan.seed}, {hardware}{shared}.")
+    work = [
+        (m, plan.runs // ranks.count, s.scenario.steps, s.simulator.missing > 0)
+        for s in studies
+        for m in s.methods
+    ]
+    compiles = _compiles(plan, work, hardware)
+    terminal.say(
+        f"{plan.title}: {plan.runs:,} runs with seed {plan.seed}, {_how(hardware, compiles)}{shared}."
+    )
     terminal.say(f"Folder: {folder}")
     results: list[Result] = []
     try:
         for index, study in enumerate(studies):
             label = study.scenario.label or "Runs"
-            with _computing(plan, place), terminal.progress(label, plan.runs) as bar:
+            with _computing(compiles, place), terminal.progress(label, plan.runs) as bar:
                 results += run_study(study, index, checkpoints, ranks, bar.advance)
+            if study.halvings:
+                terminal.say(f"Memory ran out, so the chunk was halved {study.halvings} time(s).")
         if ranks.leads:
             publish(Report(plan, hardware, results), folder, terminal)
             checkpoints.remove()
@@ -116,9 +129,12 @@ def _run_recorded(plan: Plan, catalog: Catalog, hardware: Hardware, place: Place
     is_new = _take(folder, plan, place)
     try:
         recording = Recording(plan, hardware, catalog, terminal)
-        _check(plan, recording.methods, terminal)
-        terminal.say(f"{plan.title}, {hardware}.")
-        with _computing(plan, place):
+        _check(plan, recording.methods, hardware, terminal)
+        y = recording.record.y
+        work = [(method, len(y), y.shape[1], bool(np.isnan(y).any())) for method in recording.methods]
+        compiles = _compiles(plan, work, hardware)
+        terminal.say(f"{plan.title}, {_how(hardware, compiles)}.")
+        with _computing(compiles, place):
             results = recording.run(terminal)
     except BaseException:
         if is_new:
@@ -132,12 +148,20 @@ def _run_recorded(plan: Plan, catalog: Catalog, hardware: Hardware, place: Place
     return results
 
 
+def _compiles(plan: Plan, work: list[tuple[Method, int, int, bool]], hardware: Hardware) -> bool:
+    return repays_compiling(work, hardware) if plan.config["compile"] == "auto" else plan.config["compile"]
+
+
+def _how(hardware: Hardware, compiles: bool) -> str:
+    return f"{hardware}{', compiled' if compiles else ''}"
+
+
 @contextmanager
-def _computing(plan: Plan, place: Placement) -> Iterator[None]:
+def _computing(compiles: bool, place: Placement) -> Iterator[None]:
     with ExitStack() as stack:
         if place.chdir:
             stack.enter_context(chdir(place.folder))
-        if plan.config["compile"] is True:
+        if compiles:
             stack.enter_context(te.compiled())
         yield
 
@@ -148,7 +172,20 @@ def _say_how_to_resume(state: str, folder: RunFolder, place: Placement, terminal
         terminal.say(f"{state} To go on, repeat the command with {again} resume=true")
 
 
-def _check(plan: Plan, methods: list[Method], terminal: Terminal) -> None:
+def _check(plan: Plan, methods: list[Method], hardware: Hardware, terminal: Terminal) -> None:
     check_effects(plan, sorted({option for method in methods for option in method.adapter.options}))
     for remark in partly_applied(plan):
         terminal.warn(remark)
+    if hardware.device.type == "mps":
+        terminal.say(_moved_from_mps(methods))
+
+
+def _moved_from_mps(methods: list[Method]) -> str:
+    """The nonlinear filters work in the data's dtype. Everything else needs float64."""
+    moved = dict.fromkeys(
+        method.scheme.name
+        for method in methods
+        if not (isinstance(method.system.model, te.NonlinearModel) and method.adapter.tracks)
+    )
+    also = f", and so does {', '.join(moved)}. For those, device=cpu saves the copies" if moved else ""
+    return f"MPS has no float64, so the drawing of random numbers and the scoring move to the CPU{also}."

@@ -15,6 +15,7 @@ from torchest.runner.config.catalog import Catalog
 from torchest.runner.config.plan import Plan, Scenario
 from torchest.runner.hardware import Hardware
 from torchest.runner.montecarlo.checkpoints import Checkpoints
+from torchest.runner.montecarlo.chunks import ChunkSize, is_out_of_memory
 from torchest.runner.montecarlo.ranks import Ranks
 from torchest.runner.montecarlo.result import Result
 from torchest.runner.montecarlo.scoring import score
@@ -22,7 +23,6 @@ from torchest.runner.montecarlo.tally import Tally
 from torchest.runner.scenario.simulator import Simulator
 from torchest.runner.scenario.system import build_system
 
-_CPU_CHUNK_BYTES = 2**30  # larger chunks gain no speed on a CPU
 _MAX_RUNS = 10_000_000  # each run's scores stay in memory
 
 
@@ -38,6 +38,7 @@ class Study:
         self.run_bytes = hardware.bytes_needed(system.model, scenario.steps)
         self._check_memory(min(plan.chunk or 1, plan.runs))
         self.simulator = Simulator(truth, system, scenario.steps, plan.seed, hardware)
+        self.halvings = 0
         self.methods: list[Method] = []
         for scheme in scenario.schemes:
             told = scheme.prior.over(truth)
@@ -52,16 +53,33 @@ class Study:
                 f"and the device has {available / 1e9:,.0f} GB. Lower {key}."
             )
 
-    def chunk_size(self, ranks: int) -> int:
-        budget = self.hardware.memory() // 2
-        if self.hardware.device.type == "cpu":
-            budget = min(budget // ranks, _CPU_CHUNK_BYTES)
-        return self.plan.chunk or max(1, min(budget // self.run_bytes, -(-self.plan.runs // ranks)))
+    def run_within_memory(
+        self, runs: range, size: ChunkSize, advance: Callable[[float], None]
+    ) -> tuple[list[Tally], int]:
+        """The runs' tallies, and the size for the next chunk. A chunk that does not fit is done in halves."""
+        merged: list[Tally] = []
+        while runs:
+            part, shown = runs[: size.runs], [0.0]
+
+            def advance_part(amount: float, shown: list[float] = shown) -> None:
+                shown[0] += amount
+                advance(amount)
+
+            try:
+                with size.measuring(len(part)):
+                    merged, runs = _merge(merged, self.run_chunk(part, advance_part)), runs[len(part) :]
+                continue
+            except Exception as error:
+                if not is_out_of_memory(error):
+                    raise
+            # Out here the traceback is gone, and with it the tensors that its frames held.
+            advance(-shown[0])
+            size.halve(len(part))
+            self.halvings += 1
+        return merged, size.runs
 
     def run_chunk(self, runs: range, advance: Callable[[float], None]) -> list[Tally]:
         """One tally per method."""
-        if not runs:
-            return []
         with collected_warnings() as of_simulation:
             sample, tallies = self.simulator.draw(runs), []
         for method in self.methods:
@@ -114,20 +132,22 @@ def run_study(
     """In each round every rank takes one chunk. Rank 0 saves and merges them, and has the results."""
     total = study.plan.runs
     merged: list[Tally] = []
-    finished, size = ranks.leader(lambda: (checkpoints.finished(index), study.chunk_size(ranks.count)))
+    size = ChunkSize(study.hardware, study.run_bytes, total, ranks.count, study.plan.chunk)
+    finished, width = ranks.leader(lambda: (checkpoints.finished(index), size.runs))
     for runs in finished if ranks.leads else ():
         merged = _merge(merged, checkpoints.load(index, runs))
         advance(len(runs))
-    for start in range(finished[-1].stop if finished else 0, total, size * ranks.count):
-        chunks = [
-            range(total)[start + rank * size : start + (rank + 1) * size] for rank in range(ranks.count)
-        ]
-        results = ranks.each(partial(study.run_chunk, chunks[ranks.rank], advance))
-        for runs, tallies in zip(chunks, results, strict=True):
+    start = finished[-1].stop if finished else 0
+    while start < total:
+        chunks = [range(total)[start + rank * width :][:width] for rank in range(ranks.count)]
+        results = ranks.each(partial(study.run_within_memory, chunks[ranks.rank], size, advance))
+        for runs, (tallies, _) in zip(chunks, results, strict=True):
             if ranks.leads and runs:
                 checkpoints.save(index, runs, tallies)
                 merged = _merge(merged, tallies)
         advance(sum(map(len, chunks[1:])))
+        start += width * ranks.count
+        width = size.runs = min(proposed for _, proposed in results)
     return [Result(method, tally) for method, tally in zip(study.methods, merged, strict=ranks.leads)]
 
 

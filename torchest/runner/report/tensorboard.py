@@ -1,6 +1,7 @@
 """TensorBoard events. Each scheme is a run, and equal tags make the schemes overlay.
 
-A tag says what its chart's horizontal axis is, since TensorBoard labels none.
+A tag says what its chart's horizontal axis is, since TensorBoard labels none. It sorts sections by
+name and opens the first two, so they are numbered.
 """
 
 import re
@@ -11,12 +12,12 @@ from typing import Any
 
 import numpy as np
 from tensorboard.compat.proto.summary_pb2 import Summary
-from torch.utils.tensorboard import SummaryWriter
 
 from torchest.runner.folder import as_yaml
 from torchest.runner.montecarlo.result import Result
 from torchest.runner.montecarlo.statistics import binned_curve, summarize
 from torchest.runner.montecarlo.tally import Key
+from torchest.runner.report import events
 from torchest.runner.report.hparams import hparams_summaries
 from torchest.runner.report.result import OF_MEASUREMENTS, QUANTITIES, STAGES, Report, score_title
 from torchest.runner.report.terminal import ReportTable, printable
@@ -27,6 +28,13 @@ _MOST_ENTRIES = 6
 _MOST_POINTS = 500
 _SIZES_OF_STUDY = 10
 
+# The figures that answer a study's question. The others explain or check them.
+_SUMMARY = ("track", "covariances", "covariances_rmse", "convergence", "fit", "prediction", "state", "bias")
+_CONVERGENCE, _ESTIMATES = "2 Convergence by iteration", "3 Estimates by step"
+# Past this factor from 1, a linear axis hides the schemes that are right.
+_WIDE_CONSISTENCY = 20
+
+Values = Iterator[tuple[int, Summary.Value]]
 Curves = dict[str, tuple[Any, Any]]
 
 
@@ -36,33 +44,27 @@ def write_events(folder: Path, report: Report, figures: list[Path], tables: list
     # Either can only be left from this same study, interrupted while it wrote its results.
     for stale in (draft, folder):
         shutil.rmtree(stale, ignore_errors=True)
-    with SummaryWriter(str(draft)) as writer:
-        for number, path in enumerate(figures, start=1):
-            image = Summary.Image(encoded_image_string=path.read_bytes())
-            summary = Summary(value=[Summary.Value(tag=f"Figures/{number} {path.stem}", image=image)])
-            writer._get_file_writer().add_summary(summary, 0)
-        writer.add_text("Results", _verbatim("\n\n".join(table.as_text() for table in tables)), 0)
-        writer.add_text("Settings", _verbatim(as_yaml(report.plan.config)), 0)
+    pages = {
+        "Results": "\n\n".join(table.as_text() for table in tables),
+        "Settings": as_yaml(report.plan.config),
+    }
+    texts = [(0, events.text(name, _verbatim(text))) for name, text in pages.items()]
+    events.write_run(draft, [*_images(figures), *texts])
 
     metrics = [_metrics(result, report) for result in report.results]
     hparams = hparams_summaries(report, list(dict.fromkeys(tag for own in metrics for tag in own)))
     for result, own_metrics, own_hparams in zip(report.results, metrics, hparams, strict=True):
-        with SummaryWriter(str(draft / result.method.name), max_queue=10_000) as writer:
-            _add_curves(writer, dict(_paths(result, "mean", report)) | dict(_curves(result)) | own_metrics)
-            # Histograms do not overlay, so several scenarios would make a wall. The figures have them.
-            if len(report.plan.scenarios) == 1:
-                _add_histograms(writer, result)
-            for summary in own_hparams:
-                writer._get_file_writer().add_summary(summary)
+        curves = dict(_paths(result, "mean", report)) | dict(_curves(result, report)) | own_metrics
+        # Histograms do not overlay, so several scenarios would make a wall. The figures have them.
+        histograms = _histograms(result) if len(report.plan.scenarios) == 1 else ()
+        settings = [(0, summary.value[0]) for summary in own_hparams]
+        events.write_run(draft / result.method.name, [*settings, *_scalars(curves), *histograms])
     for results in report.by_scenario():
         references = [reference for result in results for reference in _references(result, report)]
         # Of the lines that share a tag the longest stays, so the truth spans every scheme's iterations.
         if curves := dict(sorted(references, key=lambda reference: len(reference[1][0]))):
             name = "(measured)" if report.record else "(truth)"
-            with SummaryWriter(
-                str(draft / results[0].method.scenario.name / name), max_queue=10_000
-            ) as writer:
-                _add_curves(writer, curves)
+            events.write_run(draft / results[0].method.scenario.name / name, _scalars(curves))
     draft.rename(folder)
 
 
@@ -78,11 +80,21 @@ def _tag(result: Result, section: str, name: str) -> str:
     return f"{section}{f' ({scenario})' if scenario else ''}/{name}"
 
 
-def _add_curves(writer: SummaryWriter, curves: Curves) -> None:
+def _images(figures: list[Path]) -> Values:
+    names = [path.stem.rpartition(".")[2] for path in figures]
+    leading = set(_SUMMARY) & set(names) or set(names[:1])
+    leading |= {f"{name}_rmse" for name in leading}
+    for number, (path, name) in enumerate(zip(figures, names, strict=True), start=1):
+        section = "1 Summary" if name in leading else "6 More figures"
+        yield 0, events.image(f"{section}/{number} {path.stem}", path.read_bytes())
+
+
+def _scalars(curves: Curves) -> Values:
+    largest = float(np.finfo(np.float32).max)
     for tag, (steps, values) in curves.items():
-        for step, value in zip(steps, values, strict=True):
-            if abs(value) < np.finfo(np.float32).max:
-                writer.add_scalar(tag, value, step)
+        for step, value in zip(steps, np.asarray(values).tolist(), strict=True):
+            if abs(value) < largest:
+                yield step, events.scalar(tag, value)
 
 
 def _components(result: Result) -> Iterator[tuple[str, str, str]]:
@@ -111,7 +123,7 @@ def _paths(result: Result, measure: str, report: Report) -> Iterator[tuple[str, 
         ):
             values = np.where(np.isfinite(std), values, np.nan)
         if values is not None:
-            yield _tag(result, "Estimates by step", title), _thinned(values, report)
+            yield _tag(result, _ESTIMATES, title), _thinned(values, report)
 
 
 def _references(result: Result, report: Report) -> Iterator[tuple[str, Any]]:
@@ -120,24 +132,39 @@ def _references(result: Result, report: Report) -> Iterator[tuple[str, Any]]:
     for name in result.tally.names("parameter")[:_MOST_ENTRIES] if result.iterates else ():
         if (truth := result.example("parameter", name, "truth")) is not None:
             last = result.tally.curves[Key("parameter", name, "estimate")].shape[1] - 1
-            yield _tag(result, "Convergence by iteration", name), (range(1, last + 1), [float(truth)] * last)
+            yield _tag(result, _CONVERGENCE, name), (range(1, last + 1), [float(truth)] * last)
 
 
-def _curves(result: Result) -> Iterator[tuple[str, Any]]:
+def _consistency(result: Result, key: Key, report: Report) -> tuple[str, Any]:
+    """TensorBoard cannot be told to use a logarithmic axis, so the chart gets the logarithms."""
+    steps, values = binned_curve(result.tally, key)
+    rivals = [
+        r for r in report.results if r.method.scenario is result.method.scenario and key in r.tally.curves
+    ]
+    shown = np.concatenate([binned_curve(rival.tally, key)[1] for rival in rivals])
+    name = f"{score_title(key.name)}, 1 is right"
+    if ((shown > _WIDE_CONSISTENCY) | ((shown > 0) & (shown < 1 / _WIDE_CONSISTENCY))).any():
+        name, values = (
+            f"log10 of {score_title(key.name)}, 0 is right",
+            np.log10(np.where(values > 0, values, np.nan)),
+        )
+    return _tag(result, "5 Consistency by step", name), (steps, values)
+
+
+def _curves(result: Result, report: Report) -> Iterator[tuple[str, Any]]:
     tally = result.tally
     for quantity, name, title in _components(result):
         if (key := Key(quantity, name, "rmse")) in tally.curves:
-            yield _tag(result, "RMSE by step", title), binned_curve(tally, key)
+            yield _tag(result, "4 RMSE by step", title), binned_curve(tally, key)
     entries = tally.names("parameter")[:_MOST_ENTRIES]
     for key in tally.curves:
         if key.group == "score":
-            section = "Consistency by step, 1 is right"
-            yield _tag(result, section, score_title(key.name)), binned_curve(tally, key)
+            yield _consistency(result, key, report)
         elif key.group == "convergence" and result.iterates:
-            yield _tag(result, "Convergence by iteration", score_title(key.name)), binned_curve(tally, key)
+            yield _tag(result, "9 Solver by iteration", score_title(key.name)), binned_curve(tally, key)
         elif key.group == "parameter" and key.name in entries and result.iterates:
             steps, values = binned_curve(tally, key)
-            yield _tag(result, "Convergence by iteration", key.name), (steps[1:], values[1:])
+            yield _tag(result, _CONVERGENCE, key.name), (steps[1:], values[1:])
 
 
 def _metrics(result: Result, report: Report) -> Curves:
@@ -150,7 +177,7 @@ def _metrics(result: Result, report: Report) -> Curves:
             if group == "score" or measure in _DIAGNOSTICS or (name in entries and measure == "estimate"):
                 title = {"score": score_title(name), "parameter": name}.get(group)
                 title = title or f"{_DIAGNOSTICS[measure]}, {STAGES[name]}"
-                curves[_tag(result, "Results by series", title)] = (
+                curves[_tag(result, "4 Results by series", title)] = (
                     range(min(count, _MOST_POINTS)),
                     values[:_MOST_POINTS],
                 )
@@ -166,7 +193,7 @@ def _metrics(result: Result, report: Report) -> Curves:
     for group, name, statistic, title in wanted:
         if group in so_far[0]:
             settling = [each[group][name][statistic].value for each in so_far]
-            curves[_tag(result, "Statistics by number of runs", title)] = (sizes, settling)
+            curves[_tag(result, "7 Statistics by number of runs", title)] = (sizes, settling)
     return curves
 
 
@@ -175,11 +202,10 @@ def _sizes(count: int) -> np.ndarray:
     return np.unique(np.linspace(0, count, _SIZES_OF_STUDY + 1)[1:].round().clip(1).astype(int))
 
 
-def _add_histograms(writer: SummaryWriter, result: Result) -> None:
+def _histograms(result: Result) -> Values:
     for name in result.tally.names("parameter")[:_MOST_ENTRIES]:
         for size in _sizes(len(result.failed)):
             values = result.tally.per_run[Key("parameter", name, "estimate")][:size]
             values = values[np.isfinite(values)]
             if len(values) > 1 and np.ptp(values) > 1e-9 * np.abs(values).max():
-                bins: Any = 30
-                writer.add_histogram(_tag(result, "Histograms by number of runs", name), values, size, bins)
+                yield size, events.histogram(_tag(result, "8 Histograms by number of runs", name), values)

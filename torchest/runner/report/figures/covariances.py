@@ -20,21 +20,27 @@ from torchest.runner.report.figures.canvas import (
 from torchest.runner.report.result import names_in, score_title
 
 _LEAST_FOR_HISTOGRAM = 5
+_BINS, _WIDEST = 50, 12
 
 
 def histograms(results: list[Result]) -> Figure | None:
-    """A row for each scheme, on its own scale, since their spreads can differ a thousandfold."""
+    """A row for each scheme, and one range for each entry, so that the spreads can be compared by eye."""
     entries = names_in(results, "parameter")
     drawn = [(index, result) for index, result in enumerate(results) if result.tally.names("parameter")]
     if not drawn or len(results[0].failed) < _LEAST_FOR_HISTOGRAM:
         return None
-    figure, axes = grid(len(drawn), len(entries[:MOST_COMPONENTS]), 1.4)
+    figure, axes = grid(len(drawn), len(entries[:MOST_COMPONENTS]), 1.4, sharex="col")
+    edges = {entry: _edges([_estimates(result, entry) for _, result in drawn]) for entry in entries}
     for row, (index, result) in zip(axes, drawn, strict=True):
         for panel, entry in zip(row, entries, strict=False):
-            values = result.tally.per_run.get(Key("parameter", entry, "estimate"), np.empty(0))
-            values = values[np.isfinite(values)]
-            if len(values) and np.ptp(values) > 1e-9 * np.abs(values).max():
-                panel.stairs(*np.histogram(values, 25), fill=True, color=color(index))
+            values = _estimates(result, entry)
+            if (own := edges[entry]) is not None and len(values):
+                inside = (own[0] <= values) & (values <= own[-1])
+                panel.stairs(*np.histogram(values[inside], own), fill=True, color=color(index))
+                panel.set_xlim(own[0], own[-1])
+                if not inside.all():
+                    note = f"{(~inside).sum():,} outside"
+                    panel.annotate(note, (1, 1), xycoords="axes fraction", ha="right", va="top", fontsize=8)
             elif len(values):
                 panel.axvline(values[0], color=color(index), linewidth=3)
             if (truth := result.example("parameter", entry, "truth")) is not None:
@@ -45,6 +51,23 @@ def histograms(results: list[Result]) -> Figure | None:
     for panel, entry in zip(axes[-1], entries, strict=False):
         panel.set_xlabel(f"estimate of {entry}")
     return finish(figure, "Estimated covariances", results, len(entries) - MOST_COMPONENTS)
+
+
+def _estimates(result: Result, entry: str) -> np.ndarray:
+    values = result.tally.per_run.get(Key("parameter", entry, "estimate"), np.empty(0))
+    return values[np.isfinite(values)]
+
+
+def _edges(estimates: list[np.ndarray]) -> np.ndarray | None:
+    """Bins over all the schemes, but not so wide that the middle half of the typical one is a single bar."""
+    if not (estimates := [values for values in estimates if len(values)]):
+        return None
+    pooled = np.concatenate(estimates)
+    low, high, centre = pooled.min(), pooled.max(), np.median(pooled)
+    spreads = sorted(np.subtract(*np.quantile(values, [0.75, 0.25])) for values in estimates)
+    if (reach := _WIDEST * spreads[(len(spreads) - 1) // 2]) > 1e-9 * abs(centre):
+        low, high = max(low, centre - reach), min(high, centre + reach)
+    return np.linspace(low, high, _BINS + 1) if high - low > 1e-9 * max(abs(low), abs(high)) else None
 
 
 def errors(results: list[Result]) -> Figure | None:
