@@ -17,6 +17,7 @@ from tensorboard.plugin_util import markdown_to_safe_html
 
 from torchest.runner.folder import atomically
 from torchest.runner.montecarlo.statistics import Statistic
+from torchest.runner.report.figures.covariances import histograms
 from torchest.runner.report.tables.digits import percent, with_error
 
 BROWSER = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
@@ -36,25 +37,42 @@ def test_schemes_overlay_with_the_truth(command):
     run = command("experiment=multichannel", "runs=20", "steps=30", draw=True)
     assert figures(run) == {"state", "state_rmse", "consistency"}
     board = run.folder / "tensorboard"
-    assert len(events(board).Tags()["images"]) == 3
+    images = sorted(events(board).Tags()["images"])
+    assert images[0] == "1 Summary/1 RMSE of position"
+    assert images[-3:] == ["6 Figures/1 state", "6 Figures/2 state_rmse", "6 Figures/3 consistency"]
     one, three, truth = (events(board / name) for name in ("one_sensor", "three_sensors", "(truth)"))
     assert one.Tags()["scalars"] == three.Tags()["scalars"]
-    paths = [[point.value for point in own.Scalars("Estimates by step/position")] for own in (three, truth)]
+    paths = [[point.value for point in own.Scalars("3 Estimates by step/position")] for own in (three, truth)]
     error = np.sqrt(np.mean(np.subtract(*paths) ** 2))
     assert error == pytest.approx(run.csv("runs")["three_sensors.state.position.rmse"][0], rel=1e-4)
     rmse = run.statistic("one_sensor", "state", "position", "rmse")[0]
-    by_step = [point.value for point in one.Scalars("RMSE by step/position")]
+    by_step = [point.value for point in one.Scalars("4 RMSE by step/position")]
     assert np.sqrt(np.mean(np.square(by_step))) == pytest.approx(rmse, rel=1e-6)
-    assert one.Scalars("Statistics by number of runs/RMSE of position")[-1].value == pytest.approx(rmse)
+    assert one.Scalars("7 Statistics by number of runs/RMSE of position")[-1].value == pytest.approx(rmse)
 
 
-def test_the_truth_spans_the_longest_iteration(command):
+def test_a_nees_that_spans_decades_is_logarithmic(command, monkeypatch):
+    monkeypatch.setattr("torchest.runner.report.figures.save_figures", lambda *_: [])
+    run = command("model=local_level", "prior.Q=1e-4", "prior.R=1e-4", "runs=30", "steps=20", draw=True)
+    tag = "5 Consistency by step/log10 of NEES, state, 0 is right"
+    logarithms = [point.value for point in events(run.folder / "tensorboard/kalman_filter").Scalars(tag)]
+    nees = run.statistic("kalman_filter", "score", "nees_state", "mean")[0]
+    assert np.mean(10 ** np.array(logarithms)) == pytest.approx(nees, rel=1e-5)
+
+
+def test_the_truth_spans_the_longest_iteration(command, monkeypatch):
+    drawn = []
+    monkeypatch.setattr(
+        "torchest.runner.report.figures.save_figures", lambda _, report: drawn.append(report) or []
+    )
     schemes = [f"schemes.s{n}.algorithm.max_iterations={n}" for n in (4, 2)]
     schemes += ["schemes.s4.label=four", "schemes.s2.label=two"]
-    run = command("algorithm=ials", "prior=bad", "runs=3", "steps=300", *schemes, draw=True)
-    board, tag = run.folder / "tensorboard", "Convergence by iteration/Q11"
+    run = command("algorithm=ials", "prior=bad", "runs=5", "steps=300", *schemes, draw=True)
+    board, tag = run.folder / "tensorboard", "2 Convergence by iteration/Q11"
     ends = [events(board / name).Scalars(tag)[-1].step for name in ("s4", "s2", "(truth)")]
     assert ends == [4, 2, 4]
+    ranges = np.reshape([panel.get_xlim() for panel in histograms(drawn[0].results).axes], (2, 4, 2))
+    assert (ranges[0] == ranges[1]).all()
 
 
 def test_column_names_stay_text(command):
@@ -129,4 +147,6 @@ def test_tensorboard_in_a_browser(command, tmp_path):
     assert columns["metricInfos"][0]["displayName"] == "RMSE of Q11"
     for text in ("als_true_prior", "(truth)", "Convergence by iteration", "Statistics by number of runs"):
         assert text in page
-    assert page.count("<scalar-card ") >= 4
+    assert page.index("1 Summary") < page.index("2 Convergence") < page.index("9 Solver")
+    assert page.count("<image-card ") == 4
+    assert page.count("<scalar-card ") == 4

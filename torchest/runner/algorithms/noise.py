@@ -15,6 +15,7 @@ from torchest.runner.algorithms.extras import diagnosed, for_data_file
 from torchest.runner.algorithms.interface import Adapter, Outcome, Parameter, Problem, adapter
 from torchest.runner.algorithms.smoothers import smoothed
 from torchest.runner.config.keys import number
+from torchest.runner.hardware import on_host
 
 # Intervals cost about five fits for each unknown. Past this many unknowns times measurements, they are
 # given only on request.
@@ -192,10 +193,11 @@ def _with_truth(problem: Problem, outcome: Outcome, entries: list[Entry], struct
         )
         for entry in entries
     }
-    example = replace(problem, y=problem.without(outcome.outliers).y[:1])
-    estimate = Outcome(
-        outcome.failed[:1], covariances={name: M[:1] for name, M in outcome.covariances.items()}
-    )
+    # One run is too little work for an accelerator.
+    of_runs = problem.without(outcome.outliers).y, outcome.failed, *outcome.covariances.values()
+    y, failed, *found = on_host(*(values[:1] for values in of_runs))
+    example = replace(problem, y=y, u=None if problem.u is None else problem.u.cpu())
+    estimate = Outcome(failed, covariances=dict(zip(outcome.covariances, found, strict=True)))
     diagnostics, usable = diagnosed(example, "before"), _usable(estimate)
     if usable.all():
         diagnostics |= diagnosed(tuned(example, estimate, usable), "after")

@@ -18,6 +18,7 @@ from torchest.runner.montecarlo.result import Result
 from torchest.runner.montecarlo.statistics import binned_curve, summarize
 from torchest.runner.montecarlo.tally import Key
 from torchest.runner.report import events
+from torchest.runner.report.figures.cards import summary_cards
 from torchest.runner.report.hparams import hparams_summaries
 from torchest.runner.report.result import OF_MEASUREMENTS, QUANTITIES, STAGES, Report, score_title
 from torchest.runner.report.terminal import ReportTable, printable
@@ -28,8 +29,6 @@ _MOST_ENTRIES = 6
 _MOST_POINTS = 500
 _SIZES_OF_STUDY = 10
 
-# The figures that answer a study's question. The others explain or check them.
-_SUMMARY = ("track", "covariances", "covariances_rmse", "convergence", "fit", "prediction", "state", "bias")
 _CONVERGENCE, _ESTIMATES = "2 Convergence by iteration", "3 Estimates by step"
 # Past this factor from 1, a linear axis hides the schemes that are right.
 _WIDE_CONSISTENCY = 20
@@ -49,7 +48,7 @@ def write_events(folder: Path, report: Report, figures: list[Path], tables: list
         "Settings": as_yaml(report.plan.config),
     }
     texts = [(0, events.text(name, _verbatim(text))) for name, text in pages.items()]
-    events.write_run(draft, [*_images(figures), *texts])
+    events.write_run(draft, [*_images(report, figures), *texts])
 
     metrics = [_metrics(result, report) for result in report.results]
     hparams = hparams_summaries(report, list(dict.fromkeys(tag for own in metrics for tag in own)))
@@ -80,13 +79,12 @@ def _tag(result: Result, section: str, name: str) -> str:
     return f"{section}{f' ({scenario})' if scenario else ''}/{name}"
 
 
-def _images(figures: list[Path]) -> Values:
-    names = [path.stem.rpartition(".")[2] for path in figures]
-    leading = set(_SUMMARY) & set(names) or set(names[:1])
-    leading |= {f"{name}_rmse" for name in leading}
-    for number, (path, name) in enumerate(zip(figures, names, strict=True), start=1):
-        section = "1 Summary" if name in leading else "6 More figures"
-        yield 0, events.image(f"{section}/{number} {path.stem}", path.read_bytes())
+def _images(report: Report, figures: list[Path]) -> Values:
+    for results in report.by_scenario():
+        for number, (title, png) in enumerate(summary_cards(results, report.record is None), start=1):
+            yield 0, events.image(_tag(results[0], "1 Summary", f"{number} {title}"), png)
+    for number, path in enumerate(figures, start=1):
+        yield 0, events.image(f"6 Figures/{number} {path.stem}", path.read_bytes())
 
 
 def _scalars(curves: Curves) -> Values:

@@ -40,7 +40,7 @@ def histograms(results: list[Result]) -> Figure | None:
                 panel.set_xlim(own[0], own[-1])
                 if not inside.all():
                     note = f"{(~inside).sum():,} outside"
-                    panel.annotate(note, (1, 1), xycoords="axes fraction", ha="right", va="top", fontsize=8)
+                    panel.set_title(note, loc="right", fontsize=8)
             elif len(values):
                 panel.axvline(values[0], color=color(index), linewidth=3)
             if (truth := result.example("parameter", entry, "truth")) is not None:
