@@ -38,6 +38,7 @@ _SCAN_COPIES = 16
 _SHORTEST_SCAN = 8
 _CHUNK_ENTRIES = 1 << 18
 _STEPPED_CHUNK = 4096
+_LARGE = 32
 # Steps before the first look at whether the covariance has settled.
 _FIRST_SCANNED, _FIRST_STEPPED, _FIRST_ON_ACCELERATOR = 256, 32, 2048
 
@@ -86,7 +87,11 @@ class _CovarianceRun:
         self.rounding: Tensor | float = 0.0
         self.differentiable = needs_gradient(start, coefficients)
         self.native = native(Recursion(recursion.step, reverse=reverse), [self.cov], coefficients)
-        self.tracks = Tracks(steps, self.differentiable, by_lane=self.native is not None)
+        # Large covariances that may settle are kept in pieces, so that no memory is reserved past that.
+        in_pieces = (
+            size >= _LARGE and not reverse and 2 * constant_from(coefficients) < steps - _STEPPED_CHUNK
+        )
+        self.tracks = Tracks(steps, self.differentiable or in_pieces, by_lane=self.native is not None)
         most_work = _ACCELERATOR_SCAN_WORK if on_accelerator(start) else _SCAN_WORK
         self.scans = groups * (1 + size**3 / 32) <= most_work
         self.first_scanned = _FIRST_ON_ACCELERATOR if on_accelerator(start) else _FIRST_SCANNED

@@ -33,15 +33,23 @@ def smooth_quickly(problem: LinearProblem) -> Solution:
     )
 
 
-def _one_recursion_at_a_time(problem: LinearProblem) -> Solution:
+def smooth_variances(problem: LinearProblem) -> Solution:
+    return _one_recursion_at_a_time(problem, full_cov=False)
+
+
+def _one_recursion_at_a_time(problem: LinearProblem, full_cov: bool = True) -> Solution:
     checked = Checked(problem)
     forward = checked.forward
     mean = backward_means(_mean_step, forward, forward.means.z, add_to=forward.means.filtered)
-    cov = backward_covariances(_covariance_step, forward)
+    cov = backward_covariances(_covariance_step if full_cov else _variance_step, forward)
     if forward.posterior is not None:
         mean, cov = add_diffuse_part(mean, cov, _smoothed_sensitivity(forward), forward.posterior)
     solution = checked.solution([(mean, cov)], shrinkage_of(forward.update.cov, cov, checked.rounding.floor))
-    if not (solution.doubt.any() and (subtracted := solution.doubt & ~checked.solution([]).doubt).any()):
+    if not (
+        full_cov
+        and solution.doubt.any()
+        and (subtracted := solution.doubt & ~checked.solution([]).doubt).any()
+    ):
         return solution
     # Only the subtraction is in doubt there, and the two-filter combination has none.
     return with_groups_redone(problem, solution, subtracted, lambda part: checked_twice(part)[0])
@@ -84,3 +92,8 @@ def _covariance_step(N: Tensor, at: tuple[LinearSystem, Update]) -> tuple[Tensor
     if system.GS is not None:
         D = subtract_product(D, update.U, product(update.W, transpose(system.GS)))
     return step_back_covariance(N, at), (reduce_covariance(update.cov, D, N),)
+
+
+def _variance_step(N: Tensor, at: tuple[LinearSystem, Update]) -> tuple[Tensor, Outputs]:
+    earlier, (cov,) = _covariance_step(N, at)
+    return earlier, (diagonal(cov),)

@@ -14,7 +14,7 @@ from torchest.models.base import Model
 from torchest.models.descriptor import DescriptorModel
 from torchest.models.validation.arrays import ArrayLike
 from torchest.models.validation.measurements import read_measurements
-from torchest.smoothers.linear import smooth_quickly
+from torchest.smoothers.linear import smooth_quickly, smooth_variances
 from torchest.smoothers.readout import smooth_readout
 from torchest.smoothers.square_root import smooth_stably
 
@@ -39,7 +39,12 @@ class StateProblem:
         if self.reduced is None:
             stable = partial(smooth_stably, full_cov=full_cov)
             return best_solution(
-                problem, without_tape(smooth_quickly), stable, [len(problem.system.A)], full_cov
+                problem,
+                without_tape(smooth_quickly),
+                stable,
+                [len(problem.system.A)],
+                full_cov,
+                smooth_variances,
             )
         solution = best_solution(
             problem,

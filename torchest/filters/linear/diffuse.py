@@ -118,6 +118,7 @@ def add_diffuse_part(
     length, steps = sensitivity.shape[TIME], mean.shape[TIME]
     extra, unknown = posterior.variance_of(sensitivity)
     unknown = unknown | (diagonal(extra.detach()) > torch.finfo(cov.dtype).max)
+    extra = extra if cov.shape[1] > 1 else diagonal(extra)
     mean = add_to_head(mean, product(sensitivity, posterior.mean))
     cov = add_to_head(stretch(cov, max(cov.shape[TIME], min(length + 1, steps))), extra)
     if is_noise or not unknown.any():

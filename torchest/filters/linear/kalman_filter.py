@@ -125,7 +125,8 @@ def _innovation(problem: LinearProblem) -> Gaussian:
 def filter_solution(problem: LinearProblem, full_cov: bool = True) -> Solution:
     """The filtered and the predicted state, and the innovation. At a gap, that is as if y were zero."""
     sizes = [len(problem.system.A)] * 2 + [len(problem.system.C)]
-    return best_solution(problem, without_tape(_fast), partial(_stable, full_cov=full_cov), sizes, full_cov)
+    stable = partial(_stable, full_cov=full_cov)
+    return best_solution(problem, without_tape(_fast), stable, sizes, full_cov, frugal=_fast)
 
 
 def _fast(problem: LinearProblem) -> Solution:

@@ -23,7 +23,7 @@ from torchest.filters.square_root.record import Solution
 from torchest.filters.square_root.twins import Estimate
 from torchest.linalg.memory import room_for
 from torchest.linalg.small import diagonal
-from torchest.linalg.timeline import TIME, aligned, map_tensors, needs_gradient, stretch
+from torchest.linalg.timeline import TIME, aligned, constant_from, map_tensors, needs_gradient, stretch
 from torchest.models.base import Model
 from torchest.models.gaussian import Gaussian, Marginals
 from torchest.models.validation.arrays import follow
@@ -79,10 +79,20 @@ def shrinkage_of(before: Tensor, after: Tensor, floor: Tensor | float) -> Tensor
 
 
 def best_solution(
-    problem: LinearProblem, fast: Method, stable: Method, sizes: Sequence[int], full_cov: bool = True
+    problem: LinearProblem,
+    fast: Method,
+    stable: Method,
+    sizes: Sequence[int],
+    full_cov: bool = True,
+    frugal: Method | None = None,
 ) -> Solution:
-    """`sizes` are those of the estimates. `stable` gives only variances unless `full_cov`."""
+    """`sizes` are those of the estimates. `stable` gives only variances unless `full_cov`.
+
+    `frugal` is a fast method that holds no full covariance past the step where the filter settles.
+    """
     at_once = _groups_at_once(problem, sizes, full_cov)
+    if at_once == 0 and frugal is not None and not full_cov and _settles_soon(problem):
+        return _down_the_ladder(problem, frugal, stable, full_cov)
     if at_once == 0:
         return stable(problem)
     if at_once >= problem.groups:
@@ -111,6 +121,16 @@ def _groups_at_once(problem: LinearProblem, sizes: Sequence[int], full_cov: bool
         room / 2 - results / 2, math.inf if full_cov else _FRUGAL_BYTES + 2 * results / problem.groups
     )
     return int(min(spare / working, problem.groups))
+
+
+def _settles_soon(problem: LinearProblem) -> bool:
+    """Within the steps that there is room for, and with its start forgotten."""
+    steps = _FRUGAL_BYTES // (8 * 12 * problem.groups * len(problem.system.A) ** 2)
+    if 2 * constant_from(problem.system) >= steps or needs_gradient(problem.tensors):
+        return False
+    head = forward_pass(problem.head(steps))
+    faded = head.sensitivity is None or head.sensitivity.z.shape[TIME] < steps
+    return faded and head.update.cov.shape[TIME] < steps
 
 
 def _down_the_ladder(problem: LinearProblem, fast: Method, stable: Method, full_cov: bool) -> Solution:
