@@ -1,14 +1,17 @@
 import math
 import pickle
+from functools import partial
 
 import numpy as np
 import pytest
 import torch
 from scipy.optimize import minimize_scalar
+from statsmodels.datasets import co2
 from statsmodels.tsa.statespace.sarimax import SARIMAX
+from statsmodels.tsa.statespace.structural import UnobservedComponents
 
 import torchest as te
-from torchest.identification.fitting.fit import fit
+from torchest import fit
 
 
 def autoregression(phi, q, r):
@@ -144,7 +147,7 @@ def test_the_functions_of_a_nonlinear_model_may_use_the_parameters():
         half = phi / 2
         return te.NonlinearModel(f=lambda x, b, u, k: 2 * half * x, h=lambda x, b, u, k: x, Q=q, R=r, P0=2)
 
-    y = draws(autoregression(0.8, 1, 1), 40, 2, seed=3)
+    y = draws(autoregression(0.8, 1, 1), 12, 2, seed=3)
     bounds = {"q": (0.1, None)}
     ours = fit(lambda phi, q: build(phi, q, 1.0), y, start={"phi": 0.7, "q": 1}, bounds=bounds)
     linear = fit(
@@ -166,6 +169,52 @@ def test_intervals_end_where_the_profile_has_fallen():
         assert 2 * (result.log_likelihood - inner.log_likelihood).item() == pytest.approx(2.7055, abs=0.01)
     assert result.low["q"] < result.parameters["q"] < result.high["q"]
     assert fit(level, [1, -1] * 20, start={"q": 1, "r": 1}, intervals=0.95).low["q"] == 0
+
+
+def test_other_starts_find_the_higher_of_two_maxima():
+    y = te.simulate(te.structural(level=0.1, slope=0.01, R=1), 30, runs=range(380, 381), seed=0).y[0]
+    # With a level noise alone, the best is 0.4 lower.
+    for result in (
+        fit(te.structural, y, start={"level": 1, "slope": 1, "R": 1}),
+        te.maximum_likelihood(te.structural(level=1, slope=1, R=1), y),
+    ):
+        assert result.model.Q[0, 0] < 1e-4 < result.model.Q[1, 1]
+
+
+def test_a_season_with_gaps_reaches_statsmodels_maximum():
+    y = co2.load_pandas().data.co2.to_numpy()[:200]
+    season = {"period": 365.25 / 7, "harmonics": 4}
+    peer = UnobservedComponents(
+        y - 315, "lldtrend", freq_seasonal=[season], stochastic_freq_seasonal=[False], loglikelihood_burn=0
+    )
+    found = stacked(
+        fit(partial(te.structural, slope=0, season=0, **season), y, start={"R": 1, "level": 1}).parameters
+    )
+    changes = [1, *(1 + 0.01 * np.r_[np.eye(2), -np.eye(2)])]
+    assert np.argmax([peer.loglike(found * change) for change in changes]) == 0
+
+
+def test_a_large_offset_is_not_taken_for_information():
+    y = draws(level(0.5, 1), 50)
+    result = fit(level, torch.stack([y, y + 1e11]), start={"q": 1, "r": 1})
+    for values in (result.parameters, result.stderr):
+        np.testing.assert_allclose(*stacked(values), rtol=0.1)
+
+
+def test_a_likelihood_that_rounding_spoils_is_searched_again_stably():
+    def twins(q):
+        return te.LinearModel(A=1, C=[[1, 1], [1, 1 + 1e-8]], Q=q, R=1e-16, P0=1)
+
+    y = draws(twins(0.01), 8)
+    result = fit(twins, y, start={"q": 0.1})
+    heights = te.kalman_filter(
+        twins(result.parameters["q"] * torch.tensor([1, 0.98, 1.02]).view(3, 1, 1) * torch.eye(2)), y
+    ).log_likelihood
+    assert heights.argmax() == 0 and result.log_likelihood.item() == pytest.approx(
+        heights[0].item(), abs=1e-4
+    )
+    with pytest.warns(te.EstimationWarning, match="use fit"):
+        assert not te.maximum_likelihood(twins(0.1), y, structure={"Q": "scale", "R": "fixed"}).converged
 
 
 def test_parameters_that_cannot_be_told_apart_are_named():

@@ -56,6 +56,15 @@ def test_time_varying_pass_matches_dense_algebra(case):
         assert_close(actual, expected)
 
 
+@pytest.mark.parametrize(("m", "varying"), [(1, ()), (3, ("A", "B", "C"))])
+def test_many_states_go_step_by_step_to_the_same_result(m, varying, monkeypatch):
+    monkeypatch.setattr("torchest.identification.innovations.time_varying._BLOCK_ENTRIES", 100)
+    case = random_case(1, n=11, m=m, steps=20, varying=varying, start="partly")
+    structure, fit = one_pass(*case.arguments, time_varying=True)
+    for actual, expected in zip(fit, dense_scoring(case, structure.basis.numpy()), strict=True):
+        assert_close(actual, expected)
+
+
 @pytest.mark.parametrize("start", ["known", "unknown", "partly"])
 @pytest.mark.parametrize("time_varying", [False, True])
 def test_long_record_matches_dense_algebra(start, time_varying):

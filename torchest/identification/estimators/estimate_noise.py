@@ -15,7 +15,7 @@ from torchest.identification.problem import positive_number, read_lags, read_pro
 from torchest.identification.progress import Progress
 from torchest.identification.result import NoiseEstimate, conclude
 from torchest.identification.robust import fit_robustly
-from torchest.identification.solvers.maximum import evaluate
+from torchest.identification.solvers.maximum import heights
 from torchest.identification.solvers.preconditions import begin_als
 from torchest.identification.solvers.scoring import error_bars, iterate
 from torchest.identification.solvers.verification import verified_likelihood
@@ -103,15 +103,15 @@ def estimate_noise(
     progress = begin_als(problem, lags, "estimate_noise")
     if lags is not None:
         _require_enough_lags(progress, lags)
-    information = iterate(progress, partial(weighted_fit, lags=lags), max_iterations, tolerance)
+    last = iterate(progress, partial(weighted_fit, lags=lags), max_iterations, tolerance)
     # The steady filter is used only where it is well conditioned.
     if (
         unchecked := (progress.time_varying | problem.varies | (problem.per_run(~problem.gapless) > 0))
         & ~progress.failed
     ).any():
-        claimed = evaluate(progress, progress.theta, unchecked).log_likelihood
+        claimed = heights(progress, progress.theta, unchecked)
         verified_likelihood(model.replace(P0=math.inf), y, u, progress, claimed, "estimate_noise")
-    return conclude(model, progress, **error_bars(progress, information))
+    return conclude(model, progress, **error_bars(progress, last.information))
 
 
 def _require_enough_lags(progress: Progress, lags: int) -> None:

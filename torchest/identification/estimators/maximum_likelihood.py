@@ -8,14 +8,16 @@ from torch import Tensor
 
 from torchest.identification.fitting.noise import fit_noise
 from torchest.identification.innovations.evaluation import likelihood, weighted_fit
+from torchest.identification.innovations.moments import Scoring
 from torchest.identification.problem import positive_number, read_problem
 from torchest.identification.progress import Progress
 from torchest.identification.result import NoiseEstimate, conclude
 from torchest.identification.robust import fit_robustly
 from torchest.identification.solvers.maximum import (
     at_its_operating_point,
+    at_the_end,
     better_starts,
-    evaluate,
+    heights,
     profile_bounds,
 )
 from torchest.identification.solvers.preconditions import LEAST_STEPS, begin, measured_steps
@@ -90,21 +92,21 @@ def maximum_likelihood(
         return fit_noise(model, y, u, structure, pool, level, max_iterations, caller)
     progress = begin(read_problem(model, y, u, structure, pool, caller))
     progress.theta = _starting_point(progress)
-    iterate(progress, likelihood, max_iterations, tolerance)
+    final = at_the_end(progress, iterate(progress, likelihood, max_iterations, tolerance), tolerance)
 
-    def climb_again(runs: Tensor, theta: Tensor) -> None:
+    def climb_again(runs: Tensor, theta: Tensor) -> Scoring:
+        if not runs.any():
+            return final
         progress.theta = theta
         progress.resume(runs)
-        iterate(progress, likelihood, max_iterations, tolerance, steadied=False)
+        last = iterate(progress, likelihood, max_iterations, tolerance, steadied=False)
+        return at_the_end(progress, last, tolerance)
 
     before, progress.problem = progress.problem, at_its_operating_point(progress.problem, progress.theta)
     if before.steady is not None:
-        climb_again(before.per_run((before.x0 != progress.problem.x0).any(-1)) > 0, progress.theta)
-    final = evaluate(progress, progress.theta, ~progress.failed)
-    improved, theta = better_starts(progress, final, max_iterations)
-    if improved.any():
-        climb_again(improved, theta)
-        final = evaluate(progress, progress.theta, ~progress.failed)
+        moved = (before.x0 != progress.problem.x0).any(-1).expand(len(before.y))
+        final = climb_again(before.per_run(moved) > 0, progress.theta)
+    final = climb_again(*better_starts(progress, final, max_iterations))
     ends = {} if level is None else profile_bounds(progress, final, level, max_iterations)
     log_likelihood = verified_likelihood(model, y, u, progress, final.log_likelihood, caller)
     return conclude(model, progress, log_likelihood, **error_bars(progress, final.information), **ends)
@@ -121,5 +123,5 @@ def _starting_point(progress: Progress) -> Tensor:
     progress.problem = at_its_operating_point(problem, start)
     told = problem.structure.extract(problem.prior).expand_as(start)
     contested = problem.structure.is_definite(problem.structure.assemble(told)) & ~progress.failed
-    ours, theirs = (evaluate(progress, theta, contested).log_likelihood for theta in (start, told))
+    ours, theirs = (heights(progress, theta, contested) for theta in (start, told))
     return torch.where((theirs > ours)[:, None], told, start)

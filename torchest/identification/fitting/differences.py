@@ -9,9 +9,12 @@ import torch
 from torch import Tensor
 
 from torchest.identification.fitting.objective import Objective
+from torchest.linalg.routes import eigh
 
 # In standard errors with the other parameters fixed, for first and for second derivatives.
 SHARE = {False: 1e-4, True: 5e-3}
+# For a likelihood that has few digits to spare.
+_COARSE_SHARE = 0.1
 _LEAST_RELATIVE = 1e-10
 
 
@@ -28,13 +31,26 @@ class Derivatives(NamedTuple):
     curvature: Tensor
     unit: Tensor
     sound: Tensor
+    rounding: Tensor
 
 
 def differentiate(
-    objective: Objective, theta: Tensor, runs: Tensor, unit: Tensor, low: Tensor, high: Tensor, second: bool
+    objective: Objective,
+    theta: Tensor,
+    runs: Tensor,
+    unit: Tensor,
+    low: Tensor,
+    high: Tensor,
+    rounding: Tensor,
+    second: bool,
 ) -> Derivatives:
     """A negative `unit` asks for a step downwards. No new point lies on or beyond a bound."""
-    k, share = theta.shape[-1], SHARE[second]
+
+    def share_for(rounding: Tensor) -> Tensor:
+        least = _COARSE_SHARE if objective.checked else SHARE[second]
+        return (rounding.nan_to_num(0.0).sqrt() * (10 if second else 2)).clamp(least, 1)[:, None]
+
+    k, share = theta.shape[-1], share_for(rounding)
     above, below = high - theta, theta - low
     floor, ceiling = _LEAST_RELATIVE * theta.abs(), torch.maximum(above, below) / 4
     size = torch.maximum(share * unit.abs(), floor).minimum(ceiling)
@@ -71,6 +87,9 @@ def differentiate(
         ]
         curvature = (2 * (along_b / b - along_a / a) / (a - b)).diag_embed()
         curvature[:, i, j] = curvature[:, j, i] = -(cross[0] + cross[1]) / 2
+        if objective.checked:
+            # Only the likelihood itself is computed stably, and not the innovations.
+            information, strength = _made_definite(curvature), torch.zeros_like(strength)
         strength = torch.maximum(strength, curvature.diagonal(dim1=-2, dim2=-1).abs().nan_to_num(0.0))
         invalid = curvature.isnan().any(-1)
 
@@ -83,4 +102,18 @@ def differentiate(
     too_large = (moved > 1e2) & (size > floor)
     unit = torch.where(invalid, -step / share / 4, suggested * unit.sign())
     sound = ~(invalid | too_small | too_large).any(-1)
-    return Derivatives(values.log_likelihood[:, 0], score, information, curvature, unit, sound)
+    # Rounding that swamps the differences passes for information.
+    swamped = share_for(values.rounding) > 2 * share
+    unit = torch.where(swamped, step / share, unit)
+    sound &= ~swamped[:, 0]
+    return Derivatives(
+        values.log_likelihood[:, 0], score, information, curvature, unit, sound, values.rounding
+    )
+
+
+def _made_definite(curvature: Tensor) -> Tensor:
+    """With the absolute values of its correlations' eigenvalues."""
+    scale = curvature.diagonal(dim1=-2, dim2=-1).abs().sqrt()
+    units = scale[:, :, None] * scale[:, None]
+    values, vectors = eigh((curvature / units).nan_to_num(0.0, 0.0, 0.0))
+    return (vectors * values.abs()[:, None]) @ vectors.mT * units

@@ -15,6 +15,7 @@ from torchest.filters.linear.precision import Checked, best_solution, deliver
 from torchest.filters.linear.problem import LinearProblem
 from torchest.filters.nonlinear.extended_kalman_filter import extended_kalman_filter
 from torchest.filters.square_root.record import Solution, SquareRootRun
+from torchest.identification.innovations.stepping import search_pass, twice_computed
 from torchest.linalg.small import diagonal, from_lanes, product, to_lanes, whitener
 from torchest.linalg.timeline import add_to_head
 from torchest.models.base import Model
@@ -57,6 +58,10 @@ def checked_likelihood(problem: LinearProblem) -> Tensor:
 
 
 def _down_the_ladder(problem: LinearProblem, passes: list[ForwardPass]) -> Tensor:
+    if (forward := twice_computed(problem)) is not None:
+        passes.append(forward)
+        return problem.layout.unpack_numbers(log_likelihood_of(forward))
+
     def fast(part: LinearProblem) -> Solution:
         result = Checked(part)
         passes[:] = [result.forward]
@@ -71,8 +76,9 @@ def of_linear_problem(problem: LinearProblem, checked: bool) -> Whitened:
     passes: list[ForwardPass] = []
     if checked:
         log_likelihood = _down_the_ladder(problem, passes)
-    forward = passes[0] if passes and passes[0].problem is problem else forward_pass(problem)
-    if not checked:
+        forward = passes[0] if passes and passes[0].problem is problem else forward_pass(problem)
+    else:
+        forward = search_pass(problem)
         log_likelihood = layout.unpack_numbers(log_likelihood_of(forward))
     weight = layout.unpack_matrices(diagonal(forward.update.W))[..., 0]
     z, start = _without_start(forward)

@@ -29,13 +29,15 @@ class Values(NamedTuple):
 
     The others, (searches, count, count), are the Fisher information between the changes from the first trial
     to each of the next: that in the innovations' means, and that in their variances. `misfit` (searches,) is
-    the mean square of the first trial's whitened innovations.
+    the mean square of the first trial's whitened innovations, and `rounding` is the noise that the size of
+    the data puts into its log-likelihood.
     """
 
     log_likelihood: Tensor
     of_means: Tensor
     of_variances: Tensor
     misfit: Tensor
+    rounding: Tensor
 
 
 class _Invalid(Exception):
@@ -78,6 +80,7 @@ class Objective:
         # kind that it begins with.
         self.diffuse: Tensor | None = None
         self.unknown_start = False
+        self._size = torch.linalg.vector_norm(y.nan_to_num(0.0, 0.0, 0.0), dim=-2)
 
         with quietly():
             model = self._first_model()
@@ -135,7 +138,7 @@ class Objective:
         with quietly():
             try:
                 model, chosen = self._build(self.start[:, None], self.runs)
-                for found in self._filter(model, chosen, self.runs):
+                for found, _ in self._filter(model, chosen, self.runs):
                     none = torch.zeros_like(found.log_likelihood, dtype=torch.bool)
                     marks.append(none if found.diffuse is None else found.diffuse)
                     totals.append(found.log_likelihood.sum((1, 2)))
@@ -164,7 +167,9 @@ class Objective:
 
     def _evaluate(self, points: Tensor, runs: Tensor, count: int) -> Values:
         def attempt(points: Tensor) -> Values:
-            parts = [_reduced(found, count) for found in self._filter(*self._build(points, runs), runs)]
+            parts = [
+                _reduced(found, size, count) for found, size in self._filter(*self._build(points, runs), runs)
+            ]
             return Values(*(torch.cat(fields) for fields in zip(*parts, strict=True)))
 
         values, invalid = self._sparing(points, runs, attempt)
@@ -218,8 +223,8 @@ class Objective:
                 marks = chosen.of(marks, 0).expand(*trial.shape, -1 if marks.numel() > 1 else 1).any(-1)
             raise _Invalid(marks) from error
 
-    def _filter(self, model: Model, chosen: Picks, runs: Tensor) -> Iterator[Whitened]:
-        """Results (searches, trials, series of a run, ...), for some searches at a time."""
+    def _filter(self, model: Model, chosen: Picks, runs: Tensor) -> Iterator[tuple[Whitened, Tensor]]:
+        """Results (searches, trials, series of a run, ...), for some searches at a time, and y's norms."""
         searches, trials, _ = chosen.trial.shape
         closures = closures_of(model, self.u, self.start)
         size = max(1, _FILTERED_ENTRIES[runs.is_cpu] // (self._filtered * trials))
@@ -245,7 +250,7 @@ class Objective:
             if self.diffuse is not None:
                 flipped = self.diffuse[part.series] != (False if found.diffuse is None else found.diffuse)
                 found = found._replace(log_likelihood=found.log_likelihood.masked_fill(flipped, math.nan))
-            yield found
+            yield found, part.of(self._size, 1)
 
 
 def _is_matrix(value: Any) -> bool:
@@ -267,7 +272,7 @@ def _rank(runs: Tensor) -> Tensor:
     return torch.empty_like(rank).index_copy_(0, order, rank)
 
 
-def _reduced(found: Whitened, count: int) -> Values:
+def _reduced(found: Whitened, size: Tensor, count: int) -> Values:
     """For a scalar normal, the information is (d mean / deviation)^2 + 2 (d log deviation)^2."""
     z, weight = found.z[:, : count + 1], found.weight[:, : count + 1]
     steps, head = z.shape[-2], weight.shape[-2]
@@ -284,4 +289,8 @@ def _reduced(found: Whitened, count: int) -> Values:
     if found.start is not None:
         of_means = of_means + gram(found.start[:, 1 : count + 1] - found.start[:, :1])
     of_variances = 2 * (gram(widening) + (steps - head) * gram(widening[..., -1, :]))
-    return Values(found.log_likelihood.sum(2), of_means, of_variances, base.square().mean((1, 2, 3, 4)))
+    misfit = base.square().mean((1, 2, 3, 4))
+    rounding = (weight[:, :1].amax(-2) * size).flatten(1).norm(dim=1) * torch.finfo(z.dtype).eps
+    return Values(
+        found.log_likelihood.sum(2), of_means, of_variances, misfit, rounding / misfit.clamp(min=1).sqrt()
+    )

@@ -15,7 +15,11 @@ from torchest.identification.fitting.search import Searches, maximise, maximise_
 from torchest.identification.fitting.uncertainty import covariance_of, describe_undetermined, undetermined
 
 # By how much a log-likelihood may differ from its checked value before the search is done again, with checks.
-_AGREED = 1e-3
+_AGREED, _COARSELY_AGREED = 1e-3, 3e-2
+# The share of the expected fall that shows a likelihood to be flat.
+_FLAT = 1e-2
+# The noise in a log-likelihood at which differences of a whole standard error barely give its curvature.
+_TOO_NOISY = 1e-2
 
 
 class Maximum(NamedTuple):
@@ -73,26 +77,34 @@ def _search(objective: Objective, low: Tensor, high: Tensor, failed: Tensor, max
     maximise(objective, best, max_iterations, ~failed)
     try_other_starts(objective, best, covariance_of(best).diagonal(dim1=-2, dim2=-1).sqrt(), max_iterations)
     objective.checked = True
-    if (spoilt := _finish(objective, best, ~failed)).any():
-        best.proposal, best.iterations = best.theta.clone(), best.iterations * ~spoilt
-        best.log_likelihood[spoilt] = math.nan
-        maximise(objective, best, max_iterations, spoilt)
-        _finish(objective, best, spoilt)
+    if (spoilt := _finish(objective, best, ~failed, _AGREED)).any():
+        again = _searches(objective, best.theta, low, high)
+        maximise(objective, again, max_iterations, spoilt)
+        again.converged &= ~_finish(objective, again, spoilt, _COARSELY_AGREED)
+        best.put(spoilt, again, spoilt)
     objective.checked = bool(spoilt.any())
     return best
 
 
-def _finish(objective: Objective, best: Searches, wanted: Tensor) -> Tensor:
-    """Take the last step. Returns the runs whose likelihood turns out to have been spoilt by rounding."""
+def _finish(objective: Objective, best: Searches, wanted: Tensor, slack: float) -> Tensor:
+    """Take the last step. Returns the runs whose search turns out to have been spoilt by rounding.
+
+    Either their likelihood was wrong, or its noise passed for curvature, so that it is still flat a standard
+    error away.
+    """
     spoilt = torch.zeros_like(wanted)
+    above, below = best.high - best.theta, best.theta - best.low
+    aside = torch.where(above > below, 1, -1) * torch.minimum(best.unit.abs(), above.maximum(below) / 2)
+    fall = (aside[:, :, None] * best.information * aside[:, None]).sum((1, 2)) / 2
     for last_step in (best.converged, torch.zeros_like(wanted)):
         if len(rows := wanted.nonzero()[:, 0]) == 0:
             break
         theta = torch.where(last_step[:, None], best.proposal, best.theta)[rows]
-        checked = objective(theta[:, None], rows).log_likelihood[:, 0]
-        agreed = (checked - best.log_likelihood[rows]).abs() < _AGREED + 1e-12 * checked.abs()
+        checked, away = objective(torch.stack([theta, theta + aside[rows]], 1), rows).log_likelihood.unbind(1)
+        agreed = (checked - best.log_likelihood[rows]).abs() < slack + 10 * best.rounding[rows]
+        flat = ((checked - away).abs() < _FLAT * fall[rows]) & (fall[rows] > _FLAT)
         best.theta[rows[agreed]], best.log_likelihood[rows[agreed]] = theta[agreed], checked[agreed]
-        spoilt[rows] = ~agreed
+        spoilt[rows] = ~agreed | flat
         wanted = spoilt & last_step
     return spoilt
 
@@ -117,7 +129,13 @@ def _report(objective: Objective, best: Searches, faults: dict[str, Tensor], fai
     sentences = []
     if listed := "; ".join(f"{series(marked)} {cause}" for cause, marked in faults.items() if marked.any()):
         sentences.append(f"{listed}. Such results are NaN, and marked in `.failed`.")
-    if (unfinished := ~best.converged & ~failed).any():
+    if (noisy := (best.rounding > _TOO_NOISY) & ~failed).any():
+        best.converged &= ~noisy
+        sentences.append(
+            f"{series(noisy)} had measurements so large beside their noise that rounding spoils the fit "
+            "(subtract their offset). Such results are False in `.converged`."
+        )
+    if (unfinished := ~best.converged & ~failed & ~noisy).any():
         sentences.append(
             f"{series(unfinished)} did not converge (give a start nearer the answer, and bounds that keep "
             "the model valid). Such results are False in `.converged`."

@@ -22,7 +22,9 @@ def other_starts(theta: Tensor, stderr: Tensor, low: Tensor, high: Tensor) -> Te
     then the reverse."""
     bound = torch.where(theta - low <= high - theta, low, high)
     bounded, inwards = bound.isfinite(), torch.where(bound == low, 1.0, -1.0)
-    distance = torch.minimum((theta - bound).abs() + 2 * stderr, (high - low) / 2)
+    # On its bound, a variance's standard error is far less than it is anywhere else.
+    gap = (theta - bound).abs()
+    distance = torch.minimum(gap + stderr * torch.where(gap < stderr / 10, 10, 2), (high - low) / 2)
     usable = bounded & distance.isfinite()
     far, near = (torch.where(usable, bound + inwards * distance * share, theta) for share in (1, 0.01))
     own = torch.eye(theta.shape[-1], dtype=torch.bool, device=theta.device)[usable.any(0)]
@@ -46,7 +48,7 @@ def try_other_starts(objective: Objective, best: Searches, stderr: Tensor, max_i
     if len(runs := rows[hopeful.nonzero()[:, 0]]) == 0:
         return
     rivals = Searches.at(starts[hopeful], runs, best.low[runs], best.high[runs], best.unit[runs])
-    maximise_roughly(objective, rivals, max_iterations, _ROUGH)
+    maximise_roughly(objective, rivals, max_iterations, _ROUGH, best)
     reached = rivals.log_likelihood.nan_to_num(-torch.inf)
     highest = best.log_likelihood.scatter_reduce(0, runs, reached, "amax")
     winners = (reached == highest[runs]) & (reached > best.log_likelihood[runs] + _BETTER)

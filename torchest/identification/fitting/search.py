@@ -10,6 +10,7 @@ from torch import Tensor
 from torchest.identification.fitting.differences import differentiate
 from torchest.identification.fitting.objective import Objective
 from torchest.identification.identifiability import correlations
+from torchest.identification.solvers.scoring import with_secant
 from torchest.linalg.routes import eigh, eigvalsh
 
 # An eigenvalue of the information's correlations that multiplies a standard error by 1e4.
@@ -18,6 +19,11 @@ SINGULAR = 1e-8
 ILL_CONDITIONED = 1e-5
 # The gains in log-likelihood, still to be had, at which scoring hands over and Newton's method stops.
 _HAND_OVER, _ENOUGH = 3e-4, 5e-5
+_COARSELY_ENOUGH = 1e-3
+# The square of a distance, in standard errors, within which two searches are on one hill.
+_NEAR = 0.25
+# A fall in log-likelihood that counts as none.
+_ROUNDING = 1e-7
 _MOST_SCORING_STEPS, _MOST_RETRIES, _MOST_DAMPING = 40, 12, 1e12
 
 
@@ -42,6 +48,7 @@ class Searches:
     on_bound: Tensor
     converged: Tensor
     iterations: Tensor
+    rounding: Tensor
     path: list[Tensor] = field(default_factory=list, init=False)
 
     @staticmethod
@@ -49,7 +56,20 @@ class Searches:
         no = torch.zeros_like(theta, dtype=torch.bool)
         unset = torch.full_like(theta, math.nan)
         square = unset[..., None].expand(-1, -1, theta.shape[-1])
-        parts = (no, theta, theta, unit, unset[:, 0], unset, square, square, no, no[:, 0], runs * 0)
+        parts = (
+            no,
+            theta,
+            theta,
+            unit,
+            unset[:, 0],
+            unset,
+            square,
+            square,
+            no,
+            no[:, 0],
+            runs * 0,
+            unset[:, 0],
+        )
         return Searches(runs, low, high, *(part.clone() for part in parts))
 
     def put(self, rows: Tensor, other: "Searches", chosen: Tensor) -> None:
@@ -59,20 +79,36 @@ class Searches:
 
 def maximise(objective: Objective, searches: Searches, max_iterations: int, wanted: Tensor) -> None:
     """Of the wanted searches. One that has converged leaves a last, small step in `proposal`."""
+    if objective.checked:
+        return _climb(objective, searches, wanted, True, _COARSELY_ENOUGH, max_iterations)
     _climb(objective, searches, wanted, False, _HAND_OVER, min(max_iterations - 1, _MOST_SCORING_STEPS))
     _climb(objective, searches, wanted, True, _ENOUGH, max_iterations)
 
 
-def maximise_roughly(objective: Objective, searches: Searches, max_iterations: int, enough: float) -> None:
-    """Until about `enough` log-likelihood is left to gain."""
+def maximise_roughly(
+    objective: Objective,
+    searches: Searches,
+    max_iterations: int,
+    enough: float,
+    known: Searches | None = None,
+) -> None:
+    """Until about `enough` log-likelihood is left to gain, or the `known` maximum of the run is near."""
     everything = torch.ones_like(searches.converged)
-    _climb(objective, searches, everything, False, enough, min(max_iterations, _MOST_SCORING_STEPS))
+    if objective.checked:
+        return _climb(objective, searches, everything, True, enough, max_iterations, known)
+    _climb(objective, searches, everything, False, enough, min(max_iterations, _MOST_SCORING_STEPS), known)
     unfinished = ~searches.converged & searches.log_likelihood.isfinite()
-    _climb(objective, searches, unfinished, True, enough, max_iterations)
+    _climb(objective, searches, unfinished, True, enough, max_iterations, known)
 
 
 def _climb(
-    objective: Objective, s: Searches, wanted: Tensor, newton: bool, enough: float, limit: int
+    objective: Objective,
+    s: Searches,
+    wanted: Tensor,
+    newton: bool,
+    enough: float,
+    limit: int,
+    known: Searches | None = None,
 ) -> None:
     going = wanted & (s.iterations < limit)
     s.converged &= ~going
@@ -82,10 +118,17 @@ def _climb(
     fresh = going.clone()  # There are no derivatives of this method's kind at theta yet.
     while len(rows := going.nonzero()[:, 0]):
         point, low, high = s.proposal[rows], s.low[rows], s.high[rows]
-        found = differentiate(objective, point, s.runs[rows], s.unit[rows], low, high, newton)
+        found = differentiate(
+            objective, point, s.runs[rows], s.unit[rows], low, high, s.rounding[rows], newton
+        )
         gain = found.log_likelihood - s.log_likelihood[rows]
-        better = found.log_likelihood.isfinite() & (~(gain < 0) | (point == s.theta[rows]).all(-1))
-        s.unit[rows[better]] = found.unit[better]
+        better = found.log_likelihood.isfinite() & (
+            ~(gain < -_ROUNDING - s.rounding[rows]) | (point == s.theta[rows]).all(-1)
+        )
+        if not newton:
+            moved, fall = point - s.theta[rows], s.score[rows] - found.score
+            found = found._replace(curvature=with_secant(found.information, moved, fall))
+        s.unit[rows[better]], s.rounding[rows[better]] = found.unit[better], found.rounding[better]
         s.theta[rows[better]], s.log_likelihood[rows[better]] = point[better], found.log_likelihood[better]
 
         # With differences of the wrong size, the same point is tried again. So is theta, if it has none.
@@ -102,11 +145,11 @@ def _climb(
 
         theta, ratio = s.theta[rows], torch.where(fresh[rows], 1.0, gain / promised[rows]).nan_to_num(-1.0)
         fresh[rows] = False
-        # The share of the distance to a bound that a step must leave falls while it keeps pushing there.
-        pushing = s.on_bound[rows] & taken[:, None]
-        reserve[rows] = torch.where(pushing, reserve[rows].square().clamp(min=1e-4), 0.1)
         model = _Quadratic(s, rows, newton)
         left = model.gain(model.step(torch.zeros_like(gain), torch.zeros_like(theta))[0])
+        # The share of the distance to a bound that a step must leave falls while it keeps pushing there.
+        staged = torch.where(s.on_bound[rows] & taken[:, None], reserve[rows].square(), 0.1)
+        reserve[rows] = torch.fmin(staged, left[:, None] / 10).clamp(min=1e-4)
         failed = (point - theta) * model.scale
         along = model.bend(failed) / failed.square().sum(-1)
         damping[rows] = torch.where(
@@ -114,7 +157,12 @@ def _climb(
             damping[rows] * torch.where(ratio > 0.5, 0.1, torch.where(ratio > 0.2, 1.0, 3.0)),
             4 * damping[rows] + 2 * along.nan_to_num(1.0),
         )
-        done = left < enough
+        done = left < enough + s.rounding[rows]
+        if known is not None:
+            runs = s.runs[rows]
+            apart = (theta - known.theta[runs])[..., None]
+            near = (apart * known.information[runs] * apart.mT).sum((1, 2)) < _NEAR
+            done |= near & (s.log_likelihood[rows] < known.log_likelihood[runs])
         step, s.on_bound[rows] = model.step(damping[rows] * ~done, reserve[rows])
         s.proposal[rows], promised[rows] = theta + step / model.scale, model.gain(step)
         s.iterations[rows] += 1
@@ -141,14 +189,13 @@ class _Quadratic:
         # A parameter that rests on its bound has no say in whether the others are at a maximum.
         resting = torch.where(self.slope < 0, -self.down, self.up) < 1e-2 * self.slope.abs().clamp(max=1)
         units = self.scale[:, :, None] * self.scale[:, None]
-        values, vectors = eigh(among(information / units, moving & ~resting))
-        self.saddle = torch.zeros_like(moving[:, 0])
+        free, trusted = moving & ~resting, torch.ones_like(moving[:, 0])
         if newton:
-            trusted = eigvalsh(among(correlations(information), moving & ~resting))[:, 0] > ILL_CONDITIONED
-            own = eigh(among(curvature / units, moving & ~resting))
-            values = torch.where(trusted[:, None], own[0], values)
-            vectors = torch.where(trusted[:, None, None], own[1], vectors)
-            self.saddle = values[:, 0] < -1e-3
+            trusted = eigvalsh(among(correlations(information), free))[:, 0] > ILL_CONDITIONED
+        values, vectors = eigh(
+            among(torch.where(trusted[:, None, None], curvature, information) / units, free)
+        )
+        self.saddle = values[:, 0] < -1e-3
         # Along a direction that the data do not determine, the slope is only rounding.
         values = torch.where(values.abs() < SINGULAR / 100, 1.0, values.abs())
         self.curvature = (vectors * values[:, None]) @ vectors.mT

@@ -20,6 +20,7 @@ from torchest.identification.innovations.steady import (
 )
 from torchest.identification.innovations.time_varying import (
     time_varying_autocovariances,
+    time_varying_height,
     time_varying_likelihood,
 )
 from torchest.identification.problem import NoiseProblem, select
@@ -78,6 +79,18 @@ def weighted_fit(
 def likelihood(problem: NoiseProblem, W: Tensor, time_varying: Tensor) -> tuple[Scoring, Tensor]:
     fields, time_varying = _run(problem, W, time_varying, steady_likelihood, time_varying_likelihood)
     return Scoring(*fields), time_varying
+
+
+def height(problem: NoiseProblem, W: Tensor, time_varying: Tensor) -> Tensor:
+    """The log-likelihood alone, (runs,)."""
+    (values,), _ = _run(
+        problem,
+        W,
+        time_varying,
+        lambda part, steady, W: [steady_likelihood(part, steady, W).log_likelihood],
+        lambda part, W: [time_varying_height(part, W)],
+    )
+    return values
 
 
 def fisher_information(problem: NoiseProblem, W: Tensor, time_varying: Tensor) -> Tensor:

@@ -18,16 +18,15 @@ from torchest.filters.linear.likelihood import log_likelihood_of
 from torchest.filters.linear.problem import LinearProblem, lay_out
 from torchest.filters.updates import error_dynamics
 from torchest.identification.innovations.moments import Autocovariances, Scoring
+from torchest.identification.innovations.stepping import Term, by_step, is_stepped, run_terms, search_pass
 from torchest.identification.problem import NoiseProblem
 from torchest.linalg.layout import Layout
-from torchest.linalg.scan import AffineMap, Map, RiccatiMap, scan
 from torchest.linalg.small import add_product, diagonal, product, sandwich, subtract_product, transpose
 from torchest.linalg.timeline import (
     TIME,
     add_to_head,
     map_tensors,
     packed,
-    reverse_time,
     spans,
     stretch,
     window,
@@ -72,12 +71,19 @@ class _Piece(NamedTuple):
 def time_varying_likelihood(problem: NoiseProblem, W: Tensor) -> Scoring:
     """The exact log-likelihood, score and Fisher information of each record."""
     problem, offset = _from_first_measurement(problem)
-    forward = forward_pass(laid_out(problem, W))
+    forward = search_pass(laid_out(problem, W))
     layout = forward.problem.layout
     parts = [_score(piece) for piece in _pieces(problem, forward, problem.structure.unknowns)]
     score, information = (torch.cat(values) for values in zip(*parts, strict=True))
     log_likelihood = layout.unpack_numbers(log_likelihood_of(forward))
     return Scoring(_by_record(score, layout), _by_record(information, layout), log_likelihood + offset)
+
+
+def time_varying_height(problem: NoiseProblem, W: Tensor) -> Tensor:
+    """The log-likelihood alone, which costs a fraction of its derivatives."""
+    problem, offset = _from_first_measurement(problem)
+    forward = search_pass(laid_out(problem, W))
+    return forward.problem.layout.unpack_numbers(log_likelihood_of(forward)) + offset
 
 
 def time_varying_autocovariances(
@@ -150,7 +156,8 @@ def _pieces(problem: NoiseProblem, forward: ForwardPass, count: int) -> Iterator
         whitener = update.W.expand(shape)
         drive = torch.cat([G.expand(shape), -product(gain, whitener)], 1)
         feed = torch.cat([whitener.new_zeros(len(z), G.shape[1], *shape[2:]), whitener], 1)
-        errors = packed(_Errors(loop.expand(shape), drive, view.expand(shape), feed))
+        errors = _Errors(loop.expand(shape), drive, view.expand(shape), feed)
+        errors = map_tensors(by_step, errors) if is_stepped(loop) else packed(errors)
         used = (diagonal(whitener) != 0).to(z.dtype)
         factor = (
             product(stretch(innovation_cov[0], steps), transpose(whitener)) * used if innovation_cov else None
@@ -169,9 +176,10 @@ def _score(piece: _Piece) -> tuple[Tensor, Tensor]:
     """With Pi = I - U U': (z' Gamma[i] z - tr(Pi Gamma[i])) / 2, and tr(Pi Gamma[i] Pi Gamma[j]) / 2."""
     errors = piece.errors
     seen, next_error = _with_errors(piece)
-    evidence = product(transpose(errors.view), errors.view)
-    later, _ = _backwards(RiccatiMap(transpose(errors.loop), evidence), len(errors.loop))
-    weighted = torch.stack([product(later, cross) for cross in next_error])
+    evidence = Term(transpose(errors.view), errors.view, torch.zeros_like(errors.loop[:, :, :1]))
+    crosses = next_error.permute(0, 2, 1, 3, 4).flatten(0, 1)
+    weighted, _ = run_terms(transpose(errors.loop), [evidence], crosses, lyapunov=True, reverse=True)
+    weighted = weighted[0].unflatten(0, (len(seen), -1)).transpose(1, 2)
     applied, compressed = _apply_to_start(piece)
     information = _inner(next_error, weighted) - _inner(applied, applied) + _inner(compressed, compressed) / 2
     expected = -torch.einsum("kiitg->gk", compressed)
@@ -231,13 +239,15 @@ def _lag_sums(piece: _Piece, lags: int) -> tuple[Tensor, Tensor, Tensor]:
 def _with_errors(piece: _Piece) -> tuple[Tensor, Tensor]:
     """cov(error[k], z[k]) and cov(error[k+1], z[k]) under each basis matrix, stacked on a new first axis."""
     loop, drive, view, feed = piece.errors
-    seen, next_error = [], []
-    for rows, noise, start in piece.noises:
-        driven = product(drive[:, rows], noise)
-        error_cov = _forwards(RiccatiMap(loop, product(driven, transpose(drive[:, rows]))), start)
-        seen.append(product(error_cov, transpose(view)))
-        next_error.append(add_product(product(driven, transpose(feed[:, rows])), loop, seen[-1]))
-    return torch.stack(seen), torch.stack(next_error)
+    terms = [
+        Term(product(drive[:, x.rows], x.cov), transpose(drive[:, x.rows]), x.start) for x in piece.noises
+    ]
+    seen = run_terms(loop, terms, view, lyapunov=True)[0].transpose(1, 2)
+    next_error = [
+        add_product(product(term.left, transpose(feed[:, noise.rows])), loop, with_z)
+        for term, noise, with_z in zip(terms, piece.noises, seen, strict=True)
+    ]
+    return seen, torch.stack(next_error)
 
 
 def _same_step(piece: _Piece, seen: Tensor, start: int, stop: int) -> Tensor:
@@ -253,34 +263,26 @@ def _apply_to_start(piece: _Piece) -> tuple[Tensor, Tensor]:
     """Gamma[i] U and U' Gamma[i] U, stacked on a new first axis."""
     errors = window(piece.errors, 0, piece.U.shape[TIME])
     pull, first_pull = _pull_back(errors, piece.U)
-    images = []
-    for rows, noise, start in piece.noises:
-        push = product(window(noise, 0, piece.U.shape[TIME]), pull[rows])
-        driven = product(errors.drive[:, rows], push)
-        error = _forwards(AffineMap(errors.loop, driven), product(start, first_pull))
-        images.append(add_product(product(errors.feed[:, rows], push), errors.view, error))
-    applied = torch.stack(images)
+    terms = [
+        Term(
+            errors.drive[:, rows],
+            product(window(noise, 0, piece.U.shape[TIME]), pull[rows]),
+            product(start, first_pull),
+        )
+        for rows, noise, start in piece.noises
+    ]
+    pairs = zip(piece.noises, terms, run_terms(errors.loop, terms, errors.view)[0], strict=True)
+    applied = torch.stack(
+        [add_product(seen, errors.feed[:, noise.rows], term.right) for noise, term, seen in pairs]
+    )
     return applied, torch.einsum("mitg,kmjtg->kijg", piece.U, applied).unsqueeze(-2)
 
 
 def _pull_back(errors: _Errors, z: Tensor) -> tuple[Tensor, Tensor]:
     """The transpose of the map from the noises and the first error to z: their weights in these columns."""
-    step = AffineMap(transpose(errors.loop), product(transpose(errors.view), z))
-    later, first = _backwards(step, z.shape[1])
-    return add_product(product(transpose(errors.feed), z), transpose(errors.drive), later), first
-
-
-def _forwards(maps: Map, start: Tensor) -> Tensor:
-    """The value before each step."""
-    _, _, steps, groups = maps.F.shape
-    return scan(maps, start.expand(-1, -1, 1, groups), steps)[:, :, :-1]
-
-
-def _backwards(maps: Map, columns: int) -> tuple[Tensor, Tensor]:
-    """Run from zero at the record's end: the value that each step receives, and the last result."""
-    size, _, steps, groups = maps.F.shape
-    values = scan(reverse_time(maps), maps.F.new_zeros(size, columns, 1, groups), steps).flip(TIME)
-    return values[:, :, 1:], values[:, :, :1]
+    term = Term(transpose(errors.view), z, z.new_zeros(len(errors.loop), z.shape[1], 1, 1))
+    later, first = run_terms(transpose(errors.loop), [term], transpose(errors.drive), reverse=True)
+    return add_product(later[0], transpose(errors.feed), z), first[0]
 
 
 def _inner(left: Tensor, right: Tensor) -> Tensor:

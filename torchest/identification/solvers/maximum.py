@@ -8,8 +8,8 @@ from torch import Tensor
 
 from torchest.filters.linear.preparation import at_operating_point
 from torchest.identification.fitting.restarts import HOPELESS, is_weak, other_starts
-from torchest.identification.innovations.evaluation import likelihood
-from torchest.identification.innovations.moments import Scoring, unset_scoring
+from torchest.identification.innovations.evaluation import height, likelihood
+from torchest.identification.innovations.moments import Scoring
 from torchest.identification.innovations.time_varying import laid_out
 from torchest.identification.problem import NoiseProblem
 from torchest.identification.progress import Progress
@@ -24,18 +24,28 @@ _SHORT = 100
 _BETTER = 1e-3
 # In standard errors. It leaves the log-likelihood within 1e-3 of its maximum.
 _ROUGH = 0.04
+_NEGLIGIBLE = 1e-3
 _MOST_WIDENINGS = 60
 
 
-def evaluate(progress: Progress, theta: Tensor, wanted: Tensor) -> Scoring:
-    """At theta for the wanted runs, and NaN for the others."""
-    result = unset_scoring(theta)
+def heights(progress: Progress, theta: Tensor, wanted: Tensor) -> Tensor:
+    """The log-likelihood at theta for the wanted runs, and NaN for the others."""
+    result = torch.full_like(theta[:, 0], math.nan)
     if len(runs := wanted.nonzero()[:, 0]):
         problem = progress.problem.take(runs)
-        fit, _ = likelihood(problem, problem.structure.assemble(theta[runs]), progress.time_varying[runs])
-        for whole, part in zip(result, fit, strict=True):
-            whole[runs] = part
+        result[runs] = height(problem, problem.structure.assemble(theta[runs]), progress.time_varying[runs])
     return result
+
+
+def at_the_end(progress: Progress, last: Scoring, tolerance: float) -> Scoring:
+    """The fit at each run's theta. The `last` one serves where the step since then was negligible."""
+    current = progress.converged & last.log_likelihood.isfinite() & (tolerance <= _NEGLIGIBLE)
+    if len(runs := (~current & ~progress.failed).nonzero()[:, 0]):
+        problem = progress.problem.take(runs)
+        W = problem.structure.assemble(progress.theta[runs])
+        fit, _ = likelihood(problem, W, progress.time_varying[runs])
+        last = Scoring(*(whole.index_copy(0, runs, part) for whole, part in zip(last, fit, strict=True)))
+    return last._replace(log_likelihood=last.log_likelihood.masked_fill(progress.failed, math.nan))
 
 
 def at_its_operating_point(problem: NoiseProblem, theta: Tensor) -> NoiseProblem:
@@ -59,25 +69,25 @@ def _stderr(information: Tensor) -> Tensor:
 def _climbed(
     problem: NoiseProblem, theta: Tensor, max_iterations: int, least: Tensor | None = None
 ) -> tuple[Tensor, Tensor]:
-    """The maximum from each start that is a covariance and is more likely than `least`, and its height."""
+    """The maximum and its height, from each start that is a covariance and more likely than `least`."""
     trial = Progress(problem, theta)
     wanted = problem.structure.is_definite(problem.structure.assemble(theta))
     if least is not None:
-        wanted &= evaluate(trial, theta, wanted).log_likelihood > least
+        wanted &= heights(trial, theta, wanted) > least
     trial.stopped |= ~wanted
     iterate(trial, likelihood, max_iterations, _ROUGH, steadied=False)
-    return trial.theta, evaluate(trial, trial.theta, wanted & ~trial.failed).log_likelihood
+    return trial.theta, heights(trial, trial.theta, wanted & ~trial.failed)
 
 
 def better_starts(progress: Progress, found: Scoring, max_iterations: int) -> tuple[Tensor, Tensor]:
     """The runs for which another start leads higher, and theta with those higher points."""
     problem, theta = progress.problem, progress.theta.clone()
-    structure, stderr, height = problem.structure, _stderr(found.information), found.log_likelihood.clone()
+    structure, stderr, best = problem.structure, _stderr(found.information), found.log_likelihood.clone()
     limits = _limits(structure, theta)
     weak = is_weak(theta, stderr, *limits) & (measured_steps(problem) <= _SHORT * structure.unknowns)
     if len(runs := (weak & ~progress.failed).nonzero()[:, 0]) and structure.is_variance.sum() > 1:
         starts = other_starts(theta[runs], stderr[runs], *(x[runs] for x in limits)) * structure.is_variance
-        least = height[runs] - HOPELESS
+        least = best[runs] - HOPELESS
         if problem.pooled:
             climbs = [_climbed(problem, start, max_iterations, least) for start in starts.unbind(1)]
         else:
@@ -86,9 +96,9 @@ def better_starts(progress: Progress, found: Scoring, max_iterations: int) -> tu
             ends = _climbed(*together, max_iterations, least.repeat(count))
             climbs = list(zip(*(x.chunk(count) for x in ends), strict=True))
         for rival, reached in climbs:
-            higher = reached > height[runs] + _BETTER
-            theta[runs[higher]], height[runs[higher]] = rival[higher], reached[higher]
-    return height > found.log_likelihood, theta
+            higher = reached > best[runs] + _BETTER
+            theta[runs[higher]], best[runs[higher]] = rival[higher], reached[higher]
+    return best > found.log_likelihood, theta
 
 
 def profile_bounds(
@@ -127,9 +137,7 @@ class _Profile:
         structure = problem.structure
         if not self.others:
             theta = values[:, None]
-            return evaluate(
-                Progress(problem, theta), theta, structure.is_definite(structure.assemble(theta))
-            ).log_likelihood
+            return heights(Progress(problem, theta), theta, structure.is_definite(structure.assemble(theta)))
         structure, theta = structure.holding(self.unknown, values), self.latest[runs]
         for _ in range(_MOST_WIDENINGS):
             if (definite := structure.is_definite(structure.assemble(theta))).all():
@@ -137,6 +145,6 @@ class _Profile:
             theta = torch.where(
                 definite[:, None], theta, theta * torch.where(structure.is_variance, 1.5, 0.5)
             )
-        theta, height = _climbed(replace(problem, structure=structure), theta, self.max_iterations)
-        self.latest[runs[height.isfinite()]] = theta[height.isfinite()]
-        return height
+        theta, best = _climbed(replace(problem, structure=structure), theta, self.max_iterations)
+        self.latest[runs[best.isfinite()]] = theta[best.isfinite()]
+        return best

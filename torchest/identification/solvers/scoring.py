@@ -60,8 +60,8 @@ class _Accepted:
 
 def iterate(
     progress: Progress, evaluate: Evaluate, max_iterations: int, tolerance: float, steadied: bool = True
-) -> Tensor:
-    """Step each run until it moves by less than `tolerance` standard errors. Returns the information.
+) -> Scoring:
+    """Step each run until it moves by less than `tolerance` standard errors. Returns its last fit.
 
     Where `evaluate` gives a log-likelihood, a step that lowers it is shortened. Unless `steadied`, the
     barrier is small from the first, so that a run stays near the side of the cone that it starts on.
@@ -87,7 +87,7 @@ def iterate(
             .clamp(min=least)
         )
 
-        curvature = _with_secant(fit.information, theta - last.theta, last.score - fit.score)
+        curvature = with_secant(fit.information, theta - last.theta, last.score - fit.score)
         centre = theta + (invert_definite(curvature) @ fit.score[..., None])[..., 0]
         target, solved = fit_in_cone(
             structure, curvature, centre, barrier * _shrinkage(fit, theta, barrier > least), theta
@@ -99,7 +99,7 @@ def iterate(
         change = torch.where(usable, change, _length(target - theta, last.information))
         progress.record(runs, target, change, condition_number(fit.information), time_varying)
         progress.finish(runs, usable & solved & (barrier == least) & (change < tolerance))
-    return accepted.information
+    return Scoring(accepted.score, accepted.information, accepted.log_likelihood)
 
 
 def error_bars(progress: Progress, information: Tensor) -> dict[str, Tensor]:
@@ -153,7 +153,7 @@ def _shrinkage(fit: Scoring, theta: Tensor, early: Tensor) -> Tensor:
     return torch.where(early, level.square().clamp(1e-24, 1), 1.0)
 
 
-def _with_secant(information: Tensor, step: Tensor, fall: Tensor) -> Tensor:
+def with_secant(information: Tensor, step: Tensor, fall: Tensor) -> Tensor:
     """The information, corrected along the last step by the `fall` in the score that it really caused.
 
     One damped BFGS update. Without it, scoring crawls or oscillates on short records and wrong models.
