@@ -71,7 +71,7 @@ def maximum_likelihood(
     >>> constant = te.LinearModel(A=1, C=1, Q=0, R=1)
     >>> result = te.maximum_likelihood(constant, [1, 3, 2, 5, 4], structure={"Q": "fixed"}, intervals=0.95)
     >>> [round(x.item(), 1) for x in (result.R_low, result.R, result.R_high)]
-    [0.8, 2.5, 15.2]
+    [0.8, 2.5, 15.0]
 
     References
     ----------

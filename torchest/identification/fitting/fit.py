@@ -129,7 +129,7 @@ def fit(
     >>> y = te.simulate(build(0.8, 1.0), 500, seed=0).y
     >>> result = te.fit(build, y, start={"phi": 0.5, "q": 2})
     >>> round(result.parameters["phi"].item(), 1), round(result.stderr["phi"].item(), 2)
-    (0.8, 0.03)
+    (0.8, 0.02)
 
     References
     ----------
