@@ -3,6 +3,7 @@
 python experiments/benchmark.py                 every workload
 python experiments/benchmark.py shared gaps     some of them
 python experiments/benchmark.py --scaling       torchest alone, at ten times the series and the steps
+python experiments/benchmark.py --counts        the calls and host reads that a GPU would pay for
 """
 
 import argparse
@@ -11,6 +12,7 @@ import platform
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from importlib import import_module
 from statistics import median
 
 import numpy as np
@@ -66,6 +68,17 @@ WORKLOADS = {
     "online_gaps": Workload(problems.dropped_readings, 1, 2000, ours.online, peers.filterpy_online),
     "online_native": Workload(problems.tracking, 1, 10_000, ours.online, peers.fast_kalman_online),
 }
+# These time themselves beside their peer, on the CPU: the module in bench/, its function, and the peer.
+SELF_TIMED = {
+    "fits": ("fitting", lambda own: own.many_fits_seconds(), "statsmodels"),
+    "fits_compiled": ("fitting", lambda own: own.many_fits_seconds(compiled=True), "statsmodels"),
+    "seasonal_fit": ("fitting", lambda own: own.seasonal_fit_seconds(), "statsmodels"),
+    "unscented_filter": ("nonlinear", lambda own: own.nonlinear_seconds("unscented_filter"), "dynamax"),
+    "extended_smoother": ("nonlinear", lambda own: own.nonlinear_seconds("extended_smoother"), "dynamax"),
+    "unscented_smoother": ("nonlinear", lambda own: own.nonlinear_seconds("unscented_smoother"), "dynamax"),
+    "reading": ("reading", lambda own: own.reading_seconds(), "pandas"),
+}
+NAMES = [*WORKLOADS, *SELF_TIMED]
 
 
 def row(*cells: object) -> None:
@@ -108,6 +121,12 @@ def compare(name: str, work: Workload, options: argparse.Namespace) -> bool:
     return all(error <= work.tolerance for error in errors)
 
 
+def time_itself(name: str) -> None:
+    module, seconds_of, peer = SELF_TIMED[name]
+    mine, theirs = seconds_of(import_module(f"bench.{module}"))[:2]
+    row(name, peer, mine, theirs, theirs / mine, "", "", "")
+
+
 def scale_up(name: str, work: Workload, options: argparse.Namespace) -> None:
     cells = []
     for series, steps in [(1, 1), (10, 1), (1, 10)]:
@@ -120,26 +139,32 @@ def scale_up(name: str, work: Workload, options: argparse.Namespace) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("workloads", nargs="*", help=", ".join(WORKLOADS))
+    parser.add_argument("workloads", nargs="*", help=", ".join(NAMES))
     parser.add_argument("--device", default="cpu", help="for torchest and torch-kf; JAX picks its own")
     parser.add_argument("--repeats", type=int, default=5, help="timed calls after the first")
     parser.add_argument("--eager", action="store_true", help="leave out the compiled rows")
     parser.add_argument("--scaling", action="store_true")
+    parser.add_argument("--counts", action="store_true")
     options = parser.parse_args()
-    if strangers := set(options.workloads) - set(WORKLOADS):
-        parser.error(f"no workload {', '.join(strangers)}; choose from {', '.join(WORKLOADS)}")
+    if strangers := set(options.workloads) - set(NAMES):
+        parser.error(f"no workload {', '.join(strangers)}; choose from {', '.join(NAMES)}")
     try:
         torch.zeros(1, dtype=torch.float64, device=options.device)
     except (AssertionError, RuntimeError, TypeError) as error:
         parser.error(f"--device {options.device} cannot hold float64 tensors here: {error}")
     print(f"{platform.machine()}, {os.cpu_count()} cores, {options.device}, torch {torch.__version__}\n")
+    if options.counts:
+        return import_module("bench.counts").print_counts()
     if options.scaling:
         header("Workload", "As benchmarked", "10 x series", "10 x steps")
         for name in options.workloads or list(WORKLOADS)[:6]:
             scale_up(name, WORKLOADS[name], options)
         return
     header("Workload", "Peer", "Ours, s", "Peer, s", "Speed-up", "First call, s", "Peak MB", "Difference")
-    agreed = [compare(name, WORKLOADS[name], options) for name in options.workloads or WORKLOADS]
+    names = options.workloads or NAMES
+    agreed = [compare(name, WORKLOADS[name], options) for name in names if name in WORKLOADS]
+    for name in (name for name in names if name in SELF_TIMED):
+        time_itself(name)
     if not all(agreed):
         raise SystemExit("Some answers differ from the peer's.")
 
