@@ -94,6 +94,14 @@ def test_neither_units_nor_a_far_start_matter():
         np.testing.assert_allclose(found, found[[0, 0, 0]], rtol=5e-3)
 
 
+def test_a_logarithm_does_not_get_lost_below_zero():
+    y = draws(level(0.01, 1), 60, 20)
+    logged = fit(lambda a, b: level(a.exp(), b.exp()), y, start={"a": 0, "b": 0})
+    torch.testing.assert_close(
+        logged.log_likelihood, fit(level, y, start={"q": 1, "r": 1}).log_likelihood, rtol=0, atol=1e-3
+    )
+
+
 def test_bounds_hold_and_a_variance_needs_none():
     y = draws(autoregression(0.9, 1, 1), 200)
     capped = fit(autoregression, y, start=START, bounds={"phi": (None, 0.6)})

@@ -99,6 +99,12 @@ def differentiate(
     )
     suggested = torch.minimum(size / share / moved.clamp(1e-4, 1e4), widest)
     too_small = (moved < 1e-2) & (size < ceiling) & (unit.abs() < widest)
+    # What even the widest step hardly changes has no effect but rounding.
+    felt = ~((moved < 1e-2) & (unit.abs() >= widest))
+    score, information, curvature = (
+        score * felt,
+        *(x * felt[:, None] * felt[..., None] for x in (information, curvature)),
+    )
     too_large = (moved > 1e2) & (size > floor)
     unit = torch.where(invalid, -step / share / 4, suggested * unit.sign())
     sound = ~(invalid | too_small | too_large).any(-1)

@@ -133,7 +133,7 @@ def _report(objective: Objective, best: Searches, faults: dict[str, Tensor], fai
         best.converged &= ~noisy
         sentences.append(
             f"{series(noisy)} had measurements so large beside their noise that rounding spoils the fit "
-            "(subtract their offset). Such results are False in `.converged`."
+            "(subtract their offset, and check that they change). Such results are False in `.converged`."
         )
     if (unfinished := ~best.converged & ~failed & ~noisy).any():
         sentences.append(

@@ -22,6 +22,8 @@ _HAND_OVER, _ENOUGH = 3e-4, 5e-5
 _COARSELY_ENOUGH = 1e-3
 # The square of a distance, in standard errors, within which two searches are on one hill.
 _NEAR = 0.25
+# Growth of a standard error that marks a plateau. A large gain can bring that about by itself.
+_PLATEAU, _SMALL_GAIN = 30.0, 100.0
 # A fall in log-likelihood that counts as none.
 _ROUNDING = 1e-7
 _MOST_SCORING_STEPS, _MOST_RETRIES, _MOST_DAMPING = 40, 12, 1e12
@@ -125,8 +127,11 @@ def _climb(
         better = found.log_likelihood.isfinite() & (
             ~(gain < -_ROUNDING - s.rounding[rows]) | (point == s.theta[rows]).all(-1)
         )
+        moved, fall = point - s.theta[rows], s.score[rows] - found.score
+        # A step onto a plateau, such as a logarithm's far below zero, would leave no slope to come back by.
+        levelled = (moved != 0) & (found.unit.abs() > _PLATEAU * (s.unit[rows].abs() + moved.abs()))
+        better &= ~(levelled.any(-1) & (gain < _SMALL_GAIN) & ~fresh[rows])
         if not newton:
-            moved, fall = point - s.theta[rows], s.score[rows] - found.score
             found = found._replace(curvature=with_secant(found.information, moved, fall))
         s.unit[rows[better]], s.rounding[rows[better]] = found.unit[better], found.rounding[better]
         s.theta[rows[better]], s.log_likelihood[rows[better]] = point[better], found.log_likelihood[better]
