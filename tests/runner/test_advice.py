@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from tests.runner.conftest import TORCHEST
-from torchest.runner.report.figures.trajectories import _pauses
+from torchest.display.drawing import pauses
 
 STEPS = 400
 TRACK = ("model=constant_velocity", "data.path=y.csv", "data.time=t")
@@ -61,8 +61,8 @@ def test_a_lost_nonlinear_filter_says_so(command, track):
 
 
 def test_no_band_is_drawn_across_a_pause():
-    assert _pauses(np.array([0, 1, 2.5, 3, 60, 61])).tolist() == [4]
-    assert _pauses(np.datetime64("2026-01") + np.array([0, 1, 2, 40])).tolist() == [3]
+    assert pauses(np.array([0, 1, 2.5, 3, 60, 61])).tolist() == [4]
+    assert pauses(np.datetime64("2026-01") + np.array([0, 1, 2, 40])).tolist() == [3]
 
 
 def test_a_sweep_refuses_the_folder_key_of_a_run(mistake):

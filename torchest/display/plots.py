@@ -24,6 +24,8 @@ from torchest.errors import InputError
 # Of sensors, and of each other kind of entry.
 _MOST_PANELS = 4
 _MOST_NOTES = 12
+# Marks a figure made here, whose legend takes in what is drawn over it.
+_OURS = "torchest"
 
 
 class _Panel(NamedTuple):
@@ -250,11 +252,15 @@ def _axes(
             {key: x for key, x in drawing.style().items() if key.startswith(("text", "date"))}
         ):
             yield from _labelled(axes[:count], xlabel, zone)
+        if (earlier := axes[0].figure).get_gid() == _OURS and earlier.legends:
+            earlier.legends.pop()
+            with matplotlib.rc_context(drawing.style()):
+                drawing.add_legend(earlier)
         return
     from matplotlib import pyplot
 
     with matplotlib.rc_context(drawing.style()):
-        figure = pyplot.figure(figsize=(9, 1.5 * count + 1.5), layout="constrained")
+        figure = pyplot.figure(figsize=(9, 1.5 * count + 1.5), layout="constrained", gid=_OURS)
         yield from _labelled(figure.subplots(count, 1, sharex=True, squeeze=False)[:, 0], xlabel, zone)
         notes = [series] * bool(series) + [f"{total - count} more panels not shown"] * (total > count)
         if notes:

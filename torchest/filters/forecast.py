@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchest.display.over_time import OverTime
 from torchest.filters.descriptor.preparation import reduce_descriptor
 from torchest.filters.descriptor.reduced import problem_of, solve_reduced
 from torchest.filters.failures import blank
@@ -27,11 +28,12 @@ from torchest.models.gaussian import Gaussian
 from torchest.models.nonlinear import NonlinearModel
 from torchest.models.nonlinear_lanes import unpack_columns
 from torchest.models.validation.arrays import ArrayLike, follow, whole_number
+from torchest.models.validation.labels import labelled
 from torchest.models.validation.measurements import read_inputs, read_measurements, read_series
 
 
-@dataclass(frozen=True, eq=False)
-class Forecast:
+@dataclass(frozen=True, eq=False, repr=False)
+class Forecast(OverTime):
     """What `forecast` returns.
 
     Attributes
@@ -56,6 +58,7 @@ class Forecast:
     bias: Gaussian | None = None
 
 
+@labelled
 def forecast(
     model: Model,
     y: ArrayLike,

@@ -1,10 +1,12 @@
 """The gain and covariances at which the Kalman filter of a constant model settles."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import torch
 from torch import Tensor
 
+from torchest.display.batched import Batched
 from torchest.errors import InputError
 from torchest.filters.linear.start import resolution
 from torchest.filters.updates import error_dynamics, measurement_update
@@ -23,8 +25,8 @@ _UNSTABLE = 1 + 1e-4
 _NEWTON_STEPS = 40
 
 
-@dataclass(frozen=True, eq=False)
-class SteadyState:
+@dataclass(frozen=True, eq=False, repr=False)
+class SteadyState(Batched):
     """What `steady_state` returns, with the model's batch axes. With `e = y - C x - D u`::
 
         filtered[k] = x[k] + gain e[k]
@@ -45,6 +47,8 @@ class SteadyState:
     >>> round(te.steady_state(te.LinearModel(A=1, C=1, Q=1, R=2)).poles.abs().item(), 6)
     0.5
     """
+
+    _RANKS: ClassVar = {"gain": 2}
 
     gain: Tensor
     predictor_gain: Tensor

@@ -3,13 +3,15 @@
 import math
 from dataclasses import dataclass, field
 from functools import cached_property, reduce
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
+from torchest.display.batched import Batched
 from torchest.errors import warn
 from torchest.filters.failures import name_series
+from torchest.identification.analysis.summary import Fitted, ParameterTable, noise_table
 from torchest.identification.progress import Progress
 from torchest.identification.unknowns import Unknowns, model_terms
 from torchest.models.base import Model
@@ -17,8 +19,8 @@ from torchest.models.validation.arrays import follow
 from torchest.models.validation.matrices import Matrix, over_time, transform
 
 
-@dataclass(frozen=True, eq=False)
-class NoiseHistory:
+@dataclass(frozen=True, eq=False, repr=False)
+class NoiseHistory(Batched):
     """The iterates, from the model's own values on. A run that has stopped holds its last value.
 
     Attributes
@@ -36,6 +38,8 @@ class NoiseHistory:
     2.0
     """
 
+    _RANKS: ClassVar = {"change": 1}
+
     Q: Tensor
     R: Tensor
     S: Tensor
@@ -43,8 +47,8 @@ class NoiseHistory:
     condition: Tensor
 
 
-@dataclass(frozen=True, eq=False)
-class NoiseEstimate:
+@dataclass(frozen=True, eq=False, repr=False)
+class NoiseEstimate(Fitted):
     """What the noise estimators return, in the model's units. Flags have the batch shape.
 
     A field that an estimator does not provide is None. Where the model has a `PerStep`, so has the estimate.
@@ -118,6 +122,12 @@ class NoiseEstimate:
                 "the prior there. Use estimate_noise, whose estimates are always valid."
             )
         return with_noise(given, Q, R, S)
+
+    def _table(self) -> ParameterTable:
+        return noise_table(self)
+
+    def _without_model(self) -> Tensor:
+        return self.failed | self._tuning[2]
 
 
 def with_noise(model: Any, Q: Matrix, R: Matrix, S: Matrix) -> Any:

@@ -7,10 +7,13 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 import torch
 from torch import Tensor
 
+from torchest.display.batched import Batched, Change
+from torchest.display.text import counted
 from torchest.errors import InputError
 from torchest.linalg.layout import Shape
 from torchest.models.validation.arrays import ArrayLike, common_batch, require_finite
 from torchest.models.validation.covariances import (
+    converted,
     require_possible_correlation,
     switched_off,
     valid_covariance,
@@ -30,7 +33,7 @@ from torchest.models.validation.trained import following_parameters
 _TRANSITIONS = ("A", "B", "G", "Q", "dt")
 
 
-class Model:
+class Model(Batched):
     """Base of the frozen dataclasses that describe a system."""
 
     # The names of each matrix's rows and columns, or of a vector's one axis.
@@ -145,3 +148,19 @@ class Model:
             raise InputError(f"{type(self).__name__} has no field {strangers[0]}; it has {', '.join(names)}.")
         trained = vars(self).get("_trained")
         return dataclasses.replace(model, **(trained.parameters if trained else {}) | changes)
+
+    def _map(self, change: Change) -> Self:
+        changes = {}
+        for name, value in self._fields().items():
+            if isinstance(value, Tensor | PerStep):
+                old = value.matrices if isinstance(value, PerStep) else value
+                new = change(old, len(self._AXES.get(name, ("steps",))) + isinstance(value, PerStep))
+                if new is not old:
+                    new = new if new.dtype == old.dtype else converted(name, old, new)
+                    changes[name] = PerStep(new) if isinstance(value, PerStep) else new
+        return self.replace(**changes) if changes else self
+
+    def _sizes_in_words(self) -> list[str]:
+        sizes = {"state": self.states, "sensor": self.sensors, "input": self.inputs}
+        sizes["bias"] = self._sizes.get("biases", 0)
+        return [counted(size, noun) for noun, size in sizes.items() if size]

@@ -16,7 +16,7 @@ from torchest.models.validation.matrices import Matrix, PerStep
 from torchest.models.validation.measurements import require_model
 
 
-@dataclass(frozen=True, eq=False, init=False)
+@dataclass(frozen=True, eq=False, init=False, repr=False)
 class ContinuousModel(Model):
     """A linear system in continuous time, measured at even or uneven times::
 

@@ -24,7 +24,7 @@ from torchest.models.validation.arrays import ArrayLike, first_index, follow
 from torchest.models.validation.matrices import Matrix, PerStep, first_step, over_time
 
 
-@dataclass(frozen=True, eq=False, init=False)
+@dataclass(frozen=True, eq=False, init=False, repr=False)
 class DescriptorModel(Model):
     """A linear system in which some equations may be algebraic::
 

@@ -2,10 +2,12 @@
 
 from dataclasses import dataclass
 from functools import partial
+from typing import ClassVar
 
 import torch
 from torch import Tensor
 
+from torchest.display.batched import Batched
 from torchest.errors import InputError
 from torchest.linalg.small import precise
 from torchest.linalg.steady import spectral_radius
@@ -27,8 +29,8 @@ from torchest.models.validation.trials import batch_axes, marking
 _TERMS = 18
 
 
-@dataclass(frozen=True, eq=False)
-class Discretized:
+@dataclass(frozen=True, eq=False, repr=False)
+class Discretized(Batched):
     """What `discretize` returns, for a `LinearModel` with G left out.
 
     Attributes
@@ -45,6 +47,8 @@ class Discretized:
     >>> te.LinearModel(A=step.A, Q=step.Q, C=1, R=1).Q.item()
     1.0
     """
+
+    _RANKS: ClassVar = {"A": 2, "Q": 2, "B": 2}
 
     A: Matrix
     Q: Matrix

@@ -32,7 +32,7 @@ LINEAR_AXES = {
 }
 
 
-@dataclass(frozen=True, eq=False, init=False)
+@dataclass(frozen=True, eq=False, init=False, repr=False)
 class LinearModel(Model):
     """A linear system with Gaussian noise::
 

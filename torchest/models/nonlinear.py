@@ -31,7 +31,7 @@ NONLINEAR_AXES = {
 _MOST_INPUTS_TRIED = 16
 
 
-@dataclass(frozen=True, eq=False, init=False)
+@dataclass(frozen=True, eq=False, init=False, repr=False)
 class NonlinearModel(Model):
     """A nonlinear system with Gaussian noise and an unknown bias b::
 

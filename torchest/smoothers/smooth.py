@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from torchest.display.over_time import OverTime
 from torchest.filters.gate import warn_if_overused, without
 from torchest.filters.linear.precision import deliver
 from torchest.filters.nonlinear.options import FilterOptions
@@ -11,14 +12,15 @@ from torchest.models.base import Model
 from torchest.models.gaussian import Gaussian
 from torchest.models.nonlinear import NonlinearModel
 from torchest.models.validation.arrays import ArrayLike, flag
+from torchest.models.validation.labels import labelled
 from torchest.models.validation.measurements import read_series
 from torchest.smoothers.nonlinear import smooth_nonlinear
 from torchest.smoothers.outliers import find_outliers
 from torchest.smoothers.state_problem import StateProblem
 
 
-@dataclass(frozen=True, eq=False)
-class SmootherResult:
+@dataclass(frozen=True, eq=False, repr=False)
+class SmootherResult(OverTime):
     """What `smooth` returns.
 
     Attributes
@@ -48,6 +50,7 @@ class SmootherResult:
     outliers: Tensor | None = None
 
 
+@labelled
 def smooth(
     model: Model,
     y: ArrayLike,

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from torchest.display.over_time import OverTime
 from torchest.filters.innovations import linear_problem
 from torchest.filters.linear.precision import (
     Method,
@@ -20,12 +21,13 @@ from torchest.filters.square_root.twins import Estimate
 from torchest.models.base import Model
 from torchest.models.gaussian import Gaussian
 from torchest.models.validation.arrays import ArrayLike, whole_number
+from torchest.models.validation.labels import labelled
 from torchest.smoothers.readout import noise_readout, smooth_readout
 from torchest.smoothers.square_root import follow_noise_stably, smooth_stably
 
 
-@dataclass(frozen=True, eq=False)
-class NoiseResult:
+@dataclass(frozen=True, eq=False, repr=False)
+class NoiseResult(OverTime):
     """What the noise smoothers return.
 
     Attributes
@@ -48,6 +50,7 @@ class NoiseResult:
     failed: Tensor
 
 
+@labelled
 def smooth_noise(model: Model, y: ArrayLike, u: ArrayLike = None, *, lag: int | None = None) -> NoiseResult:
     """Estimate the noises w[k] and v[k] from the whole record, or from the measurements up to k + lag.
 

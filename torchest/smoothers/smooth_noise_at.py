@@ -17,11 +17,13 @@ from torchest.linalg.small import product, transpose
 from torchest.linalg.timeline import TIME, Outputs, stretch, totals_so_far, window
 from torchest.models.base import Model
 from torchest.models.validation.arrays import ArrayLike, whole_number
+from torchest.models.validation.labels import labelled
 from torchest.smoothers.readout import ReadoutPass, filtered_readout, noise_readout
 from torchest.smoothers.smooth_noise import NoiseResult, solve_for_noise
 from torchest.smoothers.square_root import follow_noise_stably
 
 
+@labelled
 def smooth_noise_at(model: Model, y: ArrayLike, u: ArrayLike = None, *, step: int) -> NoiseResult:
     """Follow the estimates of w[step] and v[step] as measurements arrive: the fixed-point smoother.
 

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchest.display.over_time import OverTime
 from torchest.errors import InputError
 from torchest.filters.descriptor.exact import reduce_exactly
 from torchest.filters.descriptor.reduced import Reduced, filter_reduced
@@ -16,6 +17,7 @@ from torchest.linalg.layout import distinct
 from torchest.models.descriptor import DescriptorModel, solve_pencil
 from torchest.models.gaussian import Gaussian
 from torchest.models.validation.arrays import ArrayLike
+from torchest.models.validation.labels import labelled
 from torchest.models.validation.matrices import hold_last
 from torchest.models.validation.measurements import (
     matrices_like,
@@ -24,8 +26,8 @@ from torchest.models.validation.measurements import (
 )
 
 
-@dataclass(frozen=True, eq=False)
-class DescriptorResult:
+@dataclass(frozen=True, eq=False, repr=False)
+class DescriptorResult(OverTime):
     """What `descriptor_filter` returns. Each estimate uses y up to its step.
 
     Attributes
@@ -52,6 +54,7 @@ class DescriptorResult:
     log_likelihood: Tensor | None = None
 
 
+@labelled
 def descriptor_filter(
     model: DescriptorModel, y: ArrayLike, u: ArrayLike = None, *, method: str = "exact"
 ) -> DescriptorResult:

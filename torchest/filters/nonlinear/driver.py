@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchest.display.over_time import OverTime
 from torchest.errors import InputError, warn
 from torchest.filters.failures import blank, flag_failures, name_series
 from torchest.filters.linear.precision import of_sensors
@@ -59,8 +60,8 @@ class NonlinearProblem:
     points: int
 
 
-@dataclass(frozen=True, eq=False)
-class NonlinearResult:
+@dataclass(frozen=True, eq=False, repr=False)
+class NonlinearResult(OverTime):
     """What the nonlinear filters return.
 
     Attributes

@@ -5,9 +5,11 @@ from torchest.filters.nonlinear.gate import filter_with_gate
 from torchest.filters.nonlinear.options import FilterOptions
 from torchest.models.nonlinear import NonlinearModel
 from torchest.models.validation.arrays import ArrayLike
+from torchest.models.validation.labels import labelled
 from torchest.models.validation.measurements import require_model
 
 
+@labelled
 def extended_kalman_filter(
     model: NonlinearModel,
     y: ArrayLike,

@@ -34,10 +34,11 @@ from torchest.linalg.timeline import Outputs
 from torchest.models.nonlinear import NonlinearModel
 from torchest.models.nonlinear_lanes import unpack_columns
 from torchest.models.validation.arrays import ArrayLike
+from torchest.models.validation.labels import labelled
 from torchest.models.validation.measurements import read_measurements, require_model
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class SeparateBiasResult(NonlinearResult):
     """What `separate_bias_filter` returns: the fields of a `NonlinearResult`, and one more.
 
@@ -83,6 +84,7 @@ class Prediction(NamedTuple):
     history: History
 
 
+@labelled
 def separate_bias_filter(
     model: NonlinearModel,
     y: ArrayLike,

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchest.display.text import counted
 from torchest.errors import InputError, silently
 from torchest.filters.failures import blank, flag_failures
 from torchest.filters.gate import GATE, distance_of, gate_step, without
@@ -268,6 +269,10 @@ class OnlineFilter:
         u = read_inputs(u if u is None or inputs == 0 else _one_step("u", u, inputs).unsqueeze(-2), inputs, 1)
         assert u is not None
         return y, u.squeeze(-2), off
+
+    def __repr__(self) -> str:
+        steps = 0 if self._stream is None else self._stream.steps
+        return f"OnlineFilter after {counted(steps, 'step')}, of a {self._model._headline()}"
 
 
 def _one_step(name: str, values: ArrayLike, size: int | None) -> Tensor:

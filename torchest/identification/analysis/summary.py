@@ -29,11 +29,11 @@ _SUFFIXES = {
 
 
 class ParameterTable(NamedTuple):
-    """The `columns` are `(..., names)`. No interval goes below `floor`."""
+    """The `columns` are `(..., names)`. An interval stays within the `bounds`."""
 
     names: list[str]
     columns: dict[str, Tensor]
-    floor: Tensor | None = None
+    bounds: tuple[Tensor, Tensor]
 
 
 class Fitted(Batched):
@@ -45,8 +45,9 @@ class Fitted(Batched):
         """A table of the estimates with their intervals, whether the search converged, and a whiteness test.
 
         The intervals are the profile likelihood's if `intervals` was given, and otherwise the estimate
-        ± 1.96 standard errors. The test is that of `diagnose` on the fitted model, without any outliers; it
-        costs one pass of the filter. For a batch the table spans the series: `result[i].summary()` has one.
+        ± 1.96 standard errors, cut off at its bounds. The test is that of `diagnose` on the fitted model,
+        without any outliers; it costs one pass of the filter. For a batch the table spans the series, and
+        `result[i].summary()` has one.
         """
         given, table = self._table(), self._with_intervals()
         rows = self._status() + self._whiteness()
@@ -58,8 +59,8 @@ class Fitted(Batched):
     def to_frame(self) -> Any:
         """A data frame with a row for each parameter, and for a batch a level "series" before it.
 
-        The columns are estimate, stderr, low and high as in `summary`, where the estimator gives them;
-        on_boundary for a noise estimate; and converged.
+        The columns are estimate, stderr, low, high and on_boundary as in `summary`, where the estimator gives
+        them, and converged.
         """
         from torchest.display.frames import frame_by_name
 
@@ -101,10 +102,9 @@ class Fitted(Batched):
         table = self._table()
         columns = table.columns
         if "stderr" in columns and "low" not in columns:
-            low, high = (columns["estimate"] + z * columns["stderr"] for z in (-Z95, Z95))
+            ends = {"low": -Z95 * columns["stderr"], "high": Z95 * columns["stderr"]}
             columns = columns | {
-                "low": low if table.floor is None else low.maximum(table.floor),
-                "high": high,
+                end: (columns["estimate"] + x).clamp(*table.bounds) for end, x in ends.items()
             }
         return table._replace(columns={title: columns[title] for title in _SUFFIXES if title in columns})
 
@@ -177,7 +177,8 @@ class Fitted(Batched):
 def parameter_table(fit: Any) -> ParameterTable:
     given = {"estimate": fit.parameters, "stderr": fit.stderr, "low": fit.low, "high": fit.high}
     columns = {title: torch.stack(list(x.values()), -1) for title, x in given.items() if x is not None}
-    return ParameterTable(list(fit.parameters), columns)
+    low, high, on_boundary = fit._bounds
+    return ParameterTable(list(fit.parameters), columns | {"on_boundary": on_boundary}, (low, high))
 
 
 def noise_table(estimate: Any) -> ParameterTable:
@@ -207,7 +208,8 @@ def noise_table(estimate: Any) -> ParameterTable:
             if block is not None:
                 parts.setdefault(title, []).append(block[..., rows, cols].to(estimate.failed.device))
     columns = {title: torch.cat(blocks, -1) for title, blocks in parts.items()}
-    return ParameterTable(names, columns, columns["estimate"].new_tensor(floors))
+    low = columns["estimate"].new_tensor(floors)
+    return ParameterTable(names, columns, (low, torch.full_like(low, math.inf)))
 
 
 def _clean(origin: Origin) -> Tensor:

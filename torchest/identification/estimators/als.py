@@ -7,8 +7,10 @@ from torchest.identification.structure import StructureOption
 from torchest.models.continuous import ContinuousModel
 from torchest.models.linear import LinearModel
 from torchest.models.validation.arrays import ArrayLike, flag
+from torchest.models.validation.labels import labelled
 
 
+@labelled
 def als(
     model: LinearModel | ContinuousModel,
     y: ArrayLike,

@@ -17,12 +17,14 @@ from torchest.identification.structure import StructureOption
 from torchest.models.continuous import ContinuousModel
 from torchest.models.linear import LinearModel
 from torchest.models.validation.arrays import ArrayLike, flag
+from torchest.models.validation.labels import labelled
 
 # The last barrier, and the one that is accepted if rounding stops the descent before it. Both are
 # fractions of what it costs to move the worst-determined variance to zero.
 _BARRIERS = (1e-7, 1e-13)
 
 
+@labelled
 def als_sdp(
     model: LinearModel | ContinuousModel,
     y: ArrayLike,

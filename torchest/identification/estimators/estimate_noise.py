@@ -24,9 +24,11 @@ from torchest.models.base import Model
 from torchest.models.descriptor import DescriptorModel
 from torchest.models.nonlinear import NonlinearModel
 from torchest.models.validation.arrays import ArrayLike, flag, whole_number
+from torchest.models.validation.labels import labelled
 from torchest.models.validation.measurements import read_series
 
 
+@labelled
 def estimate_noise(
     model: Model,
     y: ArrayLike,

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchest.display.meter import tick
 from torchest.identification.estimators.estimate_noise import without_its_outliers
 from torchest.identification.problem import positive_number
 from torchest.identification.result import NoiseEstimate, conclude
@@ -17,11 +18,13 @@ from torchest.linalg.routes import eigh
 from torchest.models.continuous import ContinuousModel
 from torchest.models.linear import LinearModel
 from torchest.models.validation.arrays import ArrayLike, flag, whole_number
+from torchest.models.validation.labels import labelled
 
 _STILL_CONSTRAINED = "ended with an ill-conditioned fit, which the constraint biases (use estimate_noise)"
 _NOT_DEFINITE = "ended with an estimate that is not positive definite (use estimate_noise)"
 
 
+@labelled
 def ials(
     model: LinearModel | ContinuousModel,
     y: ArrayLike,
@@ -81,6 +84,7 @@ def ials(
     for iteration in range(max_iterations):
         if len(runs := progress.active) == 0:
             break
+        tick(len(runs), len(progress.theta))
         problem = progress.problem.take(runs)
         unknowns = problem.structure
         W = tuning[runs] if iteration else problem.prior

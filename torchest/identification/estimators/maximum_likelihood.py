@@ -29,11 +29,13 @@ from torchest.models.base import Model
 from torchest.models.descriptor import DescriptorModel
 from torchest.models.nonlinear import NonlinearModel
 from torchest.models.validation.arrays import ArrayLike, flag, whole_number
+from torchest.models.validation.labels import labelled
 
 # The start need only be within a fraction of a standard error.
 _START_ITERATIONS, _START_TOLERANCE = 10, 0.3
 
 
+@labelled
 def maximum_likelihood(
     model: Model,
     y: ArrayLike,

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchest.errors import InputError
 from torchest.filters.failures import blank
+from torchest.identification.analysis.summary import Fitted, ParameterTable, parameter_table
 from torchest.identification.fitting.objective import Objective, quietly
 from torchest.identification.fitting.parameters import read_parameters
 from torchest.identification.fitting.procedure import find_maximum
@@ -20,11 +21,12 @@ from torchest.identification.solvers.profile import read_level
 from torchest.linalg.small import precise
 from torchest.models.base import Model
 from torchest.models.validation.arrays import ArrayLike, common_batch, flag, follow, whole_number
+from torchest.models.validation.labels import labelled
 from torchest.models.validation.measurements import read_series
 
 
-@dataclass(frozen=True, eq=False)
-class FitResult:
+@dataclass(frozen=True, eq=False, repr=False)
+class FitResult(Fitted):
     """What `fit` returns. Tensors have the batch shape, which is () for a pooled fit.
 
     Attributes
@@ -61,6 +63,8 @@ class FitResult:
     history: dict[str, Tensor] = field(repr=False)
     _model: Model | None = field(repr=False)
     outliers: Tensor | None = None
+    # The lower and the upper bounds `(..., parameters)`, and which estimates ended on one.
+    _bounds: tuple[Tensor, Tensor, Tensor] | None = field(default=None, repr=False)
 
     @property
     def model(self) -> Any:
@@ -71,7 +75,11 @@ class FitResult:
             )
         return self._model
 
+    def _table(self) -> ParameterTable:
+        return parameter_table(self)
 
+
+@labelled
 def fit(
     build: Callable[..., Model],
     y: ArrayLike,
@@ -174,6 +182,7 @@ def fit(
         iterations=shown(best.iterations),
         history=by_name(torch.stack([*(best.path or [first]), best.theta], 1)),
         _model=model,
+        _bounds=(shown(best.low), shown(best.high), shown(best.on_bound)),
     )
 
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, fields
 import torch
 from torch import Tensor
 
+from torchest.display.meter import tick
 from torchest.identification.fitting.differences import differentiate
 from torchest.identification.fitting.objective import Objective
 from torchest.identification.identifiability import correlations
@@ -119,6 +120,7 @@ def _climb(
     reserve = torch.full_like(s.theta, 0.1)
     fresh = going.clone()  # There are no derivatives of this method's kind at theta yet.
     while len(rows := going.nonzero()[:, 0]):
+        tick(len(rows), len(going))
         point, low, high = s.proposal[rows], s.low[rows], s.high[rows]
         found = differentiate(
             objective, point, s.runs[rows], s.unit[rows], low, high, s.rounding[rows], newton

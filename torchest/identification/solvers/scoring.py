@@ -12,6 +12,7 @@ from dataclasses import dataclass, fields
 import torch
 from torch import Tensor
 
+from torchest.display.meter import tick
 from torchest.identification.identifiability import condition_number
 from torchest.identification.innovations.moments import Scoring, unset_scoring
 from torchest.identification.problem import NoiseProblem
@@ -73,6 +74,7 @@ def iterate(
     for iteration in range(max_iterations):
         if len(runs := progress.active) == 0:
             break
+        tick(len(runs), len(progress.theta))
         problem, theta, last = progress.problem.take(runs), progress.theta[runs], accepted.take(runs)
         structure = problem.structure
         fit, time_varying = evaluate(problem, structure.assemble(theta), progress.time_varying[runs])

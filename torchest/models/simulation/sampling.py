@@ -2,9 +2,11 @@
 
 import math
 from dataclasses import dataclass
+from typing import ClassVar
 
 from torch import Tensor
 
+from torchest.display.over_time import OverTime
 from torchest.linalg.layout import Shape
 from torchest.linalg.small import from_lanes, square_root, to_lanes
 from torchest.models.base import Model
@@ -59,8 +61,8 @@ def _factor(cov: Tensor) -> Tensor:
     return from_lanes(square_root(to_lanes(cov)))
 
 
-@dataclass(frozen=True, eq=False)
-class Simulation:
+@dataclass(frozen=True, eq=False, repr=False)
+class Simulation(OverTime):
     """What `simulate` drew. Each path is `(runs, ..., T, size)`, in the model's units.
 
     Attributes
@@ -77,6 +79,8 @@ class Simulation:
     >>> drawn.y.allclose(2 * drawn.x + drawn.v)
     True
     """
+
+    _RANKS: ClassVar = {"x": 2, "y": 2, "w": 2, "v": 2}
 
     x: Tensor
     y: Tensor

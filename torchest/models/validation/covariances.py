@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchest.errors import InputError
 from torchest.models.validation.arrays import common_batch, entry, first_index, follow, require_finite
-from torchest.models.validation.matrices import Matrix, hold_last, over_time, transform
+from torchest.models.validation.matrices import COVARIANCES, Matrix, hold_last, over_time, transform
 from torchest.models.validation.trials import marking
 
 
@@ -143,3 +143,29 @@ def require_possible_correlation(Q: Matrix, R: Matrix, S: Matrix) -> None:
         "semidefinite, so each correlation lies between -1 and 1."
     )
     raise marking(InputError(message), ~possible)
+
+
+def converted(name: str, old: Tensor, new: Tensor) -> Tensor:
+    """A model's matrix in its `new` dtype. Narrowing must not make an entry infinite, or a variance zero."""
+    if new.dtype == torch.float64:
+        return new - _negative_part(new.detach()) if name in COVARIANCES else new
+    size, limits = old.detach().abs(), torch.finfo(torch.float32)
+    lost = size[(size > limits.max) & size.isfinite()]
+    if name in COVARIANCES and not len(lost):
+        variances = size.diagonal(dim1=-2, dim2=-1)
+        lost = variances[(variances > 0) & (variances < limits.tiny)]
+    if len(lost):
+        raise InputError(
+            f"{name} holds {lost[0].item():.3g}, which is out of the range of float32. Keep float64, or "
+            "change units."
+        )
+    return new
+
+
+def _negative_part(cov: Tensor) -> Tensor:
+    """What the rounding of float32 gave a singular covariance. In float64 it would pass for a mistake."""
+    finite = cov.nan_to_num(0.0, 0.0, 0.0)
+    std = finite.diagonal(dim1=-2, dim2=-1).sqrt()
+    units = std[..., :, None] * std[..., None, :]
+    values, vectors = torch.linalg.eigh((finite / units).nan_to_num(0.0, 0.0, 0.0).cpu())
+    return ((vectors * values.clamp(max=0)[..., None, :]) @ vectors.mT).to(cov.device) * units

@@ -3,11 +3,12 @@
 import itertools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import ClassVar, TypeAlias
 
 import torch
 from torch import Tensor
 
+from torchest.display.batched import Batched
 from torchest.errors import InputError, warn
 from torchest.linalg.layout import Shape
 from torchest.models.validation.arrays import ArrayLike, follow, require_finite
@@ -16,8 +17,8 @@ from torchest.models.validation.entries import Interpretation, interpretations
 COVARIANCES = ("Q", "R", "P0", "Pb0")
 
 
-@dataclass(frozen=True, eq=False, init=False)
-class PerStep:
+@dataclass(frozen=True, eq=False, init=False, repr=False)
+class PerStep(Batched):
     """A matrix that changes with time.
 
     Entry k of A, B, G and Q takes the state from step k to step k + 1, so their last may be left out.
@@ -39,6 +40,8 @@ class PerStep:
     >>> tuple(model.R.matrices.shape)
     (3, 1, 1)
     """
+
+    _RANKS: ClassVar = {"matrices": 3}
 
     matrices: Tensor
 

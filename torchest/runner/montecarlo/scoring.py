@@ -5,13 +5,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchest.display.text import Z95
 from torchest.linalg.small import precise
 from torchest.runner.algorithms.interface import Outcome, Problem, Trajectory
 from torchest.runner.hardware import on_host
 from torchest.runner.montecarlo.consistency import normalized_square, unexpanded
 from torchest.runner.montecarlo.tally import FAILED, Key, Tally
-
-Z95 = 1.959963984540054
 
 
 def score(problem: Problem, outcome: Outcome, warnings: list[str], burn_in: int = 0) -> Tally:

@@ -12,6 +12,9 @@ from rich.console import Console
 from rich.table import Table as RichTable
 from rich.text import Text
 
+from torchest.display.meter import metered
+from torchest.display.text import printable
+
 _LOG_WIDTH = 200
 _LOG_SECONDS = 5.0
 
@@ -42,10 +45,6 @@ class ReportTable:
         console.print(table)
         if self.note:
             console.print(_plain(self.note), style="dim")
-
-
-def printable(text: str) -> str:
-    return "".join(character if character.isprintable() else " " for character in text)
 
 
 def _plain(text: str) -> Text:
@@ -108,5 +107,5 @@ class Terminal:
             transient=True,
             disable=not self._errors.is_terminal or self._errors.quiet,
         )
-        with display:
+        with display, metered(None):
             yield Bar(display, label, total)

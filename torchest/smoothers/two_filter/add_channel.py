@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchest.display.over_time import OverTime
 from torchest.errors import InputError
 from torchest.filters.failures import blank
 from torchest.filters.linear.precision import best_solution, deliver
@@ -22,6 +23,7 @@ from torchest.models.gaussian import Gaussian
 from torchest.models.linear import LinearModel, Prior
 from torchest.models.validation.arrays import ArrayLike, as_tensor, common_batch, follow
 from torchest.models.validation.covariances import joint_covariance
+from torchest.models.validation.labels import labelled
 from torchest.models.validation.matrices import multiply
 from torchest.models.validation.measurements import Measurements, matrices_like, read_measurements
 from torchest.smoothers.linear import smooth_quickly
@@ -34,8 +36,8 @@ from torchest.smoothers.two_filter.smooth_two_filter import TwoFilterResult
 _MOST_NARROWING = 1e3
 
 
-@dataclass(frozen=True, eq=False)
-class ChannelResult:
+@dataclass(frozen=True, eq=False, repr=False)
+class ChannelResult(OverTime):
     """What `add_channel` returns. It can take a further channel in turn.
 
     Attributes
@@ -58,6 +60,7 @@ class ChannelResult:
     _error: ErrorModel = field(repr=False)
 
 
+@labelled
 def add_channel(
     smoothed: TwoFilterResult | ChannelResult, y: ArrayLike, *, C: ArrayLike, R: ArrayLike
 ) -> ChannelResult:

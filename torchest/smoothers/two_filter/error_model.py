@@ -11,9 +11,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchest.display.batched import Change, mapped
 from torchest.filters.linear.forward import ForwardPass, as_riccati_map
 from torchest.filters.linear.start import Start
-from torchest.linalg.small import product
+from torchest.linalg.small import precise, product
 from torchest.linalg.timeline import TIME, map_tensors, window
 from torchest.models.linear import Prior
 from torchest.models.validation.measurements import Measurements
@@ -42,6 +43,22 @@ class ErrorModel:
     observed: Tensor | None = None
     spoilt: bool = False
     source: Source | None = None
+
+    def _map(self, change: Change) -> "ErrorModel":
+        """Follows its result to another device, or to some of the series. It stays in float64."""
+
+        def wide(values: Tensor, rank: int | None) -> Tensor:
+            changed = change(values, rank)
+            return changed if changed.dtype == values.dtype else values.to(precise(changed[..., :0]).device)
+
+        source = self.source
+        if source is not None:
+            record, mean = source.record, wide(source.mean, 2)
+            y, u, observed = mapped((record.y, record.u, record.observed), wide, 2)
+            record = Measurements(y, u, observed, mapped(record.corrupt, wide, 0), tuple(mean.shape[:-2]))
+            source = Source(mapped(source.matrices, wide, 3), mapped(source.prior, wide, 2), record, mean)
+        matrices, start = mapped((self.matrices, self.start), wide, 3)
+        return ErrorModel(matrices, start, mapped(self.observed, wide, 2), self.spoilt, source)
 
 
 def smoothing_error(

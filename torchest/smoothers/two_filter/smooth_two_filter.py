@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, replace
 
 from torch import Tensor
 
+from torchest.display.over_time import OverTime
 from torchest.errors import warn
 from torchest.filters.linear.precision import best_solution, deliver
 from torchest.filters.linear.preparation import prepare
@@ -14,6 +15,7 @@ from torchest.models.continuous import as_linear
 from torchest.models.gaussian import Gaussian
 from torchest.models.linear import LinearModel, prior_of
 from torchest.models.validation.arrays import ArrayLike
+from torchest.models.validation.labels import labelled
 from torchest.models.validation.measurements import matrices_like
 from torchest.smoothers.square_root import smooth_stably
 from torchest.smoothers.two_filter.combination import checked_twice
@@ -21,8 +23,8 @@ from torchest.smoothers.two_filter.error_model import ErrorModel, Source
 from torchest.smoothers.two_filter.square_root_backward import backward_stably
 
 
-@dataclass(frozen=True, eq=False)
-class TwoFilterResult:
+@dataclass(frozen=True, eq=False, repr=False)
+class TwoFilterResult(OverTime):
     """What `smooth_two_filter` returns.
 
     Attributes
@@ -49,6 +51,7 @@ class TwoFilterResult:
     _error: ErrorModel = field(repr=False)
 
 
+@labelled
 def smooth_two_filter(model: LinearModel, y: ArrayLike, u: ArrayLike = None) -> TwoFilterResult:
     """Estimate each state by combining a forward and a backward filter; `add_channel` can extend the result.
 

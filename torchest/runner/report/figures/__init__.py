@@ -7,10 +7,10 @@ from pathlib import Path
 import matplotlib
 from matplotlib.figure import Figure
 
+from torchest.display.drawing import style
 from torchest.runner.folder import atomically
 from torchest.runner.montecarlo.result import Result
 from torchest.runner.report.figures import accuracy, covariances, track, trajectories
-from torchest.runner.report.figures.canvas import style
 from torchest.runner.report.result import QUANTITIES, Report
 
 

@@ -4,19 +4,12 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from torchest.display.drawing import color, draw_white_band, literal
 from torchest.runner.data import Record
 from torchest.runner.montecarlo.result import Result
 from torchest.runner.montecarlo.statistics import binned_curve
 from torchest.runner.montecarlo.tally import Key
-from torchest.runner.report.figures.canvas import (
-    MOST_COMPONENTS,
-    color,
-    finish,
-    fit_range,
-    grid,
-    literal,
-    panels,
-)
+from torchest.runner.report.figures.canvas import MOST_COMPONENTS, finish, fit_range, grid, panels
 from torchest.runner.report.figures.trajectories import which_series
 from torchest.runner.report.result import QUANTITIES, STAGES, names_in, score_title
 
@@ -77,7 +70,7 @@ def autocorrelations(results: list[Result], record: Record | None) -> Figure | N
                     continue
                 lags = np.arange(1, len(values) + 1)
                 if not panel.lines:
-                    panel.fill_between(lags, -band, band, color="#DDDDDD", label="95% band of white noise")
+                    draw_white_band(panel, band)
                 panel.plot(lags, values, "o-", markersize=3, color=color(index), label=literal(result.label))
             panel.set_title(f"{literal(sensor)}, covariances {STAGES[stage]}")
         row[0].set_ylabel("autocorrelation")

@@ -9,10 +9,10 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from torchest.display.drawing import color, literal, style
 from torchest.runner.montecarlo.result import Result
 from torchest.runner.montecarlo.statistics import Statistic
 from torchest.runner.montecarlo.tally import Key
-from torchest.runner.report.figures.canvas import color, literal, style
 from torchest.runner.report.result import QUANTITIES, STAGES, names_in, score_title
 from torchest.runner.report.tables.digits import with_error
 

@@ -4,19 +4,11 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from torchest.display.drawing import color, literal
 from torchest.runner.montecarlo.result import Result
 from torchest.runner.montecarlo.statistics import curve
 from torchest.runner.montecarlo.tally import Key
-from torchest.runner.report.figures.canvas import (
-    MOST_COMPONENTS,
-    TRUTH,
-    color,
-    finish,
-    grid,
-    literal,
-    logarithmic,
-    panels,
-)
+from torchest.runner.report.figures.canvas import MOST_COMPONENTS, TRUTH, finish, grid, logarithmic, panels
 from torchest.runner.report.result import names_in, score_title
 
 _LEAST_FOR_HISTOGRAM = 5

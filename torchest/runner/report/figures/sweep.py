@@ -8,8 +8,9 @@ import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 
+from torchest.display.drawing import color, literal, style
 from torchest.runner.folder import atomically
-from torchest.runner.report.figures.canvas import color, finish, fit_range, literal, panels, style
+from torchest.runner.report.figures.canvas import finish, fit_range, panels
 from torchest.runner.report.sweep import Headline, Row
 
 _MOST_LINES = 14

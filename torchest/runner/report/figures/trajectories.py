@@ -1,30 +1,18 @@
 """The first run's estimates over time, with their error bands."""
 
-from typing import Any
-
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from torchest.display.drawing import color, dots, draw_band, draw_estimate, draw_line, draw_measured, literal
 from torchest.runner.data import Record
 from torchest.runner.montecarlo.result import Result
-from torchest.runner.montecarlo.scoring import Z95
-from torchest.runner.report.figures.canvas import (
-    MOST_COMPONENTS,
-    TRUTH,
-    color,
-    finish,
-    grid,
-    literal,
-    logarithmic,
-)
+from torchest.runner.report.figures.canvas import MOST_COMPONENTS, TRUTH, finish, grid, logarithmic
 from torchest.runner.report.horizon import extended
 from torchest.runner.report.result import OF_MEASUREMENTS, QUANTITIES, names_in
 
 _MOST_OVERLAID = 3
 _MOST_ROWS = 8
-_MOST_POINTS = 5000
-_PAUSE = 10  # usual intervals
 
 
 def estimates(results: list[Result], quantity: str, record: Record | None) -> Figure | None:
@@ -80,17 +68,13 @@ def residuals(results: list[Result], record: Record | None) -> Figure | None:
             )
             if measured is not None and fitted is not None:
                 left = measured[: len(time)] - fitted[: len(time)]
-                _line(panel, time, left, color=color(index), label=literal(result.label), **_dots(time))
+                draw_line(panel, time, left, color=color(index), label=literal(result.label), **dots(time))
                 _mark_faults(panel, result, name, time, left)
         panel.set_ylabel(literal(name))
     axes[-1, 0].set_xlabel(literal(record.time_name))
     return finish(
         figure, f"Measurements less the fit{which_series(record)}", results, len(names) - MOST_COMPONENTS
     )
-
-
-def _dots(time: np.ndarray) -> dict[str, Any]:
-    return {"linestyle": "", "marker": ".", "markersize": 4 if len(time) < 500 else 1.5}
 
 
 def which_series(record: Record | None) -> str:
@@ -117,23 +101,16 @@ def _draw(
     mean, std, truth = (result.example(quantity, name, measure) for measure in ("mean", "std", "truth"))
     assert mean is not None
     time = extended(record, len(mean) - record.y.shape[1]).plot_time(0) if record else np.arange(len(mean))
-    if std is not None:
-        mean = np.where(_informed(std), mean, np.nan)
-    # There is no estimate within a pause in uneven times, and a band drawn across it would be too narrow.
-    pauses = _pauses(time)
-    broken_time, broken = np.insert(time, pauses, time[pauses]), np.insert(mean, pauses, np.nan)
-    _line(row[0], broken_time, broken, color=shade, linewidth=width, label=literal(result.label), zorder=3)
-    if std is not None:
-        _band(row[0], broken_time, broken, np.insert(std, pauses, np.nan), shade)
+    mean = draw_estimate(row[0], time, mean, std, shade, linewidth=width, label=literal(result.label))
     if truth is not None:
-        _line(row[1], time, mean - truth, color=shade, linewidth=0.8 * width)
+        draw_line(row[1], time, mean - truth, color=shade, linewidth=0.8 * width)
         if std is not None:
-            _band(row[1], time, 0 * mean, std, shade)
+            draw_band(row[1], time, 0 * mean, std, shade)
         if with_reference:
-            _line(row[0], time, truth, **TRUTH, zorder=2)
+            draw_line(row[0], time, truth, **TRUTH, zorder=2)
     measured = result.example("measurement", name, "value")
     if quantity in OF_MEASUREMENTS and with_reference and measured is not None:
-        _line(row[0], time, measured, color="#777777", label="measured", **_dots(time))
+        draw_measured(row[0], time, measured)
     if quantity in OF_MEASUREMENTS:
         _mark_faults(row[0], result, name, time, measured)
 
@@ -145,48 +122,3 @@ def _mark_faults(axes: Axes, result: Result, name: str, time: np.ndarray, values
     lasting = result.example("faults", "lasting", "step")
     for step in () if lasting is None else lasting.astype(int):
         axes.axvline(time[step], color="#c1121f", linestyle=":", linewidth=1, label="jump or offset")
-
-
-def _pauses(time: np.ndarray) -> np.ndarray:
-    """The steps that follow an unusually long interval."""
-    intervals = np.diff(time).astype(float)
-    usual = np.median(intervals) if len(intervals) else 0
-    return np.flatnonzero(intervals > _PAUSE * usual) + 1 if usual else np.zeros(0, dtype=int)
-
-
-def _informed(std: np.ndarray) -> np.ndarray:
-    """False where there is no estimate, and at a first step that only repeats a diffuse prior."""
-    informed = np.isfinite(std)
-    informed[0] &= not std[0] > 100 * std[1:][informed[1:]].max(initial=0) > 0
-    return informed
-
-
-def _line(axes: Axes, time: np.ndarray, values: np.ndarray, **style: Any) -> None:
-    time, values = time[: len(values)], values[: len(time)]
-    if len(time) > _MOST_POINTS:
-        time, low, high = _envelope(time, values, values)
-        time, values = time.repeat(2), np.column_stack([low, high]).ravel()
-    axes.plot(time, values, **style)
-
-
-def _band(axes: Axes, time: np.ndarray, mean: np.ndarray, std: np.ndarray, shade: str) -> None:
-    reach = Z95 * np.where(np.isfinite(std), std, np.nan)
-    if np.isnan(reach[: len(time)]).all():
-        return
-    low, high = (mean - reach)[: len(time)], (mean + reach)[: len(time)]
-    # A diffuse start makes a few steps' bands huge. They run off the panel, and do not set its range.
-    usual = reach[: len(time)] <= 2 * np.quantile(reach[np.isfinite(reach)], 0.98)
-    limits = axes.dataLim.frozen()
-    extremes = [low[usual].min(initial=np.inf), high[usual].max(initial=-np.inf)]
-    if len(time) > _MOST_POINTS:
-        time, low, high = _envelope(time, low, high)
-    axes.fill_between(time, low, high, color=shade, alpha=0.2, linewidth=0)
-    axes.dataLim.intervaly = (min(limits.y0, extremes[0]), max(limits.y1, extremes[1]))
-
-
-def _envelope(
-    time: np.ndarray, low: np.ndarray, high: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The extremes of neighbouring steps, so that thinning a long record hides no spike."""
-    starts = np.arange(0, len(time), -(-2 * len(time) // _MOST_POINTS))
-    return time[starts], np.fmin.reduceat(low, starts), np.fmax.reduceat(high, starts)

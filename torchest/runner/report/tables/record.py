@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from torchest.identification.analysis.diagnose import CONSISTENT, OUTLIERS, verdict
 from torchest.runner.algorithms.entries import Entry
 from torchest.runner.data import Record
 from torchest.runner.montecarlo.result import Result
@@ -20,11 +21,7 @@ _EVENTS = 30
 # A larger gain is left to the files.
 _GAIN_STATES, _GAIN_SENSORS = 8, 4
 _FLAGS = ("failed", "converged", "not_definite")
-_WHITE_ABOVE = 0.01
-_SIZE_WITHIN = 0.2
-_OUTLIER_BELOW = 1e-3
 _LOST_ABOVE = 2
-_CONSISTENT, _OUTLIERS = "consistent", "outliers"
 _ADVICE = {
     STAGES["given"]: "Do not trust the bands yet. algorithm=estimate_noise finds Q and R from the data.",
     STAGES["after"]: "The model may lack something: a trend, a season, an input or a sensor's offset.",
@@ -109,9 +106,9 @@ def _advice(last_rows: list[list[str]], results: list[Result]) -> str:
     if any("robust" in method.adapter.options and not method.options.get("robust") for method in methods):
         cure = "algorithm.robust=true leaves them out, and marks them"
     for stage, *_, faults in last_rows:
-        if faults not in (_CONSISTENT, ABSENT):
-            general = "" if faults == _OUTLIERS else _ADVICE.get(stage, "")
-            return f"{general} {_ABOUT_OUTLIERS.format(cure) if _OUTLIERS in faults else ''}".strip()
+        if faults not in (CONSISTENT, ABSENT):
+            general = "" if faults == OUTLIERS else _ADVICE.get(stage, "")
+            return f"{general} {_ABOUT_OUTLIERS.format(cure) if OUTLIERS in faults else ''}".strip()
     return ""
 
 
@@ -239,16 +236,3 @@ def _when(record: Record, series: int, step: int) -> str:
     if isinstance(time, np.datetime64):
         return str(np.datetime_as_string(time, unit="auto"))
     return f"{record.time_name} {time:.12g}"
-
-
-def verdict(nis: float, p_value: float, largest: float, measured: int) -> str:
-    """In words. The NIS of n measurements has a standard deviation of sqrt(2 / n)."""
-    if math.isnan(nis) or math.isnan(p_value):
-        return ABSENT
-    faults = ["not white"] if p_value < _WHITE_ABOVE else []
-    if abs(nis - 1) > max(_SIZE_WITHIN, 3 * math.sqrt(2 / measured)):
-        faults.append("bands too narrow" if nis > 1 else "bands too wide")
-    # Against the record's own scatter, since tuning hides an outlier by raising the covariances.
-    if nis > 0 and measured * math.erfc(largest / math.sqrt(2 * nis)) < _OUTLIER_BELOW:
-        faults.append(_OUTLIERS)
-    return ", ".join(faults) or _CONSISTENT
