@@ -38,7 +38,16 @@ nav:
       - your-data.md
       - choosing.md
       - model.md
+      - notebooks.md
+      - coming-from.md
       - CHANGELOG.md
+  - Recipes:
+      - recipes/gps-track.md
+      - recipes/imu.md
+      - recipes/gyroscope.md
+      - recipes/trend-and-season.md
+      - recipes/sensor-fault.md
+      - recipes/training.md
   - Methods:
       - kalman-filter.md
       - precision.md
