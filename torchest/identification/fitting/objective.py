@@ -20,7 +20,7 @@ from torchest.models.validation.measurements import read_measurements
 from torchest.models.validation.trials import BROADCASTING, build_trials, starts_with
 
 # Entries of one sequence of covariances, and of the built matrices, in one pass. A CPU is quicker in pieces.
-_FILTERED_ENTRIES = {True: 1 << 22, False: 1 << 26}
+_FILTERED_ENTRIES = {True: 1 << 24, False: 1 << 26}
 _BUILT_ENTRIES = 1 << 24
 
 

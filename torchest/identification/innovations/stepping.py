@@ -1,4 +1,4 @@
-"""Recursions for a few series with many states, step by step, with each matrix in one piece for BLAS.
+"""The recursions of a search, step by step: by BLAS for many states, or elementwise for many series.
 
 A search needs only innovations, and its answer is checked for rounding afterwards. So its filter can do
 without the filtered estimates and Joseph's form, which is several times quicker.
@@ -16,24 +16,26 @@ from torch.nn.functional import hardshrink, pad
 from torchest.filters.linear.diffuse import final_posterior
 from torchest.filters.linear.forward import ForwardPass, Means, forward_pass
 from torchest.filters.linear.likelihood import log_likelihood_of
-from torchest.filters.linear.problem import LinearProblem
+from torchest.filters.linear.problem import LinearProblem, LinearSystem
 from torchest.filters.updates import Update
 from torchest.linalg.compiled import compiles_natively
+from torchest.linalg.recurrence import run_linear
 from torchest.linalg.scan import AffineMap, RiccatiMap, scan
-from torchest.linalg.small import diagonal, product, transpose
-from torchest.linalg.timeline import TIME, aligned, constant_from, reverse_time, sum_over_time
+from torchest.linalg.small import add_product, diagonal, discrepancy, product, symmetrize, transpose
+from torchest.linalg.timeline import TIME, aligned, allocate, constant_from, reverse_time, sum_over_time
 
 # States from which BLAS is quicker than elementwise work on all the steps at once.
 LARGE = 10
 # The work on a step's covariances, as in `run_covariances`, below which a scan over time is quicker.
 _SCANNED_WORK = 24
-_MOST_GROUPS = 256
+_MOST_GROUPS, _MANY_GROUPS = 256, 64
 # A constant model's filter mostly settles within this many steps, after which its steps cost far less.
 _SETTLED_STEPS = 3000
 _TIDY_EVERY = 8
 # Arithmetic on subnormal numbers is slow, and the sensitivity to the start decays into them.
 _NEGLIGIBLE = 1e-200
 _TERMS_AT_ONCE = 6
+_SETTLED = 1e-14
 # No power of two, so that every rounding changes.
 _OTHER_UNIT = 1.1
 _AGREED, _WELL_CONDITIONED = 1e-7, 1e7
@@ -53,6 +55,17 @@ def search_pass(problem: LinearProblem) -> ForwardPass:
     suits = states > 3 and groups * states**3 / 32 > _SCANNED_WORK and groups * problem.series <= _MOST_GROUPS
     if suits and problem.signal.is_cpu and not (natively or settles or problem.system.exact):
         return _stepped_pass(problem)
+    side_by_side = (
+        groups >= _MANY_GROUPS and states < LARGE and problem.start.basis is None and problem.series == 1
+    )
+    if (
+        side_by_side
+        and problem.signal.is_cpu
+        and len(problem.system.C) == 1
+        and not problem.system.exact
+        and constant_from(problem.system) == 0
+    ):
+        return _lane_pass(problem)
     return forward_pass(problem)
 
 
@@ -104,6 +117,13 @@ def _joined(blocks: Sequence[Tensor], axis: int) -> Tensor:
     return torch.cat([block.expand(-1, -1, *lanes) for block in blocks], axis)
 
 
+def _joint(system: LinearSystem) -> tuple[Tensor, Tensor]:
+    """The matrix that takes the state to the measurement and the next state, and the noise in those."""
+    GS = system.A.new_zeros(len(system.A), len(system.C), 1, 1) if system.GS is None else system.GS
+    noise = _joined([_joined([system.R, transpose(GS)], 1), _joined([GS, system.GQG], 1)], 0)
+    return _joined([system.C, system.A], 0), noise
+
+
 def _stepped_pass(problem: LinearProblem) -> ForwardPass:
     """Each step forms the joint covariance of the measurement and the next state, and conditions it."""
     system, start, steps, groups, series = (
@@ -114,12 +134,8 @@ def _stepped_pass(problem: LinearProblem) -> ForwardPass:
         problem.series,
     )
     m, n = len(system.C), len(system.A)
-    GS = system.A.new_zeros(n, m, 1, 1) if system.GS is None else system.GS
-    noise = _joined([_joined([system.R, transpose(GS)], 1), _joined([GS, system.GQG], 1)], 0)
     signal = torch.cat([-problem.signal[:m], problem.signal[m:]])
-    reads, noises, signals = (
-        _each(x, steps, groups) for x in (_joined([system.C, system.A], 0), noise, signal)
-    )
+    reads, noises, signals = (_each(x, steps, groups) for x in (*_joint(system), signal))
     observed = (
         system.A.new_ones(m, 1, 1, 1) if system.observed is None else system.observed.to(system.A.dtype)
     )
@@ -173,6 +189,61 @@ def _stepped_pass(problem: LinearProblem) -> ForwardPass:
         return ForwardPass(problem, update, (), means)
     posterior = final_posterior(start.information, means.z, z[:, series:])
     return ForwardPass(problem, update, (), means, Means(unused, z[:, series:], ()), posterior)
+
+
+def _lane_pass(problem: LinearProblem) -> ForwardPass:
+    """The same steps for many constant models with one sensor: elementwise, until the gain has settled."""
+    system, steps = problem.system, problem.steps
+    read, noise = (values[:, :, 0] for values in _joint(system))
+    P, gains, weights, covs = problem.start.cov[:, :, 0], [], [], []
+    with torch.inference_mode():
+        for k in range(steps):
+            spread = product(read, P)
+            joint = add_product(noise, spread, transpose(read))
+            weights.append(joint[:1, :1].rsqrt())
+            gains.append(joint[1:, :1] * weights[-1])
+            covs.append(spread[:1])
+            before, P = P, torch.addcmul(joint[1:, 1:], gains[-1], transpose(gains[-1]), value=-1)
+            if k % _TIDY_EVERY == 0:
+                P = symmetrize(P)
+                if not (discrepancy(P, before) > _SETTLED).any():
+                    break
+    W, gain = torch.stack(weights, TIME), torch.stack(gains, TIME)
+    if compiles_natively(P):
+        (z,) = run_linear(_mean_step, problem.prior.mean, problem.signal, (_joint(system)[0], gain, W))
+    else:
+        z = _means_in_place(problem, read, gain, W)
+    unused = W.new_zeros(0, 0, 1, 1)
+    update = Update(unused, transpose(torch.stack(covs, TIME)) * W, W)
+    return ForwardPass(problem, update, (), Means(unused, z, ()))
+
+
+def _mean_step(x: Tensor, signal: Tensor, at: tuple[Tensor, Tensor, Tensor]) -> tuple[Tensor, tuple[Tensor]]:
+    read, gain, W = at
+    ahead = product(read, x)
+    z = W * (signal[:1] - ahead[:1])
+    following = add_product(ahead[1:], gain, z)
+    return following + signal[1:] if len(signal) > 1 else following, (z,)
+
+
+def _means_in_place(problem: LinearProblem, read: Tensor, gain: Tensor, W: Tensor) -> Tensor:
+    """`_mean_step` over the record, in a third of the time that its temporaries would take."""
+    signal = problem.signal[:, 0].movedim(1, 0)
+    z = allocate((problem.steps, problem.groups), W).copy_(signal[:, 0])
+    drives = signal[:, 1:].contiguous().unbind() if len(problem.signal) > 1 else None
+    x, sensor, columns = problem.prior.mean[:, 0, 0], read[0].unbind(), read[1:].unbind(1)
+    weights, gains = W[0, 0].unbind(), gain[:, 0].unbind(1)
+    with torch.inference_mode():
+        for k, z_k in enumerate(z.unbind()):
+            states, held = x.unbind(), min(k, len(gains) - 1)
+            for entry, state in zip(sensor, states, strict=True):
+                z_k.addcmul_(entry, state, value=-1)
+            x = gains[held] * z_k.mul_(weights[held])
+            for column, state in zip(columns, states, strict=True):
+                x.addcmul_(column, state)
+            if drives is not None:
+                x += drives[k]
+    return z[None, None]
 
 
 def step_through(
