@@ -4,7 +4,7 @@ import torch
 from scipy.linalg import solve_discrete_are
 
 import torchest as te
-from torchest.filters.steady_state import steady_state
+from torchest import steady_state
 
 
 @pytest.mark.parametrize(

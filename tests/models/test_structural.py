@@ -4,7 +4,7 @@ import torch
 from statsmodels.tsa.statespace.structural import UnobservedComponents
 
 import torchest as te
-from torchest.models.structural import structural
+from torchest import structural
 
 Y = np.random.default_rng(0).normal(size=40).cumsum()
 

@@ -5,8 +5,7 @@ import torch
 
 import torchest as te
 from tests.runner.conftest import NILE
-from torchest.filters.steady_state import steady_state
-from torchest.models.structural import structural
+from torchest import steady_state, structural
 
 DATA = ("data.path=y.csv", "data.y=y")
 QUICK = "algorithm.intervals=false"
@@ -75,6 +74,8 @@ def test_each_readings_deviation_gets_one_factor(command):
     )
     again = command(*given, "algorithm=smooth", f"prior={run.folder}/prior.yaml")
     assert likelihood(again) == pytest.approx(expected.log_likelihood.item(), abs=1e-5)
+    folded = command(*given, "algorithm=add_channel", f"prior={run.folder}/prior.yaml")
+    np.testing.assert_allclose(folded.csv()["level"], again.csv()["level"])
 
 
 @pytest.mark.parametrize(
@@ -82,9 +83,10 @@ def test_each_readings_deviation_gets_one_factor(command):
     [
         (["model=local_level"], "no parameters to fit"),
         (["model=local_level", "model.Q=[[qq]]", "algorithm.start.q=1"], "Did you mean q?"),
-        (["model=local_level", "model.Q=q", "algorithm.start={q:1,r:1}"], "start.r is not a key"),
+        (["model=local_level", "model.Q=q", "algorithm.start={q:1,r:1}"], "algorithm.start.r is in none"),
         (["model=local_level", "model.Q=['open(q)']", "algorithm.start.q=1"], "expected a number"),
         (["model=local_level", "model.Q=q", "algorithm.start.q=1", "algorithm.bounds.q=0"], "[low, high]"),
+        (["model=first_order", "model.parameters.tua=5"], "Did you mean tau?"),
         (["model=structural", "model.period=1year"], "span of time"),
         (["model=structural", "model.period=365"], "model.harmonics"),
         (["model=local_level", "model.continuous=true"], "model.A=0"),

@@ -3,7 +3,7 @@ import pytest
 import torch
 
 import torchest as te
-from torchest.identification.fitting.fit import fit
+from torchest import fit
 
 RNG = np.random.default_rng(0)
 SHAPE = torch.tensor([[1.0, -0.5], [-0.5, 2.0]], dtype=torch.float64)

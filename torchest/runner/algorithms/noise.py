@@ -32,7 +32,12 @@ def _adapt(estimator: Callable[..., Any], kind: type = te.LinearModel) -> Adapte
         if estimator is te.maximum_likelihood:
             options["intervals"] = coverage(problem, options.get("intervals"), len(entries))
         model = system.weighted(system.described)
-        result = estimator(model, problem.y, problem.u, **options | {"structure": structure})
+        try:
+            result = estimator(model, problem.y, problem.u, **options | {"structure": structure})
+        except te.IdentifiabilityError as error:
+            if not system.parameters:
+                raise
+            raise te.IdentifiabilityError(f"{error} Or fit its own parameters, with algorithm=fit.") from None
         outcome = _outcome(result, entries, problem)
         if not problem.simulated:
             return _with_tuned_states(problem, outcome)

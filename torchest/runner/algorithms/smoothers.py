@@ -10,6 +10,7 @@ from torch.nn.functional import pad
 import torchest as te
 from torchest.errors import InputError
 from torchest.models.base import Model
+from torchest.models.validation.matrices import Matrix, over_time, transform
 from torchest.runner.algorithms.extras import for_data_file
 from torchest.runner.algorithms.interface import Outcome, Problem, Trajectory, adapter
 from torchest.runner.algorithms.nonlinear import state_and_bias
@@ -113,18 +114,22 @@ def add_channel(problem: Problem, *, channels: int | None = None) -> Outcome:
     count = model.sensors if channels is None else whole_number(channels, "channels", 1)
     if count > model.sensors:
         raise InputError(f"channels must be at most the model's {model.sensors} sensor(s), got {count}.")
-    R, S = model.R[:count, :count], model.S
-    if R.triu(1).any() or (S is not None and S[:, 1:count].any()):
+
+    def among(sensors: slice) -> Matrix:
+        return transform(model.R, lambda R: R[..., sensors, sensors])
+
+    S = model.S
+    if over_time(among(slice(count))).triu(1).any() or (S is not None and S[:, 1:count].any()):
         raise InputError(
             "add_channel needs sensors with independent noises: a diagonal R, and S zero after the first "
             "sensor. Use algorithm=smooth."
         )
     direct = y if model.D is None or u is None else y - u @ model.D.to(y).mT
-    first = model.replace(C=model.C[:1], R=R[:1, :1], S=None if S is None else S[:, :1], D=None)
+    first = model.replace(C=model.C[:1], R=among(slice(1)), S=None if S is None else S[:, :1], D=None)
     result: Any = te.smooth_two_filter(first, direct[..., :1], None if model.B is None else u)
     for sensor in range(1, count):
         one = slice(sensor, sensor + 1)
-        result = te.add_channel(result, direct[..., one], C=model.C[one], R=R[one, one])
+        result = te.add_channel(result, direct[..., one], C=model.C[one], R=among(one))
     return for_data_file(
         problem, Outcome(result.failed, {"state": problem.trajectory("state", result.state)})
     )

@@ -127,6 +127,7 @@ def build_system(
     taken = {name: _taken_by(f, entries) for name, f in arguments.items() if callable(f)}
     used = entries.names.union(*taken.values())
     parameters = {name: value for name, value in entries.values.items() if name in used}
+    _require_used(settings, entries.values.keys() - used, parameters)
 
     def build(**given: Tensor) -> Any:
         filled = {name: entries.fill(arguments[name], given) for name in indexed}
@@ -187,6 +188,18 @@ def _arguments(settings: Settings, entries: Entries, period: float | None) -> tu
     if "angles" in given:
         arguments["angles"] = settings.get("angles")
     return kind, arguments
+
+
+def _require_used(settings: Settings, unused: set[str], used: dict[str, float]) -> None:
+    """A misspelt name would leave the value that it was meant for unchanged."""
+    optional = {f"{part}_variance" for part in ("level", "slope", "season", "noise")}
+    for name in sorted(unused - (optional if "level" in settings.given() else set())):
+        given = (layer["parameters"] for layer in settings.layers if "parameters" in layer)
+        key = next(setting.key for setting in given if name in (setting.value or ()))
+        hint = f"{keys.suggest(name, list(used))} " if used else ""
+        raise InputError(
+            f"{key}.{name} is in none of the model's matrices. {hint}To drop it, set it to null."
+        )
 
 
 def _taken_by(function: Callable[..., Any], entries: Entries) -> list[str]:
