@@ -221,8 +221,8 @@ def test_a_likelihood_that_rounding_spoils_is_searched_again_stably():
     assert heights.argmax() == 0 and result.log_likelihood.item() == pytest.approx(
         heights[0].item(), abs=1e-4
     )
-    with pytest.warns(te.EstimationWarning, match="use fit"):
-        assert not te.maximum_likelihood(twins(0.1), y, structure={"Q": "scale", "R": "fixed"}).converged
+    noise = te.maximum_likelihood(twins(0.1), y, structure={"Q": "scale", "R": "fixed"})
+    assert noise.converged and noise.log_likelihood.item() == pytest.approx(heights[0].item(), abs=1e-3)
 
 
 def test_parameters_that_cannot_be_told_apart_are_named():

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchest.identification.fitting.noise import fit_noise
+from torchest.identification.fitting.parameters import MAX_PARAMETERS
 from torchest.identification.innovations.evaluation import likelihood, weighted_fit
 from torchest.identification.innovations.moments import Scoring
 from torchest.identification.problem import positive_number, read_problem
@@ -23,7 +24,7 @@ from torchest.identification.solvers.maximum import (
 from torchest.identification.solvers.preconditions import LEAST_STEPS, begin, measured_steps
 from torchest.identification.solvers.profile import read_level
 from torchest.identification.solvers.scoring import error_bars, iterate
-from torchest.identification.solvers.verification import verified_likelihood
+from torchest.identification.solvers.verification import SPOILT, verified_likelihood
 from torchest.identification.structure import StructureOption
 from torchest.models.base import Model
 from torchest.models.descriptor import DescriptorModel
@@ -93,7 +94,7 @@ def maximum_likelihood(
     if isinstance(model, NonlinearModel | DescriptorModel):
         return fit_noise(model, y, u, structure, pool, level, max_iterations, caller)
     progress = begin(read_problem(model, y, u, structure, pool, caller))
-    progress.theta = _starting_point(progress)
+    guess, progress.theta = progress.theta, _starting_point(progress)
     final = at_the_end(progress, iterate(progress, likelihood, max_iterations, tolerance), tolerance)
 
     def climb_again(runs: Tensor, theta: Tensor) -> Scoring:
@@ -109,8 +110,12 @@ def maximum_likelihood(
         moved = (before.x0 != progress.problem.x0).any(-1).expand(len(before.y))
         final = climb_again(before.per_run(moved) > 0, progress.theta)
     final = climb_again(*better_starts(progress, final, max_iterations))
-    ends = {} if level is None else profile_bounds(progress, final, level, max_iterations)
     log_likelihood = verified_likelihood(model, y, u, progress, final.log_likelihood, caller)
+    none = torch.zeros_like(progress.failed)
+    lost = progress.doubts.get(SPOILT, none) | progress.faults.get(Progress.DIVERGED, none)
+    if guess.shape[-1] <= MAX_PARAMETERS and lost.all():
+        return fit_noise(model, y, u, structure, pool, level, max_iterations, caller, guess)
+    ends = {} if level is None else profile_bounds(progress, final, level, max_iterations)
     return conclude(model, progress, log_likelihood, **error_bars(progress, final.information), **ends)
 
 

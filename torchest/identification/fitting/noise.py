@@ -1,4 +1,4 @@
-"""The noise covariances of a nonlinear or a descriptor model, as the parameters of a `fit`."""
+"""The noise covariances as the parameters of a `fit`, for the models that have no quicker way."""
 
 import math
 from typing import Any
@@ -29,8 +29,9 @@ def fit_noise(
     level: float | None,
     max_iterations: int,
     caller: str,
+    start: Tensor | None = None,
 ) -> NoiseEstimate:
-    """The search starts from the model's own values."""
+    """The search starts from `start` (runs, k), or else from the model's own values."""
     record = read_measurements(model, y, u, any_inputs=hasattr(model, "f"))
     unknowns = read_unknowns(model, option, pool, record.batch, record.y, caller)
     structure, given = unknowns.structure, {"Q": model.Q, "R": model.R}
@@ -39,7 +40,9 @@ def fit_noise(
             f"For a {type(model).__name__}, {caller} estimates at most {MAX_PARAMETERS} entries, but "
             f'structure leaves {structure.unknowns}. Use "diagonal", "scale" or a mask.'
         )
-    start = structure.extract(unknowns.prior).expand(math.prod(unknowns.batch), -1)
+    start = (structure.extract(unknowns.prior) if start is None else start).expand(
+        math.prod(unknowns.batch), -1
+    )
     if (zero := (start == 0).any(0) & structure.is_variance).any():
         raise InputError(
             f"For a {type(model).__name__}, {caller} starts from the model's values, but "

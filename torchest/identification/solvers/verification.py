@@ -16,6 +16,7 @@ from torchest.models.base import Model
 from torchest.models.validation.arrays import ArrayLike, as_tensor
 
 _AGREED = 1e-2
+SPOILT = "lost digits to rounding (use fit, which then works in square-root form)"
 
 
 @torch.no_grad()
@@ -34,5 +35,5 @@ def verified_likelihood(
         )
     checked = problem.per_run(checked.flatten()).masked_fill(~valid, math.nan)
     spoilt = valid & claimed.isfinite() & ~((checked - claimed).abs() < _AGREED + 1e-7 * claimed.abs())
-    progress.doubt(spoilt, "lost digits to rounding (use fit, which then works in square-root form)")
+    progress.doubt(spoilt, SPOILT)
     return checked
