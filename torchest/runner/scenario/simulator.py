@@ -80,7 +80,12 @@ class Simulator:
         spikes = self._uniform(_SPIKE_STREAM, runs, 1) < self.spike_rate
         w = drawn.w * spikes / self.spike_rate**0.5
         # By linearity, add the noise-free response to the change in w. Through S, v follows w.
-        coupling = self.system.noise["S"].mT @ torch.linalg.pinv(model.Q, hermitian=True)
+        coupling = model.Q.new_zeros(model.sensors, model.noises)
+        if model.S is not None:
+            unit = torch.where(model.Q.diagonal() > 0, model.Q.diagonal().rsqrt(), 0)
+            coupling = (
+                (model.S.mT * unit) @ torch.linalg.pinv(model.Q * unit.outer(unit), hermitian=True) * unit
+            )
         quiet = te.LinearModel(A=model.A, C=model.C, B=model.G, D=coupling, Q=0, R=0, P0=0)
         change = w - drawn.w
         response = self._simulate(quiet, change, None)
