@@ -2,17 +2,22 @@ PYTHON ?= python3
 VENV ?= .venv
 # The version that the tests and figures were run with. Override it to use another build.
 TORCH ?= torch==2.13.0
+OLDEST_TORCH ?= torch==2.6.0
+DEVICE ?= auto
 ARGS ?= experiment=ials_table
 
 BIN = $(VENV)/bin
 
-.PHONY: run test lint docs bench
+.PHONY: run test test-oldest lint docs bench check-device
 
 run: $(VENV)/installed
 	$(BIN)/torchest $(ARGS)
 
 test: $(VENV)/installed-test
 	$(BIN)/pytest -n 2
+
+test-oldest:
+	$(MAKE) test VENV=$(VENV)/oldest TORCH='$(OLDEST_TORCH)'
 
 lint: $(VENV)/installed-test
 	$(BIN)/ruff check .
@@ -25,6 +30,9 @@ docs: $(VENV)/installed-docs
 
 bench: $(VENV)/installed-bench
 	$(BIN)/python experiments/benchmark.py
+
+check-device: $(VENV)/installed-test
+	$(BIN)/python experiments/check_device.py --device $(DEVICE)
 
 $(VENV)/installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

@@ -20,10 +20,10 @@ every_estimator = pytest.mark.parametrize("name", ESTIMATORS)
 
 @cache
 def case(name):
-    """Gaps take a filter's more general route. With or without, the noise estimators take two."""
-    y, u = data(2, 150 if name in NOISE_ESTIMATORS else 40, 0.1)
-    if name in NOISE_ESTIMATORS:
-        y[0] = data(1, 150, 0)[0][0]
+    """Gaps take a filter's more general route. One estimator of each family takes both of theirs."""
+    y, u = data(2, 150, 0) if name in NOISE_ESTIMATORS else data(2, 40, 0.1)
+    if name in ("als", "maximum_likelihood"):
+        y[0] = data(1, 150, 0.1)[0][0]
     # With this default, a tensor that is made without the data's device breaks what it enters.
     with torch.device("meta"):
         return y, u, tensors_of(ESTIMATORS[name](y, u))
@@ -82,7 +82,7 @@ def test_what_goes_step_by_step_reads_nothing_in_a_step(name):
             ESTIMATORS[name](y.to(DEVICE), u.to(DEVICE))
         return counts.reads
 
-    assert reads(20) - reads(10) < 10
+    assert reads(9) - reads(5) < 4
 
 
 def test_series_with_their_own_gaps_take_few_calls():

@@ -1,3 +1,4 @@
+import gc
 import json
 import sys
 from dataclasses import dataclass
@@ -36,6 +37,12 @@ class Run:
 
     def csv(self, name="estimates"):
         return pd.read_csv(self.folder / f"{name}.csv")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _quiet_collector():
+    """Hydra makes many short-lived objects, and each collection would go through all of torch's."""
+    gc.freeze()
 
 
 @pytest.fixture

@@ -22,7 +22,7 @@ from torchest.runner.montecarlo.chunks import ChunkSize
 from torchest.runner.montecarlo.consistency import normalized_square
 from torchest.runner.montecarlo.study import Study
 
-STUDY = ("algorithm=ials", "prior=bad", "runs=12", "steps=300")
+STUDY = ("model=local_level", "algorithm=ials", "prior.Q=10", "runs=12", "steps=300")
 
 
 def leaves(value, path=()):
@@ -186,16 +186,16 @@ def test_two_ranks_write_one_result_equal_to_one_process(command, tmp_path):
     assert_same(Run(folder), command(*STUDY))
 
 
-@pytest.mark.parametrize("launcher", ["basic", "joblib", "submitit_local"])
+@pytest.mark.parametrize("launcher", ["joblib", "submitit_local"])
 def test_a_sweep_with_a_users_config(command, launcher):
-    if launcher != "basic":
-        pytest.importorskip(f"hydra_plugins.hydra_{launcher.removesuffix('_local')}_launcher")
+    """The first job's mistake comes back from its worker before that loads torch."""
+    pytest.importorskip(f"hydra_plugins.hydra_{launcher.removesuffix('_local')}_launcher")
     Path("plant.yml").write_text("A: .5\nC: 1\nQ: 1\nR: 1\n", encoding="utf-8-sig")
-    settings = ("model=plant.yml", "runs=3", "steps=20")
-    sweep = command("--multirun", f"hydra/launcher={launcher}", *settings, "prior.Q=0.5,2")
+    settings = ("model=plant.yml", "runs=3", "steps=20", "prior.Q=2")
+    sweep = command("--multirun", f"hydra/launcher={launcher}", *settings, "seed=-1,1", code=2)
+    assert "job 0: seed" in sweep.err
     assert "HParams" in sweep.out
-    assert_same(Run(sweep.folder / "1"), command(*settings, "prior.Q=2"))
-    assert Run(sweep.folder / "0").result["settings"]["prior"]["Q"] == 0.5
+    assert_same(Run(sweep.folder / "1"), command(*settings, "seed=1"))
 
 
 def test_one_jobs_mistake_does_not_end_a_sweep(command, mistake):

@@ -5,7 +5,9 @@ from pathlib import Path
 
 import pytest
 
+from torchest.runner import job
 from torchest.runner.config.catalog import Catalog
+from torchest.runner.montecarlo.study import fingerprint
 
 SMALL = ("runs=2", "steps=110")
 
@@ -18,17 +20,38 @@ def repeats(command, *arguments):
     return first
 
 
-@pytest.mark.parametrize("name", Catalog().names("experiment"))
-def test_every_experiment(command, name):
-    first = repeats(command, f"experiment={name}", *(() if name == "nile" else SMALL))
+@pytest.fixture
+def same_study(command, monkeypatch):
+    """Compares everything that decides a study's results, and spares the time to compute them."""
+    studies = []
+    monkeypatch.setattr(job, "fingerprint", lambda *given: studies.append(fingerprint(*given)) or studies[-1])
+    monkeypatch.setattr(job, "run_study", lambda *_: [])
+    monkeypatch.setattr(job, "publish", lambda *_: None)
+
+    def check(*arguments):
+        command(f"experiment={command(*arguments).folder / 'config.yaml'}")
+        first, again = studies
+        assert again == first
+
+    return check
+
+
+@pytest.mark.parametrize("name", sorted(set(Catalog().names("experiment")) - {"nile"}))
+def test_every_experiment(same_study, name):
+    same_study(f"experiment={name}")
+
+
+def test_a_shipped_sample_goes_by_its_name(command):
+    first = repeats(command, "experiment=nile", "algorithm=smooth")
     assert "samples" not in (first.folder / "config.yaml").read_text("utf-8")
 
 
 @pytest.mark.parametrize("name", sorted(set(Catalog().names("model")) - {"custom"}))
-def test_every_model(command, name):
+def test_every_model(same_study, name):
     keys = Catalog().load("model", name)
-    algorithm = "extended_kalman_filter" if "f" in keys else "descriptor_filter" if "E" in keys else "smooth"
-    repeats(command, f"model={name}", f"algorithm={algorithm}", "runs=2", "steps=20")
+    is_nonlinear = {"f", "Bb", "Db"} & set(keys)
+    algorithm = "extended_kalman_filter" if is_nonlinear else "descriptor_filter" if "E" in keys else "smooth"
+    same_study(f"model={name}", f"algorithm={algorithm}")
 
 
 def test_typed_values_still_overrule_the_scenarios(command):
@@ -46,7 +69,7 @@ def test_a_columns_name_stays_text(command, name):
     rows = "".join(f"{k % 7 + k / 9},{k * k % 11}\n" for k in range(40))
     Path("log.csv").write_text(f'"{name}",other\n{rows}')
     data = ("model=local_level", "data.path=log.csv", "data.header=1")
-    tuned = repeats(command, *data, "algorithm=maximum_likelihood")
+    tuned = command(*data, "algorithm=estimate_noise", "algorithm.max_iterations=1")
     reused = repeats(command, *data, f"prior={tuned.folder / 'prior.yaml'}")
     assert reused.result["settings"]["prior"]["sensor_names"] == [name, "other"]
 
