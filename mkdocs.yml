@@ -48,10 +48,12 @@ nav:
       - recipes/trend-and-season.md
       - recipes/sensor-fault.md
       - recipes/training.md
+      - heater.md
   - Methods:
       - kalman-filter.md
       - precision.md
       - noise-estimation.md
+      - fitting.md
       - als.md
       - outliers-and-faults.md
       - noise-smoothers.md
@@ -77,5 +79,6 @@ nav:
           - own-estimator.md
           - clusters.md
       - performance.md
+      - devices.md
       - architecture.md
       - CONTRIBUTING.md

@@ -105,13 +105,13 @@ class LinearStream:
         stream = copy.copy(self)
         if "dt" in changes and self.redo is not None:
             # The last step predicted this one over the model's own dt, so it is taken again.
-            before, *earlier, own = self.redo
-            stream = copy.copy(before)
+            previous, *earlier, own = self.redo
+            stream = copy.copy(previous)
             stream._step(*earlier, own | {"dt": changes["dt"]})
         changes = {name: value for name, value in changes.items() if name != "dt"}
-        before = copy.copy(stream) if isinstance(self.model, ContinuousModel) else None
+        before = copy.copy(stream)
         estimates = stream._step(y, u, changes)
-        if before is not None:
+        if isinstance(self.model, ContinuousModel):
             before.redo, stream.redo = None, (before, y.clone(), map_tensors(Tensor.clone, u), changes)
         return stream, *estimates
 
