@@ -56,12 +56,32 @@ def test_a_stationary_start_in_companion_form():
 
 
 @pytest.mark.parametrize(
-    ("roots", "expected"), [([0.98] * 4, -66.3753), ([0.99] * 4, -72.0681), ([0.998] * 3, -61.2872)]
+    ("roots", "expected"),
+    [
+        ([0.98] * 4, -66.3753),
+        ([0.99] * 4, -72.0681),
+        ([0.998] * 3, -61.2872),
+        ([0.997] * 4, -81.8033),
+        ([0.9997] * 3, -69.8458),
+        ([0.95] * 6, -89.4466),
+    ],
 )
 def test_repeated_roots(roots, expected):
     first = np.eye(len(roots), 1)
     model = te.LinearModel(A=companion(roots), G=first, C=first.T, Q=1, R=1)
     assert te.kalman_filter(model, np.arange(20)).log_likelihood.item() == pytest.approx(expected, abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    "run", [te.kalman_filter, te.smooth, lambda model, y: te.OnlineFilter(model).step(y[0])]
+)
+def test_a_given_start_whose_last_digits_decide(run):
+    """It is the stationary one of four roots at 0.997. Rounding it moves the log-likelihood by 1."""
+    first = np.eye(4, 1)
+    model = te.LinearModel(A=companion([0.997] * 4), G=first, C=first.T, Q=1, R=1)
+    P0 = te.kalman_filter(model, [np.nan]).predicted.cov[0]
+    with pytest.warns(te.EstimationWarning, match="last digits decide"):
+        run(model.replace(P0=P0), np.arange(20.0))
 
 
 def test_a_direction_that_is_never_observed():

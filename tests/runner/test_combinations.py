@@ -14,6 +14,7 @@ from torchest.runner.montecarlo.study import Study
 def test_every_model_is_prepared_with_every_other_option():
     hardware, prepared = choose_hardware("cpu", "float64"), set()
     others = list(zip(cycle(OPTIONS["noise"]), cycle(OPTIONS["prior"]), OPTIONS["algorithm"]))
+    others.append(("nominal", "matched", "descriptor_filter"))
     for model, names in product(OPTIONS["model"], others):
         plan = plan_of(model, *names)
         with suppress(InputError):

@@ -120,6 +120,23 @@ def test_noise_estimators(command):
     assert max(ratios.values()) < 2
 
 
+def test_faults(command):
+    run = command("experiment=faults", "runs=200")
+    strict, lenient = (
+        run.statistic(name, "score", "detection_rate", "mean")[0] for name in ("strict", "lenient")
+    )
+    assert 0.8 < strict <= lenient
+    share, stderr = run.statistic("lenient", "score", "any_false_alarm", "mean")
+    assert abs(share - 0.1) < 3 * stderr
+    assert abs(run.statistic("strict", "score", "delay", "mean")[0]) < 0.5
+
+
+def test_outliers(command):
+    run = command("experiment=outliers", "runs=12", "steps=600")
+    plain, robust = (rmse(run, f"spikes/{name}", "parameter", "R11") for name in ("plain", "robust"))
+    assert robust < 0.15 < 0.5 < plain
+
+
 def test_every_experiment_has_its_test():
     assert all(f"test_{name}" in globals() for name in Catalog().names("experiment"))
 

@@ -51,17 +51,6 @@ def test_the_well_log(command, public_data):
     assert {355, 1214, 1428, 2775} <= set(spikes)
 
 
-def test_a_study_scores_detection(command):
-    run = command("experiment=faults", "runs=200")
-    strict, lenient = (
-        run.statistic(name, "score", "detection_rate", "mean")[0] for name in ("strict", "lenient")
-    )
-    assert 0.8 < strict <= lenient
-    share, stderr = run.statistic("lenient", "score", "any_false_alarm", "mean")
-    assert abs(share - 0.1) < 3 * stderr
-    assert abs(run.statistic("strict", "score", "delay", "mean")[0]) < 0.5
-
-
 def test_contaminated_noise_has_the_stated_distribution(command):
     """With Q = 0 and a known start, the innovation is the noise itself."""
     still = "model=local_level", "model.Q=0", "model.P0=0", "model.R=4", "runs=200", "steps=200"

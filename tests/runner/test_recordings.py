@@ -28,6 +28,7 @@ EXPECTED = {
     "unscented_kalman_filter": ("level", 1970, 798.3703, 1e-4),
     "sample_states": ("level", 1871, 1111.6683, 1e-4),
     "separate_bias_filter": ("level", 1970, 850, 120),
+    "detect_faults": ("level", 1871, 1111.6683, 1e-4),
     "smooth_noise": ("level_change", 1898, -48.6551, 1e-4),
     "smooth_noise_at": ("level_change_at_27", 1970, -48.6551, 1e-4),
     **dict.fromkeys(["smooth", "smooth_two_filter", "add_channel"], ("level", 1871, 1111.6683, 1e-4)),

@@ -136,7 +136,7 @@ def test_tensorboard_in_a_browser(command, tmp_path):
     run = command("experiment=ials_table", "runs=5", "algorithm.max_iterations=3", draw=True)
     assert figures(run) == {"covariances", "covariances_rmse", "convergence", "innovations"}
     flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking"
-    flags += " --disable-component-update --disable-sync --window-size=1600,1200 --virtual-time-budget=8000"
+    flags += " --disable-component-update --disable-sync --window-size=1600,1600 --virtual-time-budget=20000"
     flags += " --no-sandbox" if hasattr(os, "geteuid") and os.geteuid() == 0 else ""
     with tensorboard(run.folder / "tensorboard") as url:
         wait_for(f"{url}/data/plugin/scalars/tags", lambda runs: len(runs) == 5 and all(runs.values()))

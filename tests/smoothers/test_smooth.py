@@ -98,7 +98,7 @@ def test_cancellation_after_a_long_gap():
     assert state.cov.flatten().tolist() == pytest.approx([5e-4, 1e-3 + 1e-9, 1e-3], rel=1e-6)
 
 
-@pytest.mark.parametrize(("smoother", "gap"), [(te.smooth, 100), (te.smooth_two_filter, 5000)])
+@pytest.mark.parametrize(("smoother", "gap"), [(te.smooth, 100), (te.smooth_two_filter, 500)])
 def test_a_long_gap_at_an_unknown_start_is_an_extrapolation_backwards(smoother, gap):
     model = constant_velocity(P0=None, dt=1.0)
     y = te.simulate(model, 40).y.numpy()

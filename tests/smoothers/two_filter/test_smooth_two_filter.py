@@ -69,7 +69,7 @@ def test_exact_measurements_that_repeat_what_is_known(P0):
 
 def test_a_spoilt_backward_filter_is_reported():
     model = te.LinearModel(A=[[1.5, 0.4], [0.3, 0.9]], C=[[1, 0]], Q=0, R=1, P0=1)
-    with pytest.warns(te.EstimationWarning, match=r"lost digits to rounding"):
+    with pytest.warns(te.EstimationWarning, match=r"Rounding may have spoilt `.backward`"):
         te.smooth_two_filter(model, np.zeros(200))
 
 

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchest.errors import warn
 from torchest.filters.linear.diffuse import Posterior
 from torchest.filters.linear.forward import ForwardPass
 from torchest.filters.linear.problem import LinearProblem, LinearSystem
@@ -29,10 +30,11 @@ from torchest.linalg.small import (
     whitener,
 )
 from torchest.linalg.timeline import TIME, Outputs, window
+from torchest.models.linear import Prior
 
 EPS = torch.finfo(torch.float64).eps
-# Of a variance, or of a mean in standard deviations. A result is right up to 1e-2.
-ALLOWED = 1e-5
+# Of a variance, or of a mean in standard deviations.
+_RIGHT, ALLOWED = 1e-2, 1e-5
 _SAMPLED_STEPS = 32
 # The condition of what is known, up to which it can be told from what is not.
 _SHARP = 1e6
@@ -152,6 +154,8 @@ class Rounding:
             doubt = is_in_doubt(self._followed, *rest)
         if posterior is not None and forward.posterior is not None:
             doubt = doubt | _rank_in_doubt(forward, forward.posterior)
+            of_start = start_error(forward.problem.prior.cov, forward.problem.scale)
+            doubt = doubt | ~(of_start * self.surprise < ALLOWED)
             doubt = doubt if posterior is forward.posterior else doubt | _rank_in_doubt(forward, posterior)
         return doubt
 
@@ -194,6 +198,28 @@ def spread_of(matrix: Tensor, variance: Tensor) -> Tensor:
 def _precision(cov: Tensor) -> Tensor:
     """The diagonal of the inverse, at its largest over the steps. Not finite if there is none."""
     return transpose(whitener(cov).square().sum(0, keepdim=True).amax(TIME, keepdim=True))
+
+
+def start_error(cov: Tensor, scale: Tensor) -> Tensor:
+    """A wide start of closely correlated states has its narrow directions in its last digits."""
+    variance = diagonal(cov)
+    error = EPS * torch.where(scale > 0, variance / scale, 0.0).sum(0, keepdim=True)
+    if (error < ALLOWED).all():
+        return error
+    # What is narrower than a measurement resolves needs no digits, nor does a state that none sees.
+    blurred = cov + identity(len(cov), cov) * torch.where(scale > 0, scale, variance + (variance == 0))
+    return EPS * (variance * _precision(blurred)).sum(0, keepdim=True)
+
+
+@torch.no_grad()
+def warn_of_coarse_start(prior: Prior, scale: Tensor) -> None:
+    """A stationary start is factored from the model. Any other has only the digits of its covariance."""
+    coarse = ~(start_error(prior.cov, scale) < _RIGHT)
+    if (coarse if prior.stationary is None else coarse & ~prior.stationary).any():
+        warn(
+            "The start's covariance is so wide and so nearly singular that its last digits decide the "
+            "result. Leave P0 out for a stationary start, or give inf on its diagonal for an unknown one."
+        )
 
 
 def first_error(problem: LinearProblem) -> Tensor:

@@ -16,7 +16,7 @@ from torch.nn.functional import pad
 from torchest.filters.linear.forward import covariance_step, mean_step
 from torchest.filters.linear.likelihood import log_normaliser
 from torchest.filters.linear.problem import LinearSystem, loading_of
-from torchest.filters.linear.rounding import spread_of, variance_floor
+from torchest.filters.linear.rounding import spread_of, variance_floor, warn_of_coarse_start
 from torchest.filters.linear.start import resolution
 from torchest.filters.square_root.filter import SquareRootFilter, at_step, factored, root_of, start_rows
 from torchest.filters.square_root.record import NEGLIGIBLE
@@ -140,6 +140,7 @@ def square_root_form(prior: Prior, scale: Tensor, groups: int, root: Tensor | No
 def first_form(prior: Prior, dynamics: Dynamics, groups: int) -> Form:
     system = dynamics.system
     scale = resolution(system.A, system.C, system.GQG, system.R)
+    warn_of_coarse_start(prior, scale)
     if prior.unknown is None and (
         prior.stationary is None or (_condition(prior.cov, diagonal(prior.cov)) < _WELL_CONDITIONED).all()
     ):

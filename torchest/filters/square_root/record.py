@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchest.filters.linear.forward import ForwardPass
 from torchest.filters.linear.problem import LinearProblem
-from torchest.filters.linear.rounding import readout_floor
+from torchest.filters.linear.rounding import readout_floor, warn_of_coarse_start
 from torchest.filters.square_root.coordinates import Change, Columns
 from torchest.filters.square_root.filter import SquareRootFilter, at_step, factored, root_of, start_rows
 from torchest.filters.square_root.twins import Collector, Estimate, first_twin, likelihoods_disagree, twice
@@ -51,6 +51,7 @@ class SquareRootRun:
     def __init__(self, problem: LinearProblem) -> None:
         self.problem, system, prior = problem, problem.system, problem.prior
         self.sequences = factored(system, problem.loading, problem.signal)
+        warn_of_coarse_start(prior, problem.scale)
         rows, diffuse = start_rows(prior, problem.groups, root_of(prior, system, problem.noise))
         self.regression = system.C.shape[TIME] > 1 and bool(
             (identity(len(system.A), system.A) == system.A).all()

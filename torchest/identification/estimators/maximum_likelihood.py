@@ -95,7 +95,7 @@ def maximum_likelihood(
         return fit_noise(model, y, u, structure, pool, level, max_iterations, caller)
     progress = begin(read_problem(model, y, u, structure, pool, caller))
     guess, progress.theta = progress.theta, _starting_point(progress)
-    final = at_the_end(progress, iterate(progress, likelihood, max_iterations, tolerance), tolerance)
+    final = at_the_end(progress, iterate(progress, likelihood, max_iterations, tolerance))
 
     def climb_again(runs: Tensor, theta: Tensor) -> Scoring:
         if not runs.any():
@@ -103,7 +103,7 @@ def maximum_likelihood(
         progress.theta = theta
         progress.resume(runs)
         last = iterate(progress, likelihood, max_iterations, tolerance, steadied=False)
-        return at_the_end(progress, last, tolerance)
+        return at_the_end(progress, last)
 
     before, progress.problem = progress.problem, at_its_operating_point(progress.problem, progress.theta)
     if before.steady is not None:

@@ -24,7 +24,6 @@ _SHORT = 100
 _BETTER = 1e-3
 # In standard errors. It leaves the log-likelihood within 1e-3 of its maximum.
 _ROUGH = 0.04
-_NEGLIGIBLE = 1e-3
 _MOST_WIDENINGS = 60
 
 
@@ -37,10 +36,9 @@ def heights(progress: Progress, theta: Tensor, wanted: Tensor) -> Tensor:
     return result
 
 
-def at_the_end(progress: Progress, last: Scoring, tolerance: float) -> Scoring:
-    """The fit at each run's theta. The `last` one serves where the step since then was negligible."""
-    current = progress.converged & last.log_likelihood.isfinite() & (tolerance <= _NEGLIGIBLE)
-    if len(runs := (~current & ~progress.failed).nonzero()[:, 0]):
+def at_the_end(progress: Progress, last: Scoring) -> Scoring:
+    """The fit at each run's theta, which is one step past the `last` one."""
+    if len(runs := (~progress.failed).nonzero()[:, 0]):
         problem = progress.problem.take(runs)
         W = problem.structure.assemble(progress.theta[runs])
         fit, _ = likelihood(problem, W, progress.time_varying[runs])

@@ -27,6 +27,7 @@ class _Drive(NamedTuple):
     G: Tensor | None
 
 
+@differentiation()
 def simulate_nonlinear(
     model: NonlinearModel, steps: int, u: ArrayLike, bias: ArrayLike, sampler: Sampler
 ) -> Simulation:
@@ -49,8 +50,7 @@ def simulate_nonlinear(
     b, u = (None if path is None else pack_columns(layout, follow(path, like)) for path in paths.values())
     G = layout.pack_matrices(at["G"]) if "G" in at else None
     drive = _Drive(b, u, step_numbers(steps, like), pack_columns(layout, w), pack_columns(layout, v), G)
-    with differentiation():
-        states, measurements = _run(model, pack_columns(layout, start).squeeze(TIME), drive, steps)
+    states, measurements = _run(model, pack_columns(layout, start).squeeze(TIME), drive, steps)
     x, y = unpack_columns(layout, states), unpack_columns(layout, measurements)
     _warn_if_not_finite(x, y)
     return Simulation(x, y, w, v)
