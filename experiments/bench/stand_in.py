@@ -40,9 +40,10 @@ class _Held(torch.Tensor):
 
     @staticmethod
     def __new__(cls, values):
-        held = torch.Tensor._make_wrapper_subclass(
-            cls, values.shape, values.stride(), values.storage_offset(), dtype=values.dtype, device=DEVICE
-        )
+        layout = values.shape, values.stride(), values.storage_offset()
+        # In inference mode, a view of an ordinary tensor stays ordinary.
+        with torch.inference_mode(values.is_inference()):
+            held = torch.Tensor._make_wrapper_subclass(cls, *layout, dtype=values.dtype, device=DEVICE)
         held.on_host = values
         return held
 
