@@ -70,7 +70,7 @@ def test_two_batch_axes_have_two_levels():
 
 
 def test_each_frame_of_a_list_keeps_its_own_times():
-    frames = [frame(), frame(seed=1).shift(3, "D")]
+    frames = [frame(), frame(seed=1).shift(72, "h")]
     result, ahead = te.smooth(TRACK, frames), te.forecast(TRACK, frames, steps=2)
     for table in (result.to_frame().loc[1], result[1].to_frame(), result[[1, 0]].to_frame().loc[0]):
         assert table.index.equals(frames[1].index)
@@ -128,3 +128,22 @@ def test_fault_events_are_a_table_even_if_there_are_none():
     ]
     assert empty.empty
     assert empty.dtypes.equals(table.dtypes)
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.date_range("2024-01-01", periods=30, freq="MS"),
+        pd.period_range("2024-01-01", periods=30, freq="D"),
+        pd.bdate_range("2024-01-01", periods=30),
+        pd.Index(np.arange(30) / 10, name="seconds"),
+    ],
+)
+def test_absent_rows_are_pointed_out(index):
+    y = pd.Series(np.sin(np.arange(30)), index)
+    te.smooth(LEVEL, y)
+    cut = y.drop(index[11:13])
+    with pytest.warns(te.EstimationWarning, match="each row is taken as one step"):
+        te.smooth(LEVEL, cut)
+    te.smooth(LEVEL, cut.reindex(index))
+    te.smooth(te.ContinuousModel(A=0, C=1, Q=1, R=1, dt=np.r_[np.ones(10), 3, np.ones(16)]), cut)

@@ -53,7 +53,9 @@ def test_a_period_may_be_a_span_of_time(command):
         "y.csv", index=False
     )
     season = ("model.period=1year", "model.harmonics=1", "model.slope=null")
-    found = command("model=structural", "algorithm=smooth", *season, *DATA, "data.time=day").csv()
+    run = command("model=structural", "algorithm=smooth", *season, *DATA, "data.time=day")
+    assert "period of 1year (model.period), with 1 harmonics" in run.out
+    found = run.csv()
     model = structural(level=0.1, season=0.001, period=365.2425 / 7, harmonics=1, R=1)
     np.testing.assert_allclose(
         found[["level", "season1", "season1_quadrature"]], te.smooth(model, y).state.mean

@@ -51,10 +51,17 @@ class Recording:
                 self._check_order(told)
                 self.methods.append(make_method(scenario, scheme, told, system, catalog))
 
-        for line in dict.fromkeys(line for method in self.methods for line in self._assumed(method.system)):
+        for line in dict.fromkeys(line for method in self.methods for line in self._assumed(method)):
             terminal.say(line)
 
-    def _assumed(self, system: System) -> Iterator[str]:
+    def _assumed(self, method: Method) -> Iterator[str]:
+        system, given = method.system, method.told.values()
+        if {"season", "period"} <= given.keys():
+            unit = "" if isinstance(given["period"], str) else " steps"
+            yield (
+                f"The season has a period of {given['period']}{unit} (model.period), "
+                f"with {given.get('harmonics', 'all')} harmonics."
+            )
         if system.axes > 1:
             yield f"The measured columns are taken as {system.axes} independent axes of the model."
         if system.continuous and self.record.intervals is None:

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 import torch
 from scipy.optimize import minimize_scalar
-from statsmodels.datasets import co2
+from statsmodels.datasets import co2, sunspots
+from statsmodels.tools.numdiff import approx_fprime, approx_hess3
 from statsmodels.tsa.statespace.sarimax import SARIMAX
 from statsmodels.tsa.statespace.structural import UnobservedComponents
 
@@ -200,6 +201,39 @@ def test_a_season_with_gaps_reaches_statsmodels_maximum():
     )
     changes = [1, *(1 + 0.01 * np.r_[np.eye(2), -np.eye(2)])]
     assert np.argmax([peer.loglike(found * change) for change in changes]) == 0
+
+
+@pytest.mark.parametrize("P0", [None, 1e4])
+def test_errors_beside_a_bound_do_not_count_a_wide_start_as_known(P0):
+    """The expected errors are from the dense information of the contrasts that are free of the start."""
+    c, s = 0.955 * math.cos(2 * math.pi / 10.77), 0.955 * math.sin(2 * math.pi / 10.77)
+
+    def cycle(q, level, r):
+        return te.LinearModel(
+            A=[[1, 0, 0], [0, c, s], [0, -s, c]], C=[[1, 1, 0]], Q=[level, q, q], R=r, P0=P0
+        )
+
+    y = np.sqrt(sunspots.load_pandas().data.SUNACTIVITY.to_numpy()[:287])
+    result = fit(cycle, y, start={"q": 0.5, "level": 0.1, "r": 0.1})
+    assert result.parameters["r"] < 1e-6
+    np.testing.assert_allclose(stacked(result.stderr), [0.0970, 0.0544, 0.0476], rtol=0.1)
+
+
+def test_a_trend_and_season_have_statsmodels_estimates_and_errors():
+    y, season = co2.load_pandas().data.co2.to_numpy(), {"period": 365.25 / 7, "harmonics": 2}
+    ours = fit(partial(te.structural, slope=0, **season), y, start={"R": 1, "level": 1, "season": 0.1})
+    exact = UnobservedComponents(y, "lldtrend", freq_seasonal=[season], use_exact_diffuse=True)
+    # Its exact diffuse likelihood is too noisy here for differences, so these use its wide start.
+    peer = UnobservedComponents(y - 315, "lldtrend", freq_seasonal=[season], loglikelihood_burn=0)
+    found, stderr = stacked(ours.parameters), stacked(ours.stderr)
+
+    def height(steps):
+        return peer.loglike(found + stderr * steps)
+
+    assert ours.log_likelihood.item() == pytest.approx(exact.loglike(found), abs=1e-3)
+    cov = np.linalg.inv(-approx_hess3(np.zeros(3), height, 0.05))
+    np.testing.assert_allclose(cov.diagonal() ** 0.5, 1, rtol=0.01)
+    assert abs(cov @ approx_fprime(np.zeros(3), height, 0.05, centered=True)).max() < 0.01
 
 
 def test_a_large_offset_is_not_taken_for_information():

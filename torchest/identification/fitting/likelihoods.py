@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchest.errors import InputError
-from torchest.filters.innovations import linear_problem
+from torchest.filters.innovations import innovations_of, linear_problem
 from torchest.filters.linear.forward import ForwardPass, forward_pass
 from torchest.filters.linear.likelihood import LOG_ROOT_TWO_PI, log_likelihood_of
 from torchest.filters.linear.precision import Checked, best_solution, deliver
@@ -109,6 +109,16 @@ def of_innovations(mean: Tensor, cov: Tensor, log_likelihood: Tensor | None = No
     if log_likelihood is None:
         log_likelihood = torch.where(used, weight.log() - LOG_ROOT_TWO_PI - z.square() / 2, 0.0).sum((-2, -1))
     return Whitened(log_likelihood, z, weight)
+
+
+def with_true_innovations(likelihood: Likelihood) -> Likelihood:
+    """The quick pass takes a wide or unknown start as nearly known, which overstates the information."""
+
+    def slower(model: Model, y: Tensor, u: Tensor | None, checked: bool) -> Whitened:
+        quick, true = likelihood(model, y, u, checked), innovations_of(model, y, u, "fit").innovation
+        return of_innovations(true.mean, true.cov, quick.log_likelihood)._replace(diffuse=quick.diffuse)
+
+    return slower
 
 
 def _linear(model: Model, y: Tensor, u: Tensor | None, checked: bool) -> Whitened:

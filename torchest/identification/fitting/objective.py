@@ -80,6 +80,8 @@ class Objective:
         # kind that it begins with.
         self.diffuse: Tensor | None = None
         self.unknown_start = False
+        # Whether some trial's start has been wide or unknown.
+        self.wide_start = False
         self._size = torch.linalg.vector_norm(y.nan_to_num(0.0, 0.0, 0.0), dim=-2)
 
         with quietly():
@@ -247,6 +249,7 @@ class Objective:
                 invalid = runs.new_zeros(searches, trials, dtype=torch.bool)
                 invalid[span] = marks.any(-1)
                 raise _Invalid(invalid) from error
+            self.wide_start |= found.start is not None
             if self.diffuse is not None:
                 flipped = self.diffuse[part.series] != (False if found.diffuse is None else found.diffuse)
                 found = found._replace(log_likelihood=found.log_likelihood.masked_fill(flipped, math.nan))

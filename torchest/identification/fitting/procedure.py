@@ -12,7 +12,12 @@ from torchest.identification.fitting.intervals import profile_intervals
 from torchest.identification.fitting.objective import Objective
 from torchest.identification.fitting.restarts import try_other_starts
 from torchest.identification.fitting.search import Searches, maximise, maximise_roughly
-from torchest.identification.fitting.uncertainty import covariance_of, describe_undetermined, undetermined
+from torchest.identification.fitting.uncertainty import (
+    correct_information,
+    covariance_of,
+    describe_undetermined,
+    undetermined,
+)
 
 # By how much a log-likelihood may differ from its checked value before the search is done again, with checks.
 _AGREED, _COARSELY_AGREED = 1e-3, 3e-2
@@ -37,6 +42,7 @@ def find_maximum(
     faults = _faults(objective)
     failed = torch.stack(list(faults.values())).any(0)
     best = _search(objective, _above_zero(objective, low), high, failed, max_iterations)
+    correct_information(objective, best)
     cov = covariance_of(best)
     _report(objective, best, faults, failed)
     ends = None if level is None else profile_intervals(objective, best, cov, level, max_iterations)

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchest.display.meter import metered
 from torchest.display.origin import Origin
+from torchest.errors import warn
 from torchest.models.gaussian import Gaussian
 from torchest.models.validation.arrays import as_tensor
 from torchest.models.validation.matrices import over_time
@@ -19,6 +20,8 @@ Estimator = TypeVar("Estimator", bound=Callable[..., Any])
 
 # More entries are kept by reference, as a copy would slow a filter that runs near the speed of memory.
 MOST_COPIED = 1 << 18
+# An interval of this many usual ones has room for another row.
+_ABSENT = 1.75
 
 
 def labelled(estimator: Estimator) -> Estimator:
@@ -37,6 +40,7 @@ def labelled(estimator: Estimator) -> Estimator:
         origin.outliers = vars(result).get("outliers")
         if not isinstance(given["y"], Tensor | np.ndarray):
             _read_labels(given["y"], origin)
+            _warn_of_absent_rows(origin.indexes or [], vars(result).get("model", given.get("model")))
         if not is_fit:
             read_sensors(given["model"], origin)
         if given.get("u") is not None and (is_fit or origin.D is not None):
@@ -79,6 +83,26 @@ def _read_labels(y: Any, origin: Origin) -> None:
         else:
             origin.indexes = indexes
             origin.which = torch.arange(len(indexes), device=origin.y.device).view(batch)
+
+
+def _warn_of_absent_rows(indexes: list[Any], model: Any) -> None:
+    """Each row is a step. Row numbers without a name say nothing about time."""
+    if not hasattr(model, "_lengths") or "A" not in model._AXES or model._lengths():
+        return
+    for index in indexes:
+        kind = getattr(index.dtype, "kind", "")
+        is_period = str(index.dtype).startswith("period")
+        is_time = kind in "Mm" or is_period or (kind in "iuf" and index.name)
+        if len(index) < 3 or not is_time or (kind == "M" and index.freq is not None):
+            continue
+        steps = np.diff(index.asi8 if kind in "Mm" or is_period else index.to_numpy(float))
+        if (usual := np.median(steps)) > 0 and steps.max() > _ABSENT * usual:
+            row = int(steps.argmax())
+            return warn(
+                f"The index of y leaps from {index[row]} to {index[row + 1]}, but each row is taken as one "
+                "step. Add rows of NaN with y.reindex or y.asfreq, or give a ContinuousModel each interval "
+                "as dt. If the rows are the steps, pass y.to_numpy()."
+            )
 
 
 def _series_of(y: Any, axes: int) -> Iterator[Any]:

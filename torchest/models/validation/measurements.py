@@ -71,6 +71,8 @@ def read_series(name: str, values: ArrayLike, size: int | None, what: str) -> Te
         cure = f"Time runs down the rows: pass the transpose, with shape {flipped}."
     elif size == 1:
         cure = f"For a batch of scalar series, add a last axis: {name}[..., None]."
+        if what == "sensors":
+            cure += " For several sensors, give C a row for each, or a nonlinear model's R an entry for each."
     raise InputError(
         f"{name} must have shape (..., T, {size}) for a model with {what} = {size}, "
         f"but has shape {shape}. {cure}"

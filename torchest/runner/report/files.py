@@ -182,6 +182,9 @@ def write_prior(path: Path, result: Result) -> bool:
     lines = [f"# Estimated {what}{source}. Use them with prior=THIS_FILE."]
     if result.method.system.sigma is not None:
         lines.append("# R is relative to data.sigma, so give that too.")
+    if {"season", "period"} <= told.keys():
+        season = " ".join(f"model.{name}={told[name]}" for name in ("period", "harmonics") if name in told)
+        lines.append(f"# They are for {' '.join(season.split())}, so give that too.")
     if result.steady and pooled:
         lines.append(
             "# The steady filter, with e = y - C x - D u: x + gain e, and A x + B u + predictor_gain e."

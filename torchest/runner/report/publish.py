@@ -52,7 +52,9 @@ def publish(report: Report, folder: RunFolder, terminal: Terminal) -> None:
 
     terminal.say(f"Wrote {', '.join([*written, *priors])} and {len(figures)} figure(s) in {folder}")
     for name in priors:
-        terminal.say(f"To use these estimates, add: {quoted(f'prior={folder}/{name}')}")
+        terminal.say(
+            f"To use these estimates, keep the model's keys, and add: {quoted(f'prior={folder}/{name}')}"
+        )
     terminal.say(f"To see the plots, run: tensorboard --logdir {quoted(f'{folder}/tensorboard')}")
     terminal.say("and open http://localhost:6006/?smoothing=0")
 

@@ -5,6 +5,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from torchest.display.drawing import color, dots, draw_band, draw_estimate, draw_line, draw_measured, literal
+from torchest.display.text import Z95
 from torchest.runner.data import Record
 from torchest.runner.montecarlo.result import Result
 from torchest.runner.report.figures.canvas import MOST_COMPONENTS, TRUTH, finish, grid, logarithmic
@@ -102,6 +103,11 @@ def _draw(
     assert mean is not None
     time = extended(record, len(mean) - record.y.shape[1]).plot_time(0) if record else np.arange(len(mean))
     mean = draw_estimate(row[0], time, mean, std, shade, linewidth=width, label=literal(result.label))
+    if record and std is not None and (end := record.lengths[0] - 1) < len(time) - 1:
+        # A forecast's band is the point of the picture, however wide.
+        row[0].axvline(time[end], color="grey", linestyle="--", linewidth=1, label="end of the data")
+        if np.isfinite(ends := mean[len(time) - 1] + Z95 * std[len(time) - 1] * np.array([-1, 1])).all():
+            row[0].update_datalim(np.c_[[0, 0], ends], updatex=False)
     if truth is not None:
         draw_line(row[1], time, mean - truth, color=shade, linewidth=0.8 * width)
         if std is not None:
