@@ -103,6 +103,21 @@ def test_a_function_that_does_not_fit_is_refused(mistake, own, function, expecte
     assert expected in mistake(own(function), *SMALL)
 
 
+def test_a_negative_variance_is_reported_with_its_run(command, own):
+    chunks = iter(torch.tensor([2.0, 2, 2, -1]).view(2, 2, 1, 1))
+
+    def mine(model, y):
+        return {"Q": next(chunks)}
+
+    run = command(own(mine), "model=local_level", "runs=4", "steps=20", "chunk=2")
+    assert "1 of 2 series (3) got a negative variance in Q from mine" in " ".join(run.result["warnings"])
+
+
+def test_a_functions_mistake_is_not_blamed_on_the_model(mistake, own):
+    message = mistake(own(lambda model, y: model.replace(Q=-1)), "model=local_level", *SMALL)
+    assert "algorithm mine" in message and "model.Q" not in message
+
+
 def test_a_function_in_a_file_goes_by_its_own_name_and_repeats(command, own):
     own(lambda model, y, u=None, *, scale=1: scale * y, "echo")
     Path("mine.yaml").write_text("_target_: lab.echo\nscale: 0.5\n")
@@ -117,6 +132,7 @@ def test_the_manuals_comparison_shows_its_table(command):
     shown = page.read_text("utf-8").partition("```\nSweep")[2].partition("```")[0]
     assert "differences" in shown
     assert " ".join(shown.split()) in " ".join(sweep.out.split())
+    assert set(load(sweep.folder).runs["scheme"]) == {"ials", "differences"}
     table = load(sweep.folder).table.set_index(["noise.Q", "scheme"])["Q11.rmse"]
     assert table[0.01, "ials"] < table[0.01, "differences"] / 3
 

@@ -68,7 +68,10 @@ class Run:
             frames = []
             for job, own in zip(self._finished(), self.jobs, strict=True):
                 frame = getattr(own, name)
-                values = pd.DataFrame([{"job": job["folder"]} | job["values"]] * len(frame))
+                labels = {"job": job["folder"]} | job["values"]
+                if len(own.table["scheme"].unique()) == 1 and "scheme" not in frame:
+                    labels["scheme"] = own.table["scheme"][0]
+                values = pd.DataFrame([labels] * len(frame))
                 frames.append(pd.concat([values, frame], axis=1))
             return pd.concat(frames, ignore_index=True) if frames else pd.DataFrame()
         path = self.folder / f"{name}.csv"
@@ -107,8 +110,10 @@ def load(folder: str | os.PathLike[str]) -> Run:
     if (path / "multirun.yaml").is_file():
         from torchest.runner.report.sweep import found_jobs
 
-        return Run(path, found_jobs(path))
-    cure = "Finish it with resume=true." if (path / "config.yaml").is_file() else "Give a results folder."
+        if (found := Run(path, found_jobs(path)))._finished():
+            return found
+    has_begun = any((path / name).is_file() for name in ("config.yaml", "multirun.yaml"))
+    cure = "Finish it with resume=true." if has_begun else "Give a results folder."
     raise InputError(f"{path} holds no finished run or sweep. {cure}")
 
 

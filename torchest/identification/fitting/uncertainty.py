@@ -59,7 +59,8 @@ def correct_information(objective: Objective, found: Searches) -> None:
         if not len(rows := wanted.nonzero()[:, 0]):
             break
         at = found.theta, found.runs, unit, found.low, found.high, found.rounding
-        better = differentiate(exact, *(values[rows] for values in at), second=False)
+        theta, runs, step, low, high, rounding = (values[rows] for values in at)
+        better = differentiate(exact, theta, runs, step, low, high, rounding, second=False)
         taken = better.sound & ~undetermined(better.information).any(-1)
         found.information[rows[taken]] = better.information[taken]
         unit[rows], wanted[rows] = better.unit, ~better.sound

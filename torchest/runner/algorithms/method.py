@@ -36,9 +36,13 @@ class Method:
 
     def run(self, problem: Problem) -> tuple[Outcome, list[str]]:
         """The outcome, and what the library warned of."""
+        # The model is valid, so what a user's own function says of Q is about its own.
+        settings = (
+            self.scheme.algorithm if self.adapter.kind is Model else self.scheme.algorithm.over(self.told)
+        )
         with collected_warnings() as warned:
             try:
-                with self.scheme.algorithm.over(self.told).blamed(f"algorithm {self.scheme.name}"):
+                with settings.blamed(f"algorithm {self.scheme.name}"):
                     outcome = self.adapter(problem, **self.options)
             except InputError as error:
                 raise InputError(_reworded(str(error))) from None

@@ -2,7 +2,6 @@
 
 import dataclasses
 import inspect
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -11,7 +10,8 @@ import torch
 from torch import Tensor
 
 import torchest as te
-from torchest.errors import EstimationWarning, InputError
+from torchest.errors import InputError, warn
+from torchest.filters.failures import name_series
 from torchest.models.base import Model
 from torchest.models.gaussian import Marginals
 from torchest.runner.algorithms import noise
@@ -240,6 +240,8 @@ class _Reader:
 
     def check_entries(self, covariances: dict[str, Tensor], entries: list[Any]) -> None:
         for name, matrices in covariances.items():
+            if name != "S" and (negative := (matrices.diagonal(dim1=-2, dim2=-1) < 0).any(-1)).any():
+                warn(f"{name_series(negative)} got a negative variance in {name} from {self.name}.")
             prior = self.problem.system.noise[name].to(matrices)
             moved = (matrices.isfinite() & ~torch.isclose(matrices, prior, rtol=1e-6, atol=0)).any(0).cpu()
             for entry in (entry for entry in entries if entry.matrix == name):
@@ -264,6 +266,4 @@ class _Reader:
         return scores
 
     def skip(self, field: str, reason: str) -> None:
-        warnings.warn(
-            f"Of what {self.name} returned, {field} is not scored: {reason}.", EstimationWarning, stacklevel=2
-        )
+        warn(f"Of what {self.name} returned, {field} is not scored: {reason}.")

@@ -96,7 +96,7 @@ class Study:
             outcome, warnings = method.run(problem)
             warnings = of_simulation + warnings
             if len(runs) < self.plan.runs:
-                warnings = [f"In the chunk that starts at run {runs.start}: {text}" for text in warnings]
+                warnings = [_of_chunk(text, runs.start) for text in warnings]
             tallies.append(score(problem, outcome, warnings, self.plan.burn_in))
             del outcome
             advance(len(runs) / len(self.methods))
@@ -124,6 +124,16 @@ def fingerprint(plan: Plan, studies: list[Study]) -> dict[str, Any]:
     described["order of schemes"] = [method.scheme.name for method in studies[0].methods]
     described["order of scenarios"] = [study.scenario.name for study in studies]
     return described
+
+
+def _of_chunk(warning: str, first: int) -> str:
+    """The library counts a chunk's series from 0."""
+
+    def as_runs(listed: re.Match[str]) -> str:
+        return re.sub(r"\d+", lambda number: str(first + int(number[0])), listed[0])
+
+    renumbered = re.sub(r"(?<= series )\([\d, .]+\)", as_runs, warning)
+    return f"In the chunk that starts at run {first}: {renumbered}"
 
 
 def run_study(
