@@ -74,8 +74,11 @@ class Checked:
 @torch.no_grad()
 def shrinkage_of(before: Tensor, after: Tensor, floor: Tensor | float) -> Tensor:
     """Per group: the most by which a variance is below the one that it was subtracted from."""
-    variances = aligned(tuple(cov if cov.shape[1] == 1 else diagonal(cov) for cov in (before, after)))
-    return largest(ratio(variances[0].abs(), variances[1].clamp(min=0) + floor)).clamp(min=1)
+    if (edge := constant_from((before, floor))) < after.shape[TIME] // 2:
+        # Once the rest is constant only the least variance counts, which saves a pass over a long record.
+        after = torch.cat([after[:, :, :edge], after[:, :, edge:].amin(TIME, keepdim=True)], TIME)
+    before, after = aligned(tuple(cov if cov.shape[1] == 1 else diagonal(cov) for cov in (before, after)))
+    return largest(ratio(before.abs(), after.clamp(min=0) + floor)).clamp(min=1)
 
 
 def best_solution(
