@@ -56,10 +56,11 @@ def test_groups_of_series():
     assert_plain(batch[2], (model, y + np.arange(60)[:, None, None, None], u), at=(0, 2))
 
 
+@pytest.mark.parametrize(("series", "steps"), [(3, 100), (130, 403)])
 @pytest.mark.parametrize("gaps", [0, 0.1])
-def test_forty_states(gaps):
-    case = random_case(9, n=40, m=12, p=40, steps=100, gaps=gaps)
-    assert_plain(case, (case.model, np.stack([case.y] * 3), case.u), at=1)
+def test_forty_states(series, steps, gaps):
+    case = random_case(9, n=40, m=12, p=40, steps=steps, gaps=gaps)
+    assert_plain(case, (case.model, case.y + np.arange(series)[::-1, None, None], case.u), at=-1)
 
 
 def test_a_slow_filter_is_not_taken_for_settled():

@@ -143,6 +143,6 @@ def test_an_accelerator_compiles_single_steps(monkeypatch):
     def broken(*arguments):
         raise RuntimeError("no Triton")
 
-    monkeypatch.setattr(torch, "compile", lambda step, **options: broken)
+    monkeypatch.setattr(torch, "compile", lambda step, dynamic: broken)
     with pytest.warns(te.EstimationWarning, match="no Triton.*run eagerly"), te.compiled():
         assert compilation.kernel(lambda x: x + 1, torch.empty(0, device="meta"))(1) == 2

@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from contextvars import Context, ContextVar
 from dataclasses import dataclass
 from functools import cache
+from inspect import signature
 from typing import Any
 
 import torch
@@ -64,7 +65,9 @@ def compiled() -> Iterator[None]:
 
 @cache
 def _compile(step: Callable[..., Any]) -> Callable[..., Any]:
-    options: dict[str, Any] = {"dynamic": False, "recompile_limit": _SHAPES_PER_KERNEL}
+    options: dict[str, Any] = {"dynamic": False}
+    if "recompile_limit" in signature(torch.compile).parameters:  # An older torch keeps its own limit.
+        options["recompile_limit"] = _SHAPES_PER_KERNEL
     return torch.compile(step, **options)
 
 

@@ -15,7 +15,7 @@ from torchest.linalg.compiled import kernel, native
 from torchest.linalg.native.loop import NativeLoop, Recursion
 from torchest.linalg.routes import entries_at_once, on_accelerator
 from torchest.linalg.scan import RiccatiMap, scan
-from torchest.linalg.small import discrepancy, from_lanes
+from torchest.linalg.small import discrepancy, from_lanes, to_lanes
 from torchest.linalg.steady import spectral_radius
 from torchest.linalg.timeline import (
     TIME,
@@ -48,7 +48,8 @@ class CovarianceRecursion:
     """`step(cov, at)` returns the next covariance and the outputs to record; `at` are the coefficients.
 
     `as_map(at)` is the same step as a map of `cov - reference`. `floor` is a column of variances below
-    which differences are rounding. `precision` is a relative error that does no harm.
+    which differences are rounding. `precision` is a relative error that does no harm. `is_lyapunov` says
+    that the map has no J and no reference, and that every output depends on `cov`.
     """
 
     step: Callable[[Tensor, Any], tuple[Tensor, Outputs]]
@@ -56,6 +57,7 @@ class CovarianceRecursion:
     reference: Tensor | float = 0.0
     floor: Tensor | None = None
     precision: float = 0.0
+    is_lyapunov: bool = False
 
 
 def run_covariances(
@@ -95,8 +97,9 @@ class _CovarianceRun:
         most_work = _ACCELERATOR_SCAN_WORK if on_accelerator(start) else _SCAN_WORK
         self.scans = groups * (1 + size**3 / 32) <= most_work
         self.first_scanned = _FIRST_ON_ACCELERATOR if on_accelerator(start) else _FIRST_SCANNED
+        self.in_turn = recursion.is_lyapunov and not self.scans and groups == 1
         self.chunk = _STEPPED_CHUNK
-        if self.scans:
+        if self.scans or self.in_turn:
             self.chunk = max(
                 1, entries_at_once(start, _CHUNK_ENTRIES, _SCAN_COPIES) // (size * size * groups)
             )
@@ -149,6 +152,8 @@ class _CovarianceRun:
             halfway = self._scan(start, stop, packed(reverse_time(at) if self.reverse else at))
             if halfway is not None:
                 return halfway
+        if self.in_turn and stop - start >= _SHORTEST_SCAN:
+            return self._in_turn(start, stop, at)
         before = self.cov
         step = self.recursion.step if self.scans else kernel(self.recursion.step, before)
         cov = before.squeeze(TIME)
@@ -158,6 +163,19 @@ class _CovarianceRun:
             self.latest = tuple(x.unsqueeze(TIME) for x in outputs)
             self.tracks.put(k, self.latest)
         self.cov = cov.unsqueeze(TIME)
+        return before
+
+    def _in_turn(self, start: int, stop: int, at: Any) -> Tensor:
+        """Only two products of a Lyapunov recursion must wait for the last step. The rest are batched."""
+        before, cov, covs = self.cov, self.cov[:, :, 0, 0], []
+        for F, Q, _ in each_step(self.recursion.as_map(at), stop - start, self.reverse):
+            covs.append(cov)
+            cov = torch.addmm(Q[..., 0], F[..., 0] @ cov, F[..., 0].T)
+        in_order = torch.stack(covs[::-1] if self.reverse else covs)
+        following, outputs = self.recursion.step(to_lanes(in_order.unsqueeze(1)), at)
+        self.tracks.put(start, outputs)
+        last = slice(0, 1) if self.reverse else slice(-1, None)
+        self.cov, self.latest = following[:, :, last], tuple(x[:, :, last] for x in outputs)
         return before
 
     def _natively(self, loop: NativeLoop, start: int, stop: int, at: Any) -> Tensor:

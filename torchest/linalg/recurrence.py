@@ -43,9 +43,10 @@ _SCAN_COPIES = 8
 _SHORTEST_SCAN = 8
 _CHUNK_ENTRIES = 1 << 18
 _STEPPED_CHUNK = 64
-_BLOCK = 8
 # Below this many state entries in the whole record, setting up blocks costs more than one scan.
 _SMALL_RECORD = 1 << 14
+# Multiplications from which a step that is one product costs less than its share of a block.
+_LARGE_STEP = 1 << 17
 # From this many series in one group, BLAS is twice as quick with the series last in memory.
 _MANY_SERIES = 48
 
@@ -121,18 +122,19 @@ def _run(
     tracks = Tracks(steps, differentiable, by_series=by_series, base=add_to)
     run = _Run(step, signal, coefficients, reverse, tracks, len(start), by_series)
 
-    if not suits_blocks or state.numel() * steps <= _SMALL_RECORD:
+    one_large_product = step is accumulate and state.is_cpu and len(state) * state.numel() >= _LARGE_STEP
+    if not suits_blocks or one_large_product or state.numel() * steps <= _SMALL_RECORD:
         parts: list[tuple[int, int, Callable[..., Tensor]]] = [(0, steps, run.unblocked)]
     else:
         # A block's matrices cost as much as one series for each of their columns.
-        columns = len(start) + _BLOCK * len(signal)
-        end = steps // _BLOCK * _BLOCK
-        edge = min(-(-settled // _BLOCK) * _BLOCK, end)
+        columns = len(start) + run.block * len(signal)
+        end = steps // run.block * run.block
+        edge = min(-(-settled // run.block) * run.block, end)
         if edge and series >= 32 * columns:
             edge = end  # Constant blocks would save less than a second set-up costs.
         parts = [
             (0, edge, run.blocked if 2 * series >= columns else run.unblocked),
-            (edge, end, run.blocked if series * (end - edge) >= 2 * _BLOCK * columns else run.unblocked),
+            (edge, end, run.blocked if series * (end - edge) >= 2 * run.block * columns else run.unblocked),
             (end, steps, run.unblocked),
         ]
     for first, stop, advance in parts[:: -1 if reverse else 1]:
@@ -155,6 +157,11 @@ class _Run:
     tracks: Tracks
     size: int
     by_series: bool
+
+    @property
+    def block(self) -> int:
+        """Steps. A longer block makes fewer calls but more multiplications, which large states feel."""
+        return 4 if self.size >= 32 and self.signal.is_cpu else 8
 
     def unblocked(self, state: Tensor, start: int, stop: int, may_scan: bool = True) -> Tensor:
         _, series, _, groups = self.signal.shape
@@ -194,10 +201,10 @@ class _Run:
 
     def blocked(self, state: Tensor, start: int, stop: int) -> Tensor:
         inputs, series, _, groups = self.signal.shape
-        blocks = (stop - start) // _BLOCK
+        blocks = (stop - start) // self.block
         to_end, to_outputs = self._block_matrices(window(self.coefficients, start, stop), blocks)
         signal = self.signal[:, :, start:stop].permute(3, 1, 2, 0).reshape(groups, series, blocks, -1)
-        from_signal = _BLOCK * inputs
+        from_signal = self.block * inputs
 
         drive = Track(blocks, self.tracks.differentiable, by_series=self.by_series)
         _put_products(drive, 0, blocks, [(signal, to_end[:, :, :from_signal])])
@@ -214,18 +221,18 @@ class _Run:
         """Matrices `(groups, blocks, cols, rows)` from a block's [signal, first state] to its last state,
         and to each output."""
         inputs, groups = self.signal.shape[0], self.signal.shape[-1]
-        units = identity(_BLOCK * inputs + self.size, self.signal)
+        units = identity(self.block * inputs + self.size, self.signal)
         state = units[-self.size :]
         by_step = {}
-        for k in range(_BLOCK)[:: -1 if self.reverse else 1]:
-            at_k = map_tensors(lambda x, k=k: x if x.shape[TIME] == 1 else x[:, :, k::_BLOCK], at)  # type: ignore[misc]
+        for k in range(self.block)[:: -1 if self.reverse else 1]:
+            at_k = map_tensors(lambda x, k=k: x if x.shape[TIME] == 1 else x[:, :, k :: self.block], at)  # type: ignore[misc]
             state, by_step[k] = self.step(state, units[k * inputs : (k + 1) * inputs], at_k)
 
         def joined(pieces: tuple[Tensor, ...]) -> Tensor:
             lanes = (state.shape[TIME] if constant_from(at) == 0 else blocks, groups)
             return torch.cat([x.expand(-1, -1, *lanes).permute(3, 2, 1, 0) for x in pieces], -1)
 
-        by_output = zip(*(by_step[k] for k in range(_BLOCK)), strict=True)
+        by_output = zip(*(by_step[k] for k in range(self.block)), strict=True)
         return joined((state,)), [joined(pieces) for pieces in by_output]
 
 

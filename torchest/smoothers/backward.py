@@ -33,7 +33,7 @@ def backward_covariances(
     """The output of `step(N, (system, update, *extra))` at every step."""
     problem = forward.problem
     at = (problem.system, forward.update, *extra)
-    recursion = CovarianceRecursion(step, as_lyapunov_map)
+    recursion = CovarianceRecursion(step, as_lyapunov_map, is_lyapunov=True)
     return run_covariances(recursion, torch.zeros_like(problem.start.cov), at, problem.steps, reverse=True)[
         0
     ][0]
