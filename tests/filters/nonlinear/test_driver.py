@@ -90,11 +90,11 @@ def test_a_model_without_a_bias_never_fades():
 @both
 def test_step_k_uses_k_and_the_kth_input(estimator, replayed):
     gains = torch.tensor([1, 2, 0.5, 3], dtype=torch.float64)
-    y, u = [1, 3, 0, 4], [0, 1, 0, 0]
+    y, u, listed = [1, 3, 0, 4], [0, 1, 0, 0], gains.tolist()
     expected = te.kalman_filter(te.LinearModel(A=te.PerStep(gains), B=1, C=1, Q=1, R=1, P0=1), y, u).filtered
     for f in (
         lambda x, b, u, k: gains[k.long()] * x + u,
-        lambda x, b, u, k: gains.tolist()[int(k)] * x + u,
+        lambda x, b, u, k: listed[int(k)] * x + u,
         lambda x, b, u, k: (x if k < 1 else 2 * x if k < 2 else x / 2) + u,
     ):
         state = estimator(walk(f=f), y, u).state

@@ -69,8 +69,10 @@ def test_exact_measurements_that_repeat_what_is_known(P0):
 
 def test_a_spoilt_backward_filter_is_reported():
     model = te.LinearModel(A=[[1.5, 0.4], [0.3, 0.9]], C=[[1, 0]], Q=0, R=1, P0=1)
-    with pytest.warns(te.EstimationWarning, match=r"Rounding may have spoilt `.backward`"):
+    # Whether the other results are doubted too depends on the BLAS.
+    with pytest.warns(te.EstimationWarning) as caught:
         te.smooth_two_filter(model, np.zeros(200))
+    assert any("Rounding may have spoilt `.backward`" in str(warning.message) for warning in caught)
 
 
 @pytest.mark.parametrize("A", [[[1, 0.2], [0, 0.5]], [[1, 1], [0, 0]]])
