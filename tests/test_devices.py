@@ -85,6 +85,16 @@ def test_what_goes_step_by_step_reads_nothing_in_a_step(name):
     assert reads(9) - reads(5) < 4
 
 
+@pytest.mark.parametrize("name", ["extended_kalman_filter", "simulate nonlinear"])
+def test_a_record_long_enough_to_be_replayed(name):
+    """A recording cannot see into a tensor that wraps another, and would repeat the first step's values."""
+    y, u = data(2, 200, 0.1)
+    expected = tensors_of(ESTIMATORS[name](y, u))
+    with stand_in():
+        for field, values in tensors_of(ESTIMATORS[name](y.to(DEVICE), u.to(DEVICE))).items():
+            assert_close(values.cpu().double(), expected[field].double())
+
+
 def test_series_with_their_own_gaps_take_few_calls():
     y = data(300, 200, 0.1)[0]
     model = linear(B=None)

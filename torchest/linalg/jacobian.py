@@ -56,8 +56,9 @@ def with_jacobians(function: Callable[..., Tensor], *points: Tensor) -> tuple[Te
     return value, *torch.vmap(pull_back)(seeds)
 
 
-def repays_recording(calls: int) -> bool:
-    return calls >= _BREAK_EVEN_CALLS
+def repays_recording(calls: int, like: Tensor) -> bool:
+    """Never for a subclass of Tensor: a recording would take the tensor that it wraps for a constant."""
+    return calls >= _BREAK_EVEN_CALLS and type(like) is Tensor
 
 
 def recorded(function: Callable[..., Any], *examples: Tensor | None) -> Callable[..., Any]:

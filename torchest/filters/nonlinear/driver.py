@@ -177,7 +177,9 @@ def run(problem: NonlinearProblem, step: Step, carry: Any, options: Any) -> Outp
     ):
         return loop(carry, problem.moments, steps)[1]
     advance = kernel(_advance, problem.x0) if traceable else _advance
-    replay = advance is _advance and not differentiable and traceable and repays_recording(steps)
+    replay = (
+        advance is _advance and not differentiable and traceable and repays_recording(steps, problem.record.y)
+    )
     if replay:
         x, b, u, k = _first_arguments(problem)
         x, b = map_tensors(lambda part: part.repeat(1, problem.points or 1, 1), (x, b))

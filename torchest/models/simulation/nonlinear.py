@@ -83,7 +83,7 @@ def _run(model: NonlinearModel, x: Tensor, drive: _Drive, steps: int) -> tuple[T
     differentiable = needs_gradient(x, drive) or any(function.trainable for function in functions.values())
     x = x.contiguous()
     plain = differentiable or any(function.reads_step for function in functions.values())
-    advance = step if plain or not repays_recording(steps) else recorded(step, x, *first)
+    advance = step if plain or not repays_recording(steps, x) else recorded(step, x, *first)
     tracks = Tracks(steps, differentiable)
     for k, at in enumerate(steps_of(drive, steps)):
         following, y = advance(x, *at)
