@@ -53,7 +53,7 @@ WORKLOADS = {
     "gaps": (partial(_call, ours.smooth, partial(problems.tracking, missing=0.1)), 2000),
     "estimate_noise": (partial(_call, ours.estimate_noise, problems.luo_lin_zhou), 2000),
     "ials_table": (partial(_study, "ials_table"), 200),
-    "separate_bias": (partial(_study, "separate_bias"), 200),
+    "separate_bias": (partial(_study, "separate_bias"), 20),
 }
 
 
