@@ -9,7 +9,7 @@ validation: {omitted_files: warn, unrecognized_links: warn, anchors: warn}
 theme:
   name: material
   font: false
-  features: [navigation.tabs, navigation.footer, content.code.copy, search.highlight]
+  features: [toc.integrate, navigation.tabs, navigation.footer, content.code.copy, search.highlight]
   palette:
     - {media: "(prefers-color-scheme: light)", scheme: default, primary: blue grey}
     - {media: "(prefers-color-scheme: dark)", scheme: slate, primary: blue grey}
@@ -28,6 +28,7 @@ plugins:
             show_root_heading: true
             show_root_full_path: false
             show_source: false
+            filters: ["!^_"]
             show_bases: false
             separate_signature: true
             merge_init_into_class: true

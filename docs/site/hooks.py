@@ -30,6 +30,11 @@ def on_page_markdown(markdown, page, **_):
     return re.sub(r"```math\n(.*?)\n```", _as_mathml, markdown, flags=re.DOTALL)
 
 
+def on_page_content(html, **_):
+    """A docstring introduces its equations with two colons."""
+    return html.replace("::</p>", ":</p>")
+
+
 def _sections():
     """The public names, each under the first heading of the API page that has it."""
     left, sections = list(te.__all__), {}

@@ -40,10 +40,11 @@ class DescriptorModel(Model):
         Constant. det(zE - A) must not be zero for every z.
     C, Q, R, G, B, D
         With the shapes, shorthands and defaults of a `LinearModel`.
-    x0, P0 : (..., n), (..., n, n), optional
-        The equations fix the part of x that belongs to infinite eigenvalues, so only the projection of these
-        on the finite eigenvalues' subspace, along the infinite ones', is used. Without P0 that part starts
-        from its stationary distribution if it is stable, and is otherwise unknown.
+    x0 : (..., n), optional
+        The equations fix the part of x that belongs to infinite eigenvalues, so only the start's projection
+        on the finite eigenvalues' subspace, along the infinite ones', is used.
+    P0 : (..., n, n), optional
+        Without it that part starts from its stationary distribution if stable, and is otherwise unknown.
 
     Attributes
     ----------

@@ -46,17 +46,27 @@ class LinearModel(Model):
 
     Parameters
     ----------
-    A, C : array_like
-        `(..., n, n)` and `(..., m, n)`.
-    Q, R : array_like
-        `(..., p, p)` and `(..., m, m)`.
-    G : array_like, optional
-        `(..., n, p)`; by default the identity.
-    S, B, D, x0 : array_like, optional
-        `(..., p, m)`, `(..., n, q)`, `(..., m, q)` and `(..., n)`; by default zero.
-    P0 : array_like, optional
-        `(..., n, n)`, with `inf` on the diagonal for an unknown state. By default the start is the stationary
-        distribution if A is constant and stable, and otherwise unknown.
+    A : (..., n, n)
+        The transition from one step to the next.
+    C : (..., m, n)
+        The sensors.
+    Q : (..., p, p)
+        The covariance of w.
+    R : (..., m, m)
+        The covariance of v.
+    G : (..., n, p), optional
+        By default the identity.
+    S : (..., p, m), optional
+        The covariance of w with v, by default zero.
+    B : (..., n, q), optional
+        The input's effect on the state, by default none.
+    D : (..., m, q), optional
+        Its effect on the sensors, by default none.
+    x0 : (..., n), optional
+        The start's mean.
+    P0 : (..., n, n), optional
+        Its covariance, with `inf` on the diagonal for an unknown state. By default the start is the
+        stationary distribution if A is constant and stable, and otherwise unknown.
 
     Examples
     --------

@@ -47,18 +47,26 @@ class NonlinearModel(Model):
         Torch code for one step of one series, without side effects. They get x `(n,)`, b `(r,)`, u `(q,)` and
         k, and return `(n,)` and `(m,)`. b is None in a model without a bias, and u is None if no input is
         given. k counts steps from 0, and is a 0-D tensor in the dtype of the data.
-    Q, R : (..., p, p), (..., m, m)
-        The covariances of w and v.
+    Q : (..., p, p)
+        The covariance of w.
+    R : (..., m, m)
+        The covariance of v.
     G : (..., n, p) or callable, optional
         A matrix, by default the identity, or a function `G(x, k)` that returns `(n, p)`.
     S : (..., p, m), optional
         The covariance of w with v.
-    w_mean, v_mean : (..., p), (..., m), optional
-        The means of the noises.
-    x0, P0 : (..., n), (..., n, n), optional
-        The mean, by default zero, and the covariance of x before y[0] is seen. Estimators need a finite P0.
-    b0, Pb0 : (..., r), (..., r, r), optional
-        The same for b. The model has a bias if either is given.
+    w_mean : (..., p), optional
+        The mean of w.
+    v_mean : (..., m), optional
+        The mean of v.
+    x0 : (..., n), optional
+        The mean of x before y[0] is seen, by default zero.
+    P0 : (..., n, n), optional
+        Its covariance. Estimators need a finite one.
+    b0 : (..., r), optional
+        The mean of b. The model has a bias if this or Pb0 is given.
+    Pb0 : (..., r, r), optional
+        Its covariance.
     angles : list of int, optional
         The sensors, counted from 0, that are angles in radians. Their residuals wrap to within half a turn.
         An angle in the state needs no declaring, but f must not wrap it.

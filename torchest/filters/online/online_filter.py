@@ -157,9 +157,10 @@ class OnlineFilter:
             This step's input.
         dt : number or (...), optional
             The time since the last step, for a `ContinuousModel`.
-        C, R : (..., m, n), (..., m, m), optional
-            They replace the model's for this step, and for a linear model may be of another number of
-            sensors. A nonlinear model takes only R.
+        C : (..., m, n), optional
+            Replaces a linear model's for this step, and may be of another number of sensors.
+        R : (..., m, m), optional
+            Replaces any model's for this step.
 
         Returns
         -------

@@ -66,6 +66,7 @@ def estimate_noise(
         Leave out each reading that is more than four standard deviations from what all the others say under
         the estimate, or nearly three where outliers are frequent. It costs a few fits.
     max_iterations : int
+        A run that reaches it keeps its last estimate, and has not `converged`.
     tolerance : float
         A run stops when a step moves it by less than this many standard errors.
 

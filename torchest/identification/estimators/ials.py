@@ -47,6 +47,7 @@ def ials(
     model, y, u, lags, structure, pool, robust
         As for `als`.
     max_iterations : int
+        A run that reaches it keeps its last estimate, and has not `converged`.
     tolerance : float
         A run stops when its entries change by less than this share of their norm.
     max_condition : float

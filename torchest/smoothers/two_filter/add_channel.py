@@ -71,9 +71,10 @@ def add_channel(
     smoothed : TwoFilterResult or ChannelResult
     y : (..., T, m)
         On the same steps, with NaN for gaps.
-    C, R : (..., m, n), (..., m, m)
-        The sensor's matrix, and the covariance of v, which must be independent of all earlier noises. They
-        may be `PerStep`.
+    C : (..., m, n)
+        The sensor's matrix. It and R may be `PerStep`.
+    R : (..., m, m)
+        The covariance of v, which must be independent of all earlier noises.
 
     Returns
     -------
