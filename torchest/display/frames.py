@@ -9,7 +9,7 @@ import pandas as pd
 from torch import Tensor
 
 from torchest.display.origin import Origin
-from torchest.display.over_time import Quantity
+from torchest.display.quantity import Quantity
 from torchest.linalg.layout import Shape, distinct
 
 AHEAD = "steps ahead"

@@ -2,12 +2,13 @@
 
 import numbers
 from collections.abc import Hashable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
 
 from torchest.display.batched import Batched
 from torchest.display.origin import Origin, sensor_names, state_names
+from torchest.display.quantity import OF_SENSORS, OF_STATES, Quantity
 from torchest.display.text import counted
 from torchest.errors import InputError
 
@@ -17,18 +18,7 @@ if TYPE_CHECKING:
 
 States = Sequence[Hashable] | Mapping[int, Hashable] | None
 
-OF_STATES = ("state", "filtered", "predicted", "forward", "backward", "x")
-OF_SENSORS = ("innovation", "measurement", "outliers", "y", "v")
 _LETTERS = {"process": "w", "bias": "b"}
-
-
-class Quantity(NamedTuple):
-    """A field `(..., T, size)`. `names` has the entries to show, and `estimate` is its Gaussian, if any."""
-
-    field: str
-    values: Tensor
-    names: dict[int, Hashable]
-    estimate: Any
 
 
 class OverTime(Batched):

@@ -17,7 +17,7 @@ from torchest.display import drawing
 from torchest.display.drawing import color, literal
 from torchest.display.frames import AHEAD, indexes_of, to_numpy
 from torchest.display.origin import Origin, sensor_names
-from torchest.display.over_time import OF_SENSORS, OF_STATES, Quantity
+from torchest.display.quantity import OF_SENSORS, OF_STATES, Quantity
 from torchest.display.text import number, shortened
 from torchest.errors import InputError
 

@@ -1,6 +1,5 @@
 """A finished run or sweep, read from its folder."""
 
-import json
 import os
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -8,11 +7,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from torchest.errors import InputError
+from torchest.runner.report.summaries import found_jobs, read_json, rows_of, sweep_rows
 
 if TYPE_CHECKING:
     from pandas import DataFrame
-
-_NEWEST_FORMAT = 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,8 +42,6 @@ class Run:
     @cached_property
     def table(self) -> "DataFrame":
         import pandas as pd
-
-        from torchest.runner.report.sweep import rows_of, sweep_rows
 
         is_sweep = "jobs" in self.summary
         return pd.DataFrame(sweep_rows(self.folder, self.summary) if is_sweep else rows_of(self.summary))
@@ -107,22 +103,8 @@ def load(folder: str | os.PathLike[str]) -> Run:
         return Run(path, read_json(path / "summary.json"))
     if (path / "sweep.json").is_file():
         return Run(path, read_json(path / "sweep.json"))
-    if (path / "multirun.yaml").is_file():
-        from torchest.runner.report.sweep import found_jobs
-
-        if (found := Run(path, found_jobs(path)))._finished():
-            return found
+    if (path / "multirun.yaml").is_file() and (found := Run(path, found_jobs(path)))._finished():
+        return found
     has_begun = any((path / name).is_file() for name in ("config.yaml", "multirun.yaml"))
     cure = "Finish it with resume=true." if has_begun else "Give a results folder."
     raise InputError(f"{path} holds no finished run or sweep. {cure}")
-
-
-def read_json(path: Path) -> dict[str, Any]:
-    try:
-        content = json.loads(path.read_text("utf-8"))
-        is_newer = content["format_version"] > _NEWEST_FORMAT
-    except (ValueError, KeyError, TypeError):
-        raise InputError(f"{path} is damaged, or was not written by torchest.") from None
-    if is_newer:
-        raise InputError(f"{path} is in the format of a later release. Upgrade torchest.")
-    return content

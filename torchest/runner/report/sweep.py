@@ -3,82 +3,25 @@
 import json
 import math
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
-from torchest.runner.config.saved import read_saved
 from torchest.runner.data.writer import _text_cell
 from torchest.runner.folder import RunFolder, quoted, write_text
-from torchest.runner.load import read_json
+from torchest.runner.report.summaries import (
+    FORMAT_VERSION,
+    NAMES,
+    Headline,
+    Row,
+    column_name,
+    read_json,
+    sweep_rows,
+    swept_keys,
+)
 from torchest.runner.report.terminal import ReportTable, Terminal
-
-FORMAT_VERSION = 1
 
 _MOST_COLUMNS = 6
 _MOST_ROWS = 200
 _FILES = ("sweep.json", "sweep.csv", "sweep.png")
-_NAMES = ("scenario", "scheme", "series")
-
-Row = dict[str, Any]
-
-
-class Headline(NamedTuple):
-    """A column of the table that the terminal and the plot show too."""
-
-    column: str
-    title: str
-
-
-def rows_of(summary: dict[str, Any]) -> list[Row]:
-    """A row for each scheme, or for a data file each scheme and series. Columns are named as in runs.csv."""
-    rows = []
-    for name, result in summary["results"].items():
-        scenario, _, scheme = name.rpartition("/")
-        row: Row = ({"scenario": scenario} if scenario else {}) | {"scheme": scheme}
-        if "statistics" in result:
-            row |= {"runs": result["runs"], "failed": result["failed"]}
-            for column, statistic, found in _leaves(result["statistics"]):
-                if column != "failed":
-                    row[f"{column}.{statistic}"] = _number(found["value"])
-                    row[f"{column}.{statistic}_stderr"] = _number(found["stderr"])
-            rows.append(row)
-        for series in result.get("series", []):
-            groups = {group: names for group, names in series.items() if isinstance(names, dict)}
-            values = {
-                column if measure in ("value", "estimate") else f"{column}.{measure}": _number(value)
-                for column, measure, value in _leaves(groups)
-            }
-            rows.append(row | ({"series": series["name"]} if result["runs"] > 1 else {}) | values)
-    return rows
-
-
-def sweep_rows(folder: Path, sweep: dict[str, Any]) -> list[Row]:
-    """The rows of every job, with the same columns. A job without results has one row, with its `error`."""
-    rows = []
-    for job in sweep["jobs"]:
-        start = {"job": job["folder"]} | {key: _label(value) for key, value in job["values"].items()}
-        if job["error"] is None:
-            rows += [start | row for row in rows_of(read_json(folder / job["folder"] / "summary.json"))]
-        else:
-            rows.append(start | {"error": job["error"]})
-    leading = ["job", *_swept(sweep), *_NAMES, "runs", "failed"]
-    present = dict.fromkeys(column for row in rows for column in row)
-    columns = sorted(
-        present, key=lambda c: leading.index(c) if c in leading else len(leading) + (c == "error")
-    )
-    return [{column: row.get(column) for column in columns} for row in rows]
-
-
-def found_jobs(folder: Path) -> dict[str, Any]:
-    """The summary of a sweep that wrote none. Its swept keys are those in which the saved configs differ."""
-    folders = sorted((path.parent for path in folder.rglob("summary.json")), key=lambda p: (len(str(p)), p))
-    configs = [_flat(read_saved(job / "config.yaml")) for job in folders]
-    keys = dict.fromkeys(key for config in configs for key in config)
-    swept = [key for key in keys if any(config.get(key) != configs[0].get(key) for config in configs)]
-    jobs = [
-        {"folder": job.relative_to(folder).as_posix(), "values": {k: c.get(k) for k in swept}, "error": None}
-        for job, c in zip(folders, configs, strict=True)
-    ]
-    return {"format_version": FORMAT_VERSION, "jobs": jobs}
 
 
 def withdraw_sweep(folder: Path) -> None:
@@ -94,12 +37,12 @@ def publish_sweep(folder: Path, jobs: list[dict[str, Any]]) -> None:
     if not finished:
         return
     rows, terminal, headlines = sweep_rows(folder, sweep), Terminal(), _headlines(finished)
-    names = [name for name in _NAMES if name in rows[0]]
+    names = [name for name in NAMES if name in rows[0]]
     # Where each job runs one algorithm, the scheme already names it.
     is_implied = len({(row.get("algorithm"), row["scheme"]) for row in rows if row["scheme"]}) == len(
         {row["scheme"] for row in rows if row["scheme"]}
     )
-    swept = [key for key in _swept(sweep) if key != "algorithm" or not is_implied or "error" in rows[0]]
+    swept = [key for key in swept_keys(sweep) if key != "algorithm" or not is_implied or "error" in rows[0]]
     terminal.show(_table(rows, [*swept, *names], headlines))
     terminal.say()
     for result in (result for summary in finished for result in summary["results"].values()):
@@ -131,7 +74,7 @@ def _headlines(summaries: list[dict[str, Any]]) -> list[Headline]:
         for group in ("parameter", *QUANTITIES):
             for name, own in result.get("statistics", {}).get(group, {}).items():
                 if "rmse" in own:
-                    errors[f"{_column(group, name)}.rmse"] = f"RMSE of {name}"
+                    errors[f"{column_name(group, name)}.rmse"] = f"RMSE of {name}"
         for name in result.get("statistics", {}).get("score", {}):
             if name.startswith("nees"):
                 scores[f"{name}.mean"] = score_title(name)
@@ -162,7 +105,7 @@ def _table(rows: list[Row], keys: list[str], headlines: list[Headline]) -> Repor
 
     shown = headlines[:_MOST_COLUMNS]
     # Schemes that are compared stand together, whichever key Hydra varied first.
-    settings = [key for key in keys if key not in ("algorithm", *_NAMES[1:])]
+    settings = [key for key in keys if key not in ("algorithm", *NAMES[1:])]
     order = list(dict.fromkeys(tuple(row[key] for key in settings) for row in rows))
     cells = [
         [
@@ -173,47 +116,13 @@ def _table(rows: list[Row], keys: list[str], headlines: list[Headline]) -> Repor
         for row in sorted(rows, key=lambda row: order.index(tuple(row[key] for key in settings)))
     ]
     header = [
-        *(key.capitalize() if key in _NAMES else key for key in keys),
+        *(key.capitalize() if key in NAMES else key for key in keys),
         "Failed",
         *(h.title for h in shown),
     ]
     is_cut = len(headlines) > len(shown) or len(rows) > _MOST_ROWS
     note = f"sweep.csv has {'the rest of the table, and ' if is_cut else ''}every other statistic."
     return ReportTable("Sweep: results ± their standard errors", header, cells[:_MOST_ROWS], note)
-
-
-def _swept(sweep: dict[str, Any]) -> list[str]:
-    return list(dict.fromkeys(key for job in sweep["jobs"] for key in job["values"]))
-
-
-def _column(group: str, name: str) -> str:
-    return name if group in ("score", "parameter") else f"{group}.{name}"
-
-
-def _leaves(groups: dict[str, Any]) -> list[tuple[str, str, Any]]:
-    return [
-        (_column(group, name), measure, value)
-        for group, names in sorted(groups.items(), key=lambda item: item[0] in ("score", "diagnostics"))
-        for name, own in names.items()
-        for measure, value in own.items()
-    ]
-
-
-def _flat(config: Any, key: str = "") -> dict[str, Any]:
-    if not isinstance(config, dict):
-        return {key[1:]: config}
-    return {k: v for name, value in config.items() for k, v in _flat(value, f"{key}.{name}").items()}
-
-
-def _number(value: float | None) -> float:
-    return math.nan if value is None else value
-
-
-def _label(value: Any) -> Any:
-    """A matrix or a mapping as it would be typed."""
-    if value is None or isinstance(value, bool | list | dict):
-        return json.dumps(value, ensure_ascii=False, separators=(",", ":"))
-    return value
 
 
 def _strict(value: Any) -> Any:

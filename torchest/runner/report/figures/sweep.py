@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from torchest.display.drawing import color, literal, style
 from torchest.runner.folder import atomically
 from torchest.runner.report.figures.canvas import finish, fit_range, panels
-from torchest.runner.report.sweep import Headline, Row
+from torchest.runner.report.summaries import Headline, Row
 
 _MOST_LINES = 14
 
