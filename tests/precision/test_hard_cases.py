@@ -334,3 +334,12 @@ def test_variances_alone_of_a_filter_that_settles(P0, monkeypatch):
     for own, other in zip(found, expected, strict=True):
         assert_allclose(own.mean, other.mean, atol=1e-12)
         assert_allclose(own.std, other.std, rtol=1e-12)
+
+
+def test_the_last_digit_of_a_rotation_leaves_nothing_unknown():
+    """Four samples determine one of the five states. The value is from exact rotations, in 400 digits."""
+    model = te.structural(level=4.742183e-9 * 7.8125e-3**2, season=0, period=24, harmonics=2, R=1.49011612e-8)
+    y = [np.nan, 0, np.nan, np.nan, 0, 0, 0, np.nan]
+    std = te.kalman_filter(model, y).predicted.std[7]
+    assert std[3].item() == pytest.approx(0.582045 * 3.90625e-3, rel=1e-5)
+    assert std[[0, 1, 2, 4]].isinf().all()
