@@ -85,3 +85,24 @@ def test_the_gradient_does_not_stop_where_the_covariance_settles():
 
     y, Q = 100 * np.random.default_rng(0).normal(size=3000), torch.tensor(1.0, dtype=torch.float64)
     assert torch.autograd.gradcheck(log_likelihood, Q.requires_grad_(), eps=1e-5, atol=1e-6, rtol=1e-6)
+
+
+@pytest.mark.parametrize("own", ["Q", "gaps"])
+def test_many_states_alone_and_beside_another_series_with_the_same_start(own):
+    """One group takes another route than two do."""
+
+    def results(Q, y):
+        model = te.LinearModel(A=A, C=np.eye(3, 20), Q=Q[..., None, None] * torch.eye(20), R=1, P0=1)
+        state, process = te.smooth(model, y).state, te.smooth_noise(model, y).process
+        return state.mean, state.cov, process.mean, process.cov
+
+    rng = np.random.default_rng(0)
+    A, y = 0.7 * np.linalg.qr(rng.normal(size=(20, 20))).Q, rng.normal(size=(2, 150, 3))
+    y[1, 20:30, 0] = np.nan if own == "gaps" else 0
+    q = torch.tensor(2.0, dtype=torch.float64, requires_grad=True)
+    together = [x[1] for x in results(torch.stack([q.detach() / 4, q]) if own == "Q" else q, y)]
+    for found, expected in zip(results(q, y[1]), together, strict=True):
+        assert_close(found.detach(), expected.detach())
+        assert_close(
+            *(torch.autograd.grad(x.square().sum(), q, retain_graph=True)[0] for x in (found, expected))
+        )
