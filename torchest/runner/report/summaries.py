@@ -45,6 +45,7 @@ def rows_of(summary: dict[str, Any]) -> list[Row]:
             rows.append(row)
         for series in result.get("series", []):
             groups = {group: names for group, names in series.items() if isinstance(names, dict)}
+            groups.pop("steady_state", None)  # Its matrices are no columns.
             values = {
                 column if measure in ("value", "estimate") else f"{column}.{measure}": _number(value)
                 for column, measure, value in _leaves(groups)
