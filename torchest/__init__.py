@@ -1,12 +1,13 @@
 """Batched state and noise estimation in PyTorch."""
 
+import sys
 from typing import TYPE_CHECKING, Any
 
-from torchest import _moved
+from torchest._compatibility import OldModules
 
 __version__ = "0.2.0"
 
-_moved.install()
+sys.meta_path.insert(0, OldModules())
 
 if TYPE_CHECKING:
     from torchest._api import *  # noqa: F403

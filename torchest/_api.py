@@ -95,3 +95,7 @@ __all__ = [
     "structural",
     "unscented_kalman_filter",
 ]
+
+# A pickle names a class or function by its `__module__`, which must be a path that never changes.
+for _name in __all__:
+    globals()[_name].__module__ = "torchest"

@@ -18,7 +18,7 @@ class InputError(ValueError):
     >>> import torchest as te
     >>> te.LinearModel(A=1, C=1, Q=-1, R=1)  # doctest: +ELLIPSIS
     Traceback (most recent call last):
-    torchest.errors.InputError: Q is a covariance, but the variance Q[0, 0] is -1...
+    torchest.InputError: Q is a covariance, but the variance Q[0, 0] is -1...
     """
 
 
@@ -30,7 +30,7 @@ class IdentifiabilityError(InputError):
     >>> import torchest as te
     >>> te.estimate_noise(te.LinearModel(A=0, C=1, Q=1, R=1), range(100))  # doctest: +IGNORE_EXCEPTION_DETAIL
     Traceback (most recent call last):
-    torchest.errors.IdentifiabilityError: Q and R have the same effect
+    torchest.IdentifiabilityError: Q and R have the same effect
     """
 
 

@@ -1,5 +1,6 @@
 """MkDocs hooks: the README as the first page, the reference from the docstrings, and equations as MathML."""
 
+import ast
 import re
 from pathlib import Path
 
@@ -9,6 +10,13 @@ from mkdocs.structure.files import File
 import torchest as te
 
 ROOT = Path(__file__).parents[2]
+# Where each public name is defined. Its `__module__` says only `torchest`.
+PATHS = {
+    alias.name: f"{node.module}.{alias.name}"
+    for node in ast.parse((ROOT / "torchest/_api.py").read_text("utf-8")).body
+    if isinstance(node, ast.ImportFrom)
+    for alias in node.names
+}
 
 
 def on_files(files, config):
@@ -17,7 +25,7 @@ def on_files(files, config):
     for name in ("CHANGELOG.md", "CONTRIBUTING.md"):
         pages[name] = (ROOT / name).read_text("utf-8").replace("](docs/", "](")
     for title, names in _sections().items():
-        entries = (f"::: {getattr(te, name).__module__}.{name}" for name in names)
+        entries = (f"::: {PATHS[name]}" for name in names)
         pages[_page_of(title)] = "\n\n".join([f"# {title}", *entries])
     for path, text in pages.items():
         files.append(File.generated(config, path, content=text))
@@ -49,9 +57,7 @@ def _page_of(title):
 
 
 def _linked(found):
-    return (
-        f"[{found[0]}][{getattr(te, found[1]).__module__}.{found[1]}]" if found[1] in te.__all__ else found[0]
-    )
+    return f"[{found[0]}][{PATHS[found[1]]}]" if found[1] in te.__all__ else found[0]
 
 
 def _as_mathml(found):

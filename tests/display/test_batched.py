@@ -1,7 +1,5 @@
 import dataclasses
-import gzip
 import pickle
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -176,16 +174,3 @@ def test_a_batch_of_two_does_not_unpack_as_mean_and_cov():
 def test_a_result_pickles_though_its_model_does_not():
     result = batch_of("separate_bias_filter")
     assert pickle.loads(pickle.dumps(result)).to_frame().equals(result.to_frame())
-
-
-def test_objects_of_the_first_release_print_move_and_tabulate():
-    path = Path(__file__).parents[1] / "compatibility/release_0_1/objects.pickle.gz"
-    objects = pickle.loads(gzip.decompress(path.read_bytes()))
-    for value in (objects["models"] | objects["results"]).values():
-        assert len(repr(value).splitlines()) <= 15
-        assert "float32" in repr(value.to(torch.float32))
-        if value.batch_shape:
-            assert value[0].batch_shape == value.batch_shape[1:]
-        if hasattr(value, "to_frame"):
-            assert len(value.to_frame())
-    assert "not tested" in objects["results"]["estimate_noise"].summary()

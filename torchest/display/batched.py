@@ -8,6 +8,7 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor
 
+from torchest._compatibility import Pickled, State
 from torchest.display.text import aligned, describe
 from torchest.errors import InputError
 from torchest.linalg.layout import Shape, distinct
@@ -17,7 +18,7 @@ from torchest.linalg.layout import Shape, distinct
 Change = Callable[[Tensor, int | None], Tensor]
 
 
-class Batched:
+class Batched(Pickled):
     """A frozen dataclass of tensors whose leading axes are a batch of series."""
 
     # The ranks of the fields whose batch axes may be fewer than the whole's.
@@ -74,6 +75,17 @@ class Batched:
                 "one of its tensors."
             )
         return self._map(selecting(self.batch_shape, series))
+
+    def __getstate__(self) -> State:
+        state = super().__getstate__()
+        return state if state.get("_origin") is None else state | {"_origin": vars(state["_origin"])}
+
+    def __setstate__(self, state: State) -> None:
+        from torchest.display.origin import Origin
+
+        super().__setstate__(state)
+        if vars(self).get("_origin") is not None:
+            vars(self)["_origin"] = Origin(**vars(self)["_origin"])
 
     def _map(self, change: Change) -> Self:
         twin = object.__new__(type(self))

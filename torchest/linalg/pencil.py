@@ -35,9 +35,6 @@ class PencilStructure(NamedTuple):
     tolerance: Tensor
 
 
-Structure = PencilStructure  # Its name in pickles of release 0.1.
-
-
 class Split(NamedTuple):
     """The solution of `E x[k+1] = A x[k] + e[k]`::
 

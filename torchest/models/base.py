@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 import torch
 from torch import Tensor
 
+from torchest._compatibility import State, read_state, versioned
 from torchest.display.batched import Batched, Change
 from torchest.display.text import counted
-from torchest.errors import InputError
+from torchest.errors import InputError, silently
 from torchest.linalg.layout import Shape
 from torchest.models.validation.arrays import ArrayLike, common_batch, require_finite
 from torchest.models.validation.covariances import (
@@ -51,6 +52,20 @@ class Model(Batched):
             if name.startswith("__") or "_trained" not in vars(self):
                 raise AttributeError(f"{type(self).__name__} has no attribute {name!r}")
             return getattr(self._trained.current(), name)
+
+    def __getstate__(self) -> State:
+        """The arguments that build it again, with any parameters that it follows."""
+        trained = vars(self).get("_trained")
+        fields = {name: x for name, x in vars(trained.built if trained else self).items() if name[0] != "_"}
+        return versioned(fields | (trained.parameters if trained else {}))
+
+    def __setstate__(self, state: State) -> None:
+        # A user's subclass may take other arguments, and have attributes of its own.
+        kind: Any = next(kind for kind in type(self).__mro__ if Model in kind.__bases__)
+        state, names = read_state(state), [field.name for field in dataclasses.fields(kind)]
+        with silently():
+            kind.__init__(self, **{name: state.pop(name) for name in names if name in state})
+        vars(self).update(state)
 
     def _store(self, **given: ArrayLike) -> None:
         """Validate the matrices and set them as fields. None leaves an optional one out."""

@@ -9,7 +9,7 @@ from torchest.errors import InputError
 from torchest.linalg.layout import Shape
 from torchest.linalg.small import precise
 from torchest.models.base import Model
-from torchest.models.discretize import Discretized, discretize, read_intervals, sample
+from torchest.models.discretize import read_intervals, sample
 from torchest.models.linear import LINEAR_AXES, LinearModel
 from torchest.models.validation.arrays import ArrayLike
 from torchest.models.validation.matrices import Matrix, PerStep
@@ -115,11 +115,3 @@ def as_linear(model: object, caller: str) -> LinearModel:
     require_model(model, LinearModel, caller)
     assert isinstance(model, LinearModel)
     return model
-
-
-__all__ = [
-    "ContinuousModel",
-    "Discretized",
-    "as_linear",
-    "discretize",
-]  # Pickles of 0.1 look for two of these here.

@@ -5,6 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
+from torchest._compatibility import State
 from torchest.display.over_time import OverTime, first_series
 from torchest.display.text import WIDTH, describe, number
 from torchest.errors import InputError
@@ -53,6 +54,12 @@ class Gaussian(OverTime):
         """The axes before time. For one that no result holds, such as an online step's, all but the last."""
         return tuple(self.mean.shape[: -2 if self._field else -1])
 
+    def __setstate__(self, state: State) -> None:
+        if "variance" in state:
+            vars(self).clear()
+            object.__setattr__(self, "__class__", Marginals)
+        super().__setstate__(state)
+
     def _fields(self) -> dict[str, Any]:
         return {name: x for name, x in vars(self).items() if name[0] != "_"}
 
@@ -90,6 +97,10 @@ class Marginals(Gaussian):
 
     def __init__(self, mean: Tensor, variance: Tensor) -> None:
         vars(self).update(mean=mean, variance=variance)
+
+    def __reduce__(self) -> tuple:
+        """This class is private, so the pickle names its base."""
+        return Gaussian, (None, None), self.__getstate__()
 
     @property
     def _variance(self) -> Tensor:

@@ -154,10 +154,6 @@ class NonlinearModel(Model):
             object.__setattr__(self, name, function)
         object.__setattr__(self, "angles", _read_angles(angles, self.sensors))
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        """Release 0.1 had no angles."""
-        vars(self).update(state if "_trained" in state else {"angles": ()} | state)
-
     @property
     def states(self) -> int:
         """n, the size of x."""

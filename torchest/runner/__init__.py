@@ -4,3 +4,5 @@ from torchest.runner.load import Run, load
 from torchest.runner.run import run
 
 __all__ = ["Run", "load", "run"]
+
+Run.__module__ = __name__  # The path by which a pickle names it.

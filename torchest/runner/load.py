@@ -6,6 +6,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from torchest._compatibility import Pickled
 from torchest.errors import InputError
 from torchest.runner.report.summaries import found_jobs, read_json, rows_of, sweep_rows
 
@@ -14,7 +15,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False)
-class Run:
+class Run(Pickled):
     """The results in one folder, of a run or of a sweep. Each file is read when it is first asked for.
 
     Attributes

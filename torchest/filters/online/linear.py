@@ -11,7 +11,6 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchest.errors import InputError
-from torchest.filters.linear.diffuse import infer
 from torchest.filters.linear.forward import covariance_step, mean_step
 from torchest.filters.linear.likelihood import log_normaliser
 from torchest.filters.linear.precision import warn_of_coarse_data, warn_of_doubt
@@ -24,16 +23,15 @@ from torchest.filters.online.forms import (
     Form,
     Reading,
     first_form,
-    square_root_form,
 )
 from torchest.filters.updates import Update
 from torchest.linalg.layout import Layout, Shape
-from torchest.linalg.small import add_product, discrepancy, identity, precise, product, stacked
+from torchest.linalg.small import discrepancy, identity, precise, product, stacked
 from torchest.linalg.timeline import map_tensors
 from torchest.models.continuous import ContinuousModel, as_linear
 from torchest.models.discretize import sample
 from torchest.models.gaussian import Gaussian
-from torchest.models.linear import LinearModel, Prior, prior_of
+from torchest.models.linear import LinearModel, prior_of
 from torchest.models.validation.arrays import common_batch, follow
 from torchest.models.validation.matrices import PerStep, over_time
 from torchest.models.validation.measurements import matrices_like, split_gaps
@@ -262,23 +260,3 @@ def require_batch(shapes: Mapping[str, Shape], batch: Shape) -> None:
         and common_batch({**shapes, "the first step": batch}) != batch
     ):
         raise InputError(f"The first step fixed the batch shape {batch}, but now it is {shapes}.")
-
-
-def resumed(model: LinearModel, steps: int, old: Any) -> LinearStream:
-    """From the state of a filter that release 0.1 pickled, which kept no log-likelihood."""
-    stream = LinearStream(model, old.layout.batch, old.x)
-    x, P, scale = map_tensors(precise, (old.x, old.P, old.scale))
-    stream.steps, stream.steady = steps, None
-    if old.response is None:
-        stream.form = CovarianceForm(x, P, torch.full_like(x[:1], torch.nan), scale)
-        return stream
-    posterior, sensitivity = infer(old.information, old.score), precise(old.response)
-    directions = posterior.blind * posterior.unit, identity(len(x), x) * posterior.unseen
-    unknown = torch.cat(
-        [product(sensitivity, part).expand(-1, -1, -1, x.shape[-1]) for part in directions], 1
-    )
-    prior = Prior(
-        add_product(x, sensitivity, posterior.mean), P + posterior.variance_of(sensitivity)[0], unknown
-    )
-    stream.form = replace(square_root_form(prior, scale, x.shape[-1]), earlier=torch.nan)
-    return stream

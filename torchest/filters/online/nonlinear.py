@@ -25,7 +25,7 @@ from torchest.filters.nonlinear.options import FilterOptions
 from torchest.filters.online.linear import for_one_step, require_batch
 from torchest.linalg.compiled import compiles_natively
 from torchest.linalg.jacobian import differentiation
-from torchest.linalg.layout import Shape
+from torchest.linalg.layout import Layout, Shape
 from torchest.linalg.native.loop import signature_of
 from torchest.linalg.small import diagonal
 from torchest.linalg.timeline import TIME, Outputs, map_tensors, needs_gradient, window
@@ -42,26 +42,30 @@ class NonlinearStream:
     """`advance` gives a new stream, so a step that is refused or only tried changes nothing."""
 
     def __init__(
-        self, model: NonlinearModel, batch: Shape, y: Tensor, u: Tensor | None, options: FilterOptions
+        self, model: NonlinearModel, batch: Shape, like: Tensor, inputs: int | None, options: FilterOptions
     ) -> None:
-        self.model, self.like, self.steps = model, y.new_empty(0), 0
-        self.inputs = None if u is None else u.shape[-1]
-        first = Measurements(
-            y.unsqueeze(-2), None if u is None else self.follow(u).unsqueeze(-2), None, None, batch
-        )
-        with differentiation():
-            self.filter = GaussianFilter.of(model, first, options)
-            self.plant, self.trainable, self.traceable = plant_of(self.filter.problem)
-        self.layout, self.prediction = self.filter.problem.layout, self.filter.start
-        self.total = y.new_zeros(self.layout.batch, dtype=torch.float32 if y.is_mps else torch.float64)
+        self.model, self.like, self.steps = model, like.new_empty(0), 0
+        self.inputs, self.options, self.layout = inputs, options, Layout(batch, batch)
+        self.filter: Any = None
+        self.prediction: Any = None
+        self.total = like.new_zeros(batch, dtype=torch.float32 if like.is_mps else torch.float64)
         self.warned = torch.zeros_like(self.total, dtype=torch.bool)
-        self.noise = {name: x for name, x in matrices_like(model, y).items() if name in "QS"}
+        self.noise = {name: x for name, x in matrices_like(model, like).items() if name in "QS"}
         self.bias: Gaussian | None = None
         self.variances: Tensor | None = None
         self.loops: dict[Any, Loop | None] = {}
 
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"loops": {}}
+    def _prepare(self, y: Tensor, u: Tensor | None) -> None:
+        """This calls f and h, so it waits for a step: while a pickle loads, they may be incomplete."""
+        u = None if u is None else u.unsqueeze(-2)
+        first = Measurements(y.unsqueeze(-2), u, None, None, self.layout.batch)
+        with differentiation():
+            prepared = GaussianFilter.of(self.model, first, self.options)
+            self.plant, self.trainable, self.traceable = plant_of(prepared.problem)
+        self.filter, self.layout = prepared, prepared.problem.layout
+        if self.steps == 0:
+            self.prediction, self.total = prepared.start, self.total.expand(self.layout.batch)
+            self.warned = self.warned.expand(self.layout.batch)
 
     def __copy__(self) -> "NonlinearStream":
         twin = object.__new__(NonlinearStream)
@@ -83,6 +87,8 @@ class NonlinearStream:
             raise InputError(
                 f"u had {self.inputs or 0} entries at the first step, but now has {inputs or 0}."
             )
+        if self.filter is None:
+            self._prepare(y, u)
         stream, gaps = copy.copy(self), y.isnan()
         with differentiation():
             at, exact = self._moment(y.masked_fill(gaps, 0), ~gaps, u, changes)

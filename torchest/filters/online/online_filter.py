@@ -7,14 +7,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchest._compatibility import Pickled, State, read_state, versioned
 from torchest.display.text import counted
 from torchest.errors import InputError, silently
 from torchest.filters.failures import blank, flag_failures
 from torchest.filters.gate import GATE, distance_of, gate_step, without
 from torchest.filters.linear.diffuse import mark_unknown
 from torchest.filters.nonlinear.options import FilterOptions
-from torchest.filters.online.linear import LinearStream, require_batch, resumed
+from torchest.filters.online.linear import LinearStream, require_batch
 from torchest.filters.online.nonlinear import NonlinearStream
+from torchest.filters.online.state import state_of, stream_of
 from torchest.linalg.small import from_lanes, to_lanes
 from torchest.models.base import Model
 from torchest.models.continuous import ContinuousModel
@@ -31,7 +33,7 @@ from torchest.models.validation.measurements import (
 )
 
 
-class OnlineFilter:
+class OnlineFilter(Pickled):
     """A filter that takes one measurement at a time, in constant memory.
 
     Its estimates are those of `kalman_filter`, `extended_kalman_filter` or `unscented_kalman_filter`. The
@@ -98,14 +100,26 @@ class OnlineFilter:
         self._streaks: dict[tuple, Tensor] | None = {} if flag("robust", robust) else None
         self._outliers: Tensor | None = None
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        if "_state" not in state:
-            vars(self).update(state)
-            return
-        OnlineFilter.__init__(self, state["_model"])
-        if (old := state["_state"]) is not None:
-            self._stream = resumed(state["_model"], state["_steps"], old)
-            self._failed = old.failed if old.failed.any() else None
+    def __getstate__(self) -> State:
+        """`state.py` lists the keys."""
+        given = self._options._asdict() | {"robust": self._streaks is not None}
+        options = {
+            name: x if isinstance(x, str | int | float) else as_tensor(name, x) for name, x in given.items()
+        }
+        state = {"model": self._model, "options": options, "steps": 0}
+        if self._stream is not None:
+            state |= state_of(self._stream) | {"failed": self.failed, "innovation": self._innovation}
+            state |= {"outliers": self._outliers, "streaks": self._streaks}
+        return versioned(state)
+
+    def __setstate__(self, state: State) -> None:
+        state = read_state(state)
+        OnlineFilter.__init__(self, state["model"], **state["options"])
+        if state["steps"]:
+            self._stream = stream_of(state, self._options)
+            self._failed = state["failed"] if state["failed"].any() else None
+            self._innovation, self._outliers = state["innovation"], state["outliers"]
+            self._streaks = state["streaks"]
 
     @property
     def failed(self) -> Tensor:
@@ -179,7 +193,7 @@ class OnlineFilter:
         if stream is None:
             batch = common_batch(model._batches() | batches)
             if isinstance(model, NonlinearModel):
-                stream = NonlinearStream(model, batch, y, u, self._options)
+                stream = NonlinearStream(model, batch, y, None if u is None else u.shape[-1], self._options)
             else:
                 stream = LinearStream(model, batch, y)
         require_batch(batches, stream.layout.batch)
@@ -284,7 +298,3 @@ def _one_step(name: str, values: ArrayLike, size: int | None) -> Tensor:
             f"{name} must hold one step, with shape (..., {size}), but has {tuple(tensor.shape)}."
         )
     return tensor
-
-
-class _State:
-    """What release 0.1 pickled."""

@@ -152,7 +152,7 @@ class _Reader:
                 failed,
                 trajectories,
                 innovation=None if innovation is None else self.innovation(innovation),
-                scores=self.scores(fields, type(result).__module__.startswith("torchest.")),
+                scores=self.scores(fields, type(result).__module__.split(".")[0] == "torchest"),
                 parameters=parameters,
                 covariances={name: prior[name] for name in "QR"} | covariances if covariances else {},
             )

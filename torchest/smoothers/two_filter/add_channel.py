@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchest.display.over_time import OverTime
 from torchest.errors import InputError
 from torchest.filters.failures import blank
 from torchest.filters.linear.precision import best_solution, deliver
@@ -29,7 +28,7 @@ from torchest.models.validation.measurements import Measurements, matrices_like,
 from torchest.smoothers.linear import smooth_quickly
 from torchest.smoothers.square_root import smooth_stably
 from torchest.smoothers.two_filter.combination import checked_twice
-from torchest.smoothers.two_filter.error_model import ErrorModel, Source
+from torchest.smoothers.two_filter.error_model import ErrorModel, Source, WithErrorModel
 from torchest.smoothers.two_filter.smooth_two_filter import TwoFilterResult
 
 # The chain's own rounding is small beside the earlier deviation, so not beside one that is far smaller.
@@ -37,7 +36,7 @@ _MOST_NARROWING = 1e3
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class ChannelResult(OverTime):
+class ChannelResult(WithErrorModel):
     """What `add_channel` returns. It can take a further channel in turn.
 
     Attributes

@@ -11,7 +11,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchest._compatibility import State
 from torchest.display.batched import Change, mapped
+from torchest.display.over_time import OverTime
 from torchest.filters.linear.forward import ForwardPass, as_riccati_map
 from torchest.filters.linear.start import Start
 from torchest.linalg.small import precise, product
@@ -59,6 +61,31 @@ class ErrorModel:
             source = Source(mapped(source.matrices, wide, 3), mapped(source.prior, wide, 2), record, mean)
         matrices, start = mapped((self.matrices, self.start), wide, 3)
         return ErrorModel(matrices, start, mapped(self.observed, wide, 2), self.spoilt, source)
+
+
+class WithErrorModel(OverTime):
+    """The base of the results that `add_channel` takes. Their pickles hold the error model as dicts."""
+
+    def __getstate__(self) -> State:
+        error = dict(vars(vars(self)["_error"]))
+        if isinstance(error["start"], Start):
+            error["start"] = error["start"]._asdict()
+        if (source := error["source"]) is not None:
+            error["source"] = source._asdict() | {
+                "prior": source.prior._asdict(),
+                "record": vars(source.record),
+            }
+        return super().__getstate__() | {"_error": error}
+
+    def __setstate__(self, state: State) -> None:
+        super().__setstate__(state)
+        error = dict(vars(self)["_error"])
+        if isinstance(error["start"], dict):
+            error["start"] = Start(**error["start"])
+        if (source := error["source"]) is not None:
+            prior, record = Prior(**source["prior"]), Measurements(**source["record"])
+            error["source"] = Source(source["matrices"], prior, record, source["mean"])
+        vars(self)["_error"] = ErrorModel(**error)
 
 
 def smoothing_error(

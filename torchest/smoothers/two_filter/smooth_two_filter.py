@@ -4,7 +4,6 @@ from dataclasses import dataclass, field, replace
 
 from torch import Tensor
 
-from torchest.display.over_time import OverTime
 from torchest.errors import warn
 from torchest.filters.linear.precision import best_solution, deliver
 from torchest.filters.linear.preparation import prepare
@@ -19,12 +18,12 @@ from torchest.models.validation.labels import labelled
 from torchest.models.validation.measurements import matrices_like
 from torchest.smoothers.square_root import smooth_stably
 from torchest.smoothers.two_filter.combination import checked_twice
-from torchest.smoothers.two_filter.error_model import ErrorModel, Source
+from torchest.smoothers.two_filter.error_model import ErrorModel, Source, WithErrorModel
 from torchest.smoothers.two_filter.square_root_backward import backward_stably
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class TwoFilterResult(OverTime):
+class TwoFilterResult(WithErrorModel):
     """What `smooth_two_filter` returns.
 
     Attributes

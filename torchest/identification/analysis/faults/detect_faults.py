@@ -7,6 +7,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from torchest._compatibility import Pickled
 from torchest.display.batched import Batched, selecting
 from torchest.display.origin import sensor_names, state_names
 from torchest.display.over_time import first_series
@@ -35,7 +36,7 @@ _LARGEST = 1e11
 
 
 @dataclass(frozen=True)
-class Fault:
+class Fault(Pickled):
     """One event.
 
     Attributes

@@ -1,12 +1,9 @@
 """Calls that use only release 0.1's names. They make the fixtures, and run again in every later release."""
 
-import dataclasses
-import inspect
-
 import numpy as np
-import torch
 
 import torchest as te
+from tests.compatibility.recording import OnlineCase
 from torchest.models import examples
 
 STEPS, STOP = 40, 20
@@ -28,6 +25,15 @@ RUNS = {
     name: arguments if name in ("nile", "log") else (*arguments, "runs=3", "steps=100")
     for name, arguments in RUNS.items()
 }
+SWEEPS = {}
+FLAGS = [
+    ["--help"],
+    ["-h"],
+    ["--version"],
+    *([flag, kind] for flag in ("--cfg", "-c") for kind in ("job", "hydra", "all")),
+    *([flag, "mine", "model=plant", "-c", "job"] for flag in ("--config-dir", "-cd")),
+    *([flag, "-c", "job"] for flag in ("--multirun", "-m")),
+]
 
 
 def models():
@@ -81,37 +87,11 @@ def results():
     return found | {estimator.__name__: estimator(*long) for estimator in estimators}
 
 
-def online_filters():
-    """Each with its model's name and the steps that it has taken. After one, part of the start is unknown."""
-    filters = []
-    for name, steps in [("linear", 0), ("linear", 1), ("linear", STOP), ("varying", STOP), ("exact", 1)]:
+def online_cases():
+    """After one step, part of the start is still unknown."""
+    cases = {}
+    for name, stop in [("linear", 0), ("linear", 1), ("linear", STOP), ("varying", STOP), ("exact", 1)]:
         model = models()[name]
-        running, y = te.OnlineFilter(model), measurements(model)
-        for k in range(steps):
-            running.step(y[:, k], INPUT[k])
-        filters.append((name, steps, running))
-    return filters
-
-
-def arrays_of(value, path=""):
-    """Every tensor under the public fields of a model or result, by its dotted name."""
-    if isinstance(value, torch.Tensor):
-        return {path: value.numpy()}
-    if not dataclasses.is_dataclass(value):
-        return {}
-    names = [field.name for field in dataclasses.fields(value) if not field.name.startswith("_")]
-    names += ["std"] * isinstance(value, te.Gaussian)
-    return {key: x for name in names for key, x in arrays_of(getattr(value, name), f"{path}.{name}").items()}
-
-
-def signature_of(function):
-    """Name, kind and default of each parameter."""
-    return [
-        [name, parameter.kind.name, None if parameter.default is parameter.empty else repr(parameter.default)]
-        for name, parameter in inspect.signature(function).parameters.items()
-    ]
-
-
-def members_of(kind):
-    fields = [field.name for field in dataclasses.fields(kind)] if dataclasses.is_dataclass(kind) else []
-    return sorted({name for name in (*dir(kind), *fields) if not name.startswith("_")})
+        steps = [{"y": y, "u": u} for y, u in zip(measurements(model).unbind(1), INPUT, strict=True)]
+        cases[f"{name} after {stop}"] = OnlineCase(model, steps, stop)
+    return cases

@@ -1,0 +1,159 @@
+"""Converts between an online filter's streams and the plain state that its pickle holds.
+
+Tensors start with the batch axes. Before the first step the state has only the first three keys.
+
+    model, options      `OnlineFilter(model, **options)`
+    steps               how many it has taken
+    batch, dtype        the batch shape, and the name of the results' dtype
+    failed              (...), on the results' device
+    innovation          the last one, a Gaussian or None
+    outliers, streaks   (..., m) or None; and None, or how many readings in a row each sensor has been beyond
+                        the gate, by the flattened pattern of a step's own C, or by () for the model's
+    prediction          of the next state, with any bias appended
+        mean, cov       (..., n) and (..., n, n)
+        log_likelihood  (...), of the steps so far
+        warned          (...), the series whose loss of precision has been reported
+
+A nonlinear model's state also has `bias`, its last estimate or None; `variances` (..., n), the last filtered
+ones; and `inputs`, the size of u or None. A linear model's prediction is in float64, and also has:
+
+        diffuse          (..., n, d) or None: directions of unknown size, which `cov` leaves out
+        contradicted     (...), the series in which noise-free sensors disagree, so that their likelihood is 0
+        operating_point  (..., n) or None: added to a series' mean if its first measurement supports that
+        square_root      None in covariance form
+            factor              (..., n, k), with cov = factor factor'
+            rerun               [mean, diffuse, factor] as the rescaled rerun has them, in the model's units
+            largest_noise_free  (...), the largest term so far in a noise-free measurement
+            diffuse_terms       the fields of a `DiffuseVolume`, which `log_likelihood` includes
+
+Its state also has `previous`. For a continuous model that holds the last step's `y`, `u`, `C` and `R`, and
+the `prediction` before it, to predict again over another dt. Otherwise it is None.
+"""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchest._compatibility import State
+from torchest.errors import silently
+from torchest.filters.nonlinear.options import FilterOptions
+from torchest.filters.online.forms import CovarianceForm, SquareRootForm, square_root_form
+from torchest.filters.online.linear import LinearStream
+from torchest.filters.online.nonlinear import NonlinearStream
+from torchest.filters.square_root.filter import SquareRootFilter
+from torchest.filters.square_root.twins import OTHER_UNITS, first_twin
+from torchest.filters.square_root.volume import DiffuseVolume
+from torchest.linalg.layout import Layout
+from torchest.linalg.timeline import TIME, map_tensors
+from torchest.models.linear import Prior
+from torchest.models.nonlinear import NonlinearModel
+
+
+def state_of(stream: LinearStream | NonlinearStream) -> State:
+    layout, dtype = stream.layout, str(stream.like.dtype).removeprefix("torch.")
+    state: State = {"steps": stream.steps, "batch": layout.batch, "dtype": dtype}
+    if isinstance(stream, NonlinearStream):
+        mean, cov = (_unpack(layout, x.unsqueeze(TIME)) for x in stream.prediction)
+        prediction = {
+            "mean": mean[..., 0],
+            "cov": cov,
+            "log_likelihood": stream.total,
+            "warned": stream.warned,
+        }
+        state |= {"prediction": prediction, "bias": stream.bias, "inputs": stream.inputs}
+        return state | {"variances": _unpack(layout, stream.variances)[..., 0]}
+    previous = None
+    if stream.redo is not None:
+        before, y, u, changes = stream.redo
+        previous = {"prediction": _prediction_of(before), "y": y, "u": u} | {x: changes.get(x) for x in "CR"}
+    return state | {"prediction": _prediction_of(stream), "previous": previous}
+
+
+def stream_of(state: State, options: FilterOptions) -> LinearStream | NonlinearStream:
+    like = state["failed"].new_empty(0, dtype=getattr(torch, state["dtype"]))
+    prediction, steps = state["prediction"], state["steps"]
+    if isinstance(state["model"], NonlinearModel):
+        nonlinear = NonlinearStream(state["model"], state["batch"], like, state["inputs"], options)
+        parts = prediction["mean"][..., None], prediction["cov"], state["variances"][..., None]
+        mean, cov, nonlinear.variances = (_pack(nonlinear.layout, x) for x in parts)
+        nonlinear.prediction, nonlinear.steps = (mean.squeeze(TIME), cov.squeeze(TIME)), steps
+        nonlinear.total, nonlinear.warned = prediction["log_likelihood"], prediction["warned"]
+        nonlinear.bias = state["bias"]
+        return nonlinear
+    with silently():
+        start = LinearStream(state["model"], state["batch"], like)
+    stream = _linear_stream(start, steps, prediction)
+    if (last := state["previous"]) is not None:
+        changes = {name: last[name] for name in "CR" if last[name] is not None}
+        stream.redo = _linear_stream(start, steps - 1, last["prediction"]), last["y"], last["u"], changes
+    return stream
+
+
+def _unpack(layout: Layout, values: Any) -> Tensor:
+    return layout.unpack_covariances(values, 1)[..., 0, :, :]
+
+
+def _pack(layout: Layout, values: Tensor) -> Tensor:
+    return layout.pack_matrices(values.unsqueeze(-3))
+
+
+def _prediction_of(stream: LinearStream) -> State:
+    layout, form = stream.layout, stream._current_form()
+    state = {
+        "log_likelihood": layout.unpack_numbers(form.log_likelihood),
+        "warned": stream.flagged[0],
+        "contradicted": stream.flagged[1],
+        "operating_point": None if stream.shift is None else _unpack(layout, stream.shift)[..., 0],
+    }
+    if isinstance(form, CovarianceForm):
+        state |= {"mean": _unpack(layout, form.x)[..., 0], "cov": _unpack(layout, form.P)}
+        return state | {"diffuse": None, "square_root": None}
+    root, columns = form.filter, form.filter.columns
+    rows, largest, volume = map_tensors(
+        lambda x: _unpack(layout, first_twin(x)), (root.rows, root.largest_exact, root.volume)
+    )
+    factor = rows[..., columns.xi]
+    return state | {
+        "mean": rows[..., 0],
+        "cov": factor @ factor.mT,
+        "diffuse": rows[..., columns.d] if columns.diffuse else None,
+        "square_root": {
+            "factor": factor,
+            "rerun": root.rows[layout.groups :].reshape(rows.shape) / OTHER_UNITS,
+            "largest_noise_free": largest[..., 0, 0],
+            "diffuse_terms": volume._asdict(),
+        },
+    }
+
+
+def _linear_stream(start: LinearStream, steps: int, prediction: State) -> LinearStream:
+    stream, layout, scale = start.__copy__(), start.layout, start.form.scale
+    stream.steps, stream.steady = steps, None if steps else start.steady
+    stream.flagged = torch.stack([prediction["warned"], prediction["contradicted"]])
+    if (shift := prediction["operating_point"]) is not None:
+        stream.shift = _pack(layout, shift[..., None])
+    mean, diffuse, stored = prediction["mean"][..., None], prediction["diffuse"], prediction["square_root"]
+    total = _pack(layout, prediction["log_likelihood"][..., None, None])
+    if stored is None:
+        prior = map_tensors(lambda x: _pack(layout, x), Prior(mean, prediction["cov"], diffuse))
+        if diffuse is None:
+            stream.form = CovarianceForm(prior.mean, prior.cov, total, scale)
+        else:
+            stream.form = SquareRootForm(square_root_form(prior, scale, layout.groups).filter, scale, total)
+        return stream
+
+    def both(first: Tensor, second: Tensor) -> Tensor:
+        return torch.stack([first, second]).reshape(2 * math.prod(layout.batch), *first.shape[-2:])
+
+    rows = torch.cat([x for x in (mean, diffuse, stored["factor"]) if x is not None], -1)
+    unknowns, largest = (
+        0 if diffuse is None else diffuse.shape[-1],
+        stored["largest_noise_free"][..., None, None],
+    )
+    root = SquareRootFilter(both(rows, stored["rerun"] * OTHER_UNITS), 1, unknowns, scale)
+    root.largest_exact = both(largest, largest * OTHER_UNITS)
+    root.volume = DiffuseVolume(**{name: both(x, x) for name, x in stored["diffuse_terms"].items()})
+    stream.form = SquareRootForm(root, scale, total + first_twin(root.volume.logarithm))
+    return stream
