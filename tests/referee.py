@@ -138,20 +138,25 @@ class Dense:
         return -(len(V) * np.log(2 * np.pi) + np.linalg.slogdet(system)[1] + misfit) / 2
 
 
-def assert_close(actual, expected, tolerance=1e-9):
-    """Relative to the largest expected entry, or to 1 where all are smaller."""
+def assert_close(actual, expected, tolerance=1e-9, *, scale=0.0, gaps=False):
+    """Relative to the largest finite expected entry. Infinities must match.
+
+    Where the true values are zero, give the `scale` of the terms that cancel. NaN is an error unless the test
+    expects `gaps`, and then it must be in the same places.
+    """
     actual, expected = (
         np.asarray(x.detach() if isinstance(x, torch.Tensor) else x) for x in (actual, expected)
     )
-    size = np.abs(expected[np.isfinite(expected)]).max(initial=1.0)
+    size = np.abs(expected[np.isfinite(expected)]).max(initial=scale)
     assert actual.shape == expected.shape
-    np.testing.assert_allclose(actual, expected, rtol=0, atol=tolerance * size)
+    np.testing.assert_allclose(actual, expected, rtol=0, atol=tolerance * size, equal_nan=gaps)
 
 
-def assert_gaussian(actual, expected, tolerance=1e-9, at=slice(None)):
+def assert_gaussian(actual, expected, tolerance=1e-9, at=slice(None), *, scale=0.0, gaps=False):
+    """`scale` is in the units of the mean. Only the mean may have `gaps`."""
     mean, cov = (expected.mean, expected.cov) if isinstance(expected, te.Gaussian) else expected
-    assert_close(actual.mean[at], mean, tolerance)
-    assert_close(actual.cov[at], cov, tolerance)
+    assert_close(actual.mean[at], mean, tolerance, scale=scale, gaps=gaps)
+    assert_close(actual.cov[at], cov, tolerance, scale=scale**2)
 
 
 def plain_smoother(case):

@@ -34,7 +34,9 @@ def assert_same_results(name, device, dtype, tolerance):
     for field, values in tensors_of(ESTIMATORS[name](y.to(dtype).to(device), u.to(dtype).to(device))).items():
         assert values.device.type == device, field
         assert values.dtype == (dtype if values.is_floating_point() else expected[field].dtype), field
-        assert_close(values.cpu().double(), expected[field].double(), tolerance)
+        assert_close(
+            values.cpu().double(), expected[field].double(), tolerance, gaps=field == ".innovation.mean"
+        )
 
 
 @every_estimator
@@ -92,7 +94,7 @@ def test_a_record_long_enough_to_be_replayed(name):
     expected = tensors_of(ESTIMATORS[name](y, u))
     with stand_in():
         for field, values in tensors_of(ESTIMATORS[name](y.to(DEVICE), u.to(DEVICE))).items():
-            assert_close(values.cpu().double(), expected[field].double())
+            assert_close(values.cpu().double(), expected[field].double(), gaps=field == ".innovation.mean")
 
 
 def test_series_with_their_own_gaps_take_few_calls():

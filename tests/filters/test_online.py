@@ -68,7 +68,7 @@ def test_one_infinite_series_stays_failed():
     online = te.OnlineFilter(te.LinearModel(A=1, C=1, Q=1, R=1, P0=1))
     with pytest.warns(te.EstimationWarning, match="infinite"):
         online.step([[2], [np.inf]])
-    assert_close(online.step([[1], [1]]).mean, [[1], [np.nan]])
+    assert_close(online.step([[1], [1]]).mean, [[1], [np.nan]], gaps=True)
     assert online.failed.tolist() == [False, True]
 
 
@@ -82,5 +82,5 @@ def test_each_step_may_have_its_own_interval_and_sensors():
         assert_gaussian(
             expected.filtered, online.step(y[k], dt=dt[k - 1] if k else None, C=C[k], R=R[k]), at=k
         )
-        assert_gaussian(expected.innovation, online.innovation, at=k)
+        assert_gaussian(expected.innovation, online.innovation, at=k, gaps=np.isinf(R[k]))
     assert_close(online.log_likelihood, expected.log_likelihood)

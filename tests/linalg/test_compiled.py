@@ -32,7 +32,9 @@ def assert_same(run, loops_run, tolerance=1e-10):
         found = tensors_of(run())
     assert loops_run
     for field in expected:
-        assert_close(found[field].double(), expected[field].double(), tolerance)
+        assert_close(
+            found[field].double(), expected[field].double(), tolerance, gaps=field == ".innovation.mean"
+        )
 
 
 @pytest.mark.parametrize("name", ["OnlineFilter", "smooth_noise", "separate_bias_filter"])

@@ -31,5 +31,5 @@ def test_a_run_without_a_steady_state_is_nan_and_harms_no_other():
         torch.tensor([0.5, 1.0, 3.0], dtype=torch.float64)[:, None, None],
         torch.ones(1, 1, dtype=torch.float64),
     )
-    assert_close(solve_lyapunov(A, one).flatten(), [4 / 3, np.nan, np.nan])
-    assert_close(solve_riccati(A, 0 * one, one, one).flatten(), [4 / 3, np.nan, np.nan])
+    assert_close(solve_lyapunov(A, one).flatten(), [4 / 3, np.nan, np.nan], gaps=True)
+    assert_close(solve_riccati(A, 0 * one, one, one).flatten(), [4 / 3, np.nan, np.nan], gaps=True)

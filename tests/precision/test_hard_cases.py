@@ -16,6 +16,7 @@ from tests.precision.field_models import companion
 from tests.precision.judge import Judge
 from tests.referee import Dense, assert_close, assert_gaussian, random_case
 from torchest.filters.linear import precision, rounding
+from torchest.filters.square_root.record import SquareRootRun
 
 NOISE = np.random.default_rng(0).normal(size=10_000)
 
@@ -229,7 +230,7 @@ def test_R_switches_a_sensor_off(name, variance):
         if field in (".innovation.cov", ".measurement.cov"):
             assert found[field][:, 3:7, 1, 1].isinf().all()
         else:
-            assert_close(found[field].double(), expected.double())
+            assert_close(found[field].double(), expected.double(), gaps=field == ".innovation.mean")
 
 
 def test_a_measurement_without_a_variance_is_refused():
@@ -299,13 +300,23 @@ def test_the_square_root_form_has_the_same_two_derivatives(monkeypatch):
     torch.testing.assert_close(derivatives(), expected, rtol=1e-7, atol=1e-7)
 
 
-def test_only_the_series_in_doubt_are_computed_again(monkeypatch):
+def test_only_the_ill_conditioned_series_are_computed_again(monkeypatch):
+    counts, initialize = [], SquareRootRun.__init__
+
+    def counting(run, problem):
+        counts.append(problem.groups * problem.series)
+        initialize(run, problem)
+
+    monkeypatch.setattr(SquareRootRun, "__init__", counting)
     dt = np.ones((3, 19))
     dt[1, 9] = 3e4
     model = te.ContinuousModel(A=np.eye(3, k=1), G=[[0], [0], [1]], Q=0.01, C=[[1, 0, 0]], R=1, dt=dt)
     state = te.smooth(model, NOISE[:20]).state
+    assert counts == [1]
     for series in range(3):
+        counts.clear()
         assert_gaussian(state, te.smooth(model.replace(dt=dt[series]), NOISE[:20]).state, at=series)
+        assert sum(counts) == (series == 1)
 
 
 @pytest.mark.parametrize(("order", "cutoff"), [(5, 0.005), (6, 0.01), (8, 0.02)])

@@ -67,7 +67,7 @@ def test_dense_conditioning(chains, start, stable, monkeypatch):
     assert_gaussian(ahead.measurement, path(truth, y[:5], truth.y, steps=range(5, STEPS)))
     predicted, spread = path(truth, y, truth.y, -1, range(2, STEPS))
     assert_gaussian(
-        innovations_of(model, y, u, "").innovation, (y[2:] - predicted, spread), at=slice(2, None)
+        innovations_of(model, y, u, "").innovation, (y[2:] - predicted, spread), at=slice(2, None), gaps=True
     )
 
 

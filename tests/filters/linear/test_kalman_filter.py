@@ -15,7 +15,7 @@ def assert_matches_dense(case, steps=slice(None), tolerance=1e-9):
     assert_gaussian(result.filtered, dense.path(dense.x, 0, steps), tolerance, at=steps)
     assert_gaussian(result.predicted, dense.path(dense.x, -1, steps), tolerance, at=steps)
     expected, cov = dense.path(dense.y, -1, steps)
-    assert_gaussian(result.innovation, (case.y[steps] - expected, cov), tolerance, at=steps)
+    assert_gaussian(result.innovation, (case.y[steps] - expected, cov), tolerance, at=steps, gaps=True)
     assert_close(result.log_likelihood, dense.log_likelihood(), tolerance)
 
 
@@ -124,7 +124,7 @@ def test_arguments_are_not_written_to():
     y, x0 = torch.tensor([[nan, 1], [2, 3]], dtype=torch.float64), torch.ones(4, dtype=torch.float64)
     model = constant_velocity(x0=x0, P0=None)
     te.kalman_filter(model, y)
-    assert_close(y, [[nan, 1], [2, 3]], 0)
+    assert_close(y, [[nan, 1], [2, 3]], 0, gaps=True)
     assert (x0 == 1).all() and (model.x0 == 1).all()
 
 

@@ -153,7 +153,7 @@ def assert_same(actual, expected, tolerance=1e-9):
     """Each array agrees to this share of its largest entry."""
     for got, wanted in zip(actual, expected, strict=True):
         got, wanted = (torch.as_tensor(a, device="cpu").detach().double() for a in (got, wanted))
-        scale = wanted.nan_to_num().abs().max().item()
+        scale = wanted.nan_to_num(0, 0, 0).abs().max().item()
         torch.testing.assert_close(got, wanted, rtol=0, atol=tolerance * scale, equal_nan=True)
 
 

@@ -32,7 +32,7 @@ def test_every_verb_against_the_textbook(points):
 
     result = FILTERS[method](model, y, u, **options)
     assert_state_and_bias(result.state, result.bias, filtered)
-    assert_gaussian(result.innovation, (y.numpy() - measured[0], measured[1]))
+    assert_gaussian(result.innovation, (y.numpy() - measured[0], measured[1]), gaps=True)
     whole = te.smooth(model, y, u, method=method, **options)
     assert_state_and_bias(whole.state, whole.bias, smoothed)
     ahead = te.forecast(model, y[:-3], u, steps=3, method=method, **options)
@@ -41,7 +41,7 @@ def test_every_verb_against_the_textbook(points):
     online = te.OnlineFilter(model, method=method, **options)
     for k in range(len(y)):
         assert_state_and_bias(online.step(y[k], u[k]), online.bias, filtered, k)
-        assert_gaussian(online.innovation, (y[k].numpy() - measured[0][k], measured[1][k]))
+        assert_gaussian(online.innovation, (y[k].numpy() - measured[0][k], measured[1][k]), gaps=True)
     for found in (result, whole, online):
         assert_close(found.log_likelihood, log_likelihood)
 
@@ -206,7 +206,7 @@ def test_online_takes_each_steps_R_and_survives_a_pickle():
     online = te.OnlineFilter(paper_model(S=None))
     for k in range(3):
         assert_gaussian(expected.state, online.step(y[k], 1, R=R[k]), at=k)
-        assert_gaussian(expected.innovation, online.innovation, at=k)
+        assert_gaussian(expected.innovation, online.innovation, at=k, gaps=True)
         online = pickle.loads(pickle.dumps(online))
     for bad, message in [({"u": [1, 2]}, "u had 1 entries"), ({"u": 1, "C": 1}, "C is for a linear")]:
         with pytest.raises(te.InputError, match=message):
