@@ -117,7 +117,7 @@ class Dense:
         system = np.block([[V, X], [X.T, np.zeros((X.shape[1],) * 2)]])
         right = np.hstack([cross, target[:, self.unknown]])
         weights = np.linalg.solve(system, right.T).T
-        # One refinement, since a wide start beside an exact sensor makes the system ill-conditioned.
+        # One refinement, since a wide start beside a noise-free sensor makes the system ill-conditioned.
         error = target - weights[:, : len(Y)] @ Y
         shortfall = np.hstack([error @ self.cov @ Y.T - weights[:, len(Y) :] @ X.T, error[:, self.unknown]])
         weights = weights + np.linalg.solve(system, shortfall.T).T
@@ -134,8 +134,8 @@ class Dense:
         _, residual, V, X = self._measured(0, len(self.data))
         system = np.block([[V, X], [X.T, np.zeros((X.shape[1],) * 2)]])
         padded = np.concatenate([residual, np.zeros(X.shape[1])])
-        misfit = padded @ np.linalg.solve(system, padded)
-        return -(len(V) * np.log(2 * np.pi) + np.linalg.slogdet(system)[1] + misfit) / 2
+        squared_innovations = padded @ np.linalg.solve(system, padded)
+        return -(len(V) * np.log(2 * np.pi) + np.linalg.slogdet(system)[1] + squared_innovations) / 2
 
 
 def assert_close(actual, expected, tolerance=1e-9, *, scale=0.0, gaps=False):

@@ -26,7 +26,7 @@ def test_the_split_is_the_weierstrass_form_in_any_units(seed, chains, finite, de
     rows, cols = 10 ** np.random.default_rng(seed).uniform(-decades, decades, (2, len(system.left), 1))
     E, A = (torch.tensor(rows * matrix * cols.T) for matrix in (system.E, system.A))
     structure = analyse(E, A, EPS)
-    assert structure.regular and not structure.doubtful
+    assert structure.regular and not structure.borderline
     assert structure.nilpotency == max(chains, default=0)
 
     parts, inverse = split(E, A, structure), np.linalg.inv(system.left)

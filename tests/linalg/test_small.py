@@ -3,7 +3,7 @@ import pytest
 import torch
 
 from tests.referee import assert_close, random_covariance
-from torchest.linalg.small import from_lanes, square_root, subtract_product, to_lanes, whitener
+from torchest.linalg.small import batch_first, batch_last, square_root, subtract_product, whitener
 
 
 @pytest.mark.parametrize("size", [1, 3, 12])
@@ -15,15 +15,15 @@ def test_every_route_of_a_product(size, left, right):
     rng = np.random.default_rng(0)
     a, b = rng.normal(size=(*left, size + 1, size)), rng.normal(size=(*right, size, size + 2))
     base = rng.normal(size=(1, 1, size + 1, size + 2))
-    result = subtract_product(*(to_lanes(torch.tensor(x)) for x in (base, a, b)))
-    assert_close(from_lanes(result), base - a @ b, 1e-14)
+    result = subtract_product(*(batch_last(torch.tensor(x)) for x in (base, a, b)))
+    assert_close(batch_first(result), base - a @ b, 1e-14)
 
 
 @pytest.mark.parametrize("size", [4, 12])
 def test_the_whitener_leaves_out_entries(size):
     rng = np.random.default_rng(0)
     cov, keep = random_covariance(rng, 5, size), rng.random((5, size, 1)) < 0.7
-    W = from_lanes(whitener(to_lanes(torch.tensor(cov)), to_lanes(torch.tensor(keep)))).numpy()
+    W = batch_first(whitener(batch_last(torch.tensor(cov)), batch_last(torch.tensor(keep)))).numpy()
     assert_close(W @ cov @ W.swapaxes(1, 2), np.eye(size) * keep, 1e-12)
     assert not (W * ~keep.swapaxes(1, 2)).any()
 

@@ -19,7 +19,7 @@ def test_lyapunov_matches_scipy(case):
 
 
 @given(cases(n=3, m=2, p=3), cases(n=3, m=2, p=3, exact=True))
-def test_riccati_matches_scipy_for_unstable_systems_and_exact_sensors(first, second):
+def test_riccati_matches_scipy_for_unstable_systems_and_noise_free_sensors(first, second):
     A, C, Q, R, S = map(torch.stack, zip(matrices(first), matrices(second), strict=True))
     for i, P in enumerate(solve_riccati(2 * A, C, Q, R, S)):
         given = [M[i].numpy() for M in (2 * A.mT, C.mT, Q, R)]

@@ -39,7 +39,7 @@ def test_a_long_pause():
     ("states", "gap", "dtype", "variance"),
     [(3, 3000, torch.float64, 0.99701), (2, 1000, torch.float32, 0.99601)],
 )
-def test_an_exact_sensor_after_a_gap(states, gap, dtype, variance):
+def test_a_noise_free_sensor_after_a_gap(states, gap, dtype, variance):
     model = te.LinearModel(
         A=np.eye(states) + np.eye(states, k=1), C=np.eye(1, states), Q=np.eye(states)[-1], R=0
     )
@@ -247,7 +247,7 @@ def test_results_that_cannot_fit_are_refused_at_once():
 @pytest.mark.parametrize("budget", [1 << 30, 60_000, 0])
 @pytest.mark.parametrize(("name", "field"), [("smooth", "state"), ("kalman_filter", "filtered")])
 def test_variances_alone_in_any_amount_of_memory(name, field, budget, monkeypatch):
-    monkeypatch.setattr(precision, "_FRUGAL_BYTES", budget)
+    monkeypatch.setattr(precision, "_VARIANCES_ONLY_BYTES", budget)
     monkeypatch.setattr("torchest.smoothers.square_root._KEPT_BYTES", 0)
     y, u = data(5, 40, 0.2)
     lean, full = (
@@ -260,14 +260,14 @@ def test_variances_alone_in_any_amount_of_memory(name, field, budget, monkeypatc
 
 
 @pytest.fixture
-def always_in_doubt(monkeypatch):
+def always_ill_conditioned(monkeypatch):
     monkeypatch.setattr(rounding, "ALLOWED", 0)
 
 
 @pytest.mark.parametrize("exact", [False, True])
 @pytest.mark.parametrize("start", ["known", "partly"])
 @pytest.mark.parametrize("varying", [(), ("A", "B", "C", "D", "G", "Q")])
-def test_the_square_root_form_matches_dense_conditioning(always_in_doubt, start, exact, varying):
+def test_the_square_root_form_matches_dense_conditioning(always_ill_conditioned, start, exact, varying):
     case = random_case(3, steps=9, start=start, exact=exact, varying=varying, gaps=0.1)
     dense, later = Dense(case), slice(1, None)
     result = te.kalman_filter(*case.arguments)
@@ -329,7 +329,7 @@ def test_the_stationary_start_of_a_narrow_filter(order, cutoff):
     assert Judge(case, torch.float64).verdict("smooth") == "right"
 
 
-def test_a_variance_that_falls_for_ever_under_an_exact_sensor():
+def test_a_variance_that_falls_for_ever_under_a_noise_free_sensor():
     assert Judge(field_models.draw("arima", 101), torch.float64).verdict("kalman_filter") == "right"
 
 
@@ -339,7 +339,7 @@ def test_variances_alone_of_a_filter_that_settles(P0, monkeypatch):
     y = te.simulate(model.replace(P0=1), 700).y
     expected = te.smooth(model, y).state, te.kalman_filter(model, y).filtered
     monkeypatch.setattr(precision, "_groups_at_once", lambda *_: 0)
-    monkeypatch.setattr(precision, "_FRUGAL_BYTES", 8 * 12 * 4 * 600)
+    monkeypatch.setattr(precision, "_VARIANCES_ONLY_BYTES", 8 * 12 * 4 * 600)
     monkeypatch.setattr("torchest.filters.square_root.record.SquareRootRun.steps", None)
     found = te.smooth(model, y, full_cov=False).state, te.kalman_filter(model, y, full_cov=False).filtered
     for own, other in zip(found, expected, strict=True):

@@ -88,9 +88,9 @@ class Batched(Pickled):
             vars(self)["_origin"] = Origin(**vars(self)["_origin"])
 
     def _map(self, change: Change) -> Self:
-        twin = object.__new__(type(self))
-        vars(twin).update({name: mapped(x, change, self._RANKS.get(name)) for name, x in vars(self).items()})
-        return twin
+        other = object.__new__(type(self))
+        vars(other).update({name: mapped(x, change, self._RANKS.get(name)) for name, x in vars(self).items()})
+        return other
 
     def _fields(self) -> dict[str, Any]:
         """The public fields that are set."""

@@ -11,14 +11,14 @@ from torchest.filters.descriptor.preparation import reduce_descriptor
 from torchest.filters.descriptor.reduced import problem_of, solve_reduced
 from torchest.filters.failures import blank
 from torchest.filters.linear.kalman_filter import filter_solution
-from torchest.filters.linear.precision import deliver, of_sensors
+from torchest.filters.linear.precision import finalise, of_sensors
 from torchest.filters.linear.preparation import prepare
 from torchest.filters.nonlinear.driver import NonlinearResult
 from torchest.filters.nonlinear.gaussian_filter import GaussianFilter
 from torchest.filters.nonlinear.kalman_step import Approximation, Moments, kalman_step
 from torchest.filters.nonlinear.linearized import Moment, Plant
 from torchest.filters.nonlinear.options import FilterOptions
-from torchest.filters.square_root.twins import Estimate
+from torchest.filters.square_root.rescaled import Estimate
 from torchest.linalg.jacobian import differentiation
 from torchest.linalg.timeline import Outputs, map_tensors, window
 from torchest.models.base import Model
@@ -26,7 +26,7 @@ from torchest.models.continuous import as_linear
 from torchest.models.descriptor import DescriptorModel
 from torchest.models.gaussian import Gaussian
 from torchest.models.nonlinear import NonlinearModel
-from torchest.models.nonlinear_lanes import unpack_columns
+from torchest.models.nonlinear_layout import unpack_columns
 from torchest.models.validation.arrays import ArrayLike, follow, whole_number
 from torchest.models.validation.labels import labelled
 from torchest.models.validation.measurements import read_inputs, read_measurements, read_series
@@ -126,7 +126,7 @@ def forecast(
         measurement = Estimate(-innovation, cov)
     state, measurement = map_tensors(Tensor.clone, window((state, measurement), ahead.start, total))
     estimates = state, of_sensors(model, problem, measurement, ahead)
-    (states, measurements), _, failed = deliver(problem, solution._replace(estimates=estimates))
+    (states, measurements), _, failed = finalise(problem, solution._replace(estimates=estimates))
     return Forecast(states, measurements, failed)
 
 

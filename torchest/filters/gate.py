@@ -46,7 +46,7 @@ def gate(innovation_of: Callable[[Tensor], Gaussian], y: Tensor) -> Tensor:
     """What `gate_step` would mark over a record, from a filter that takes whole records.
 
     The filter runs with the marks so far. Each pass is right up to the first mark that it changes, and a
-    filter soon forgets a change, so a few passes settle them all. `innovation_of` is for a linear model,
+    filter soon forgets a change, so a few passes find them all. `innovation_of` is for a linear model,
     and does not blank the gaps: there it gives the prediction's negative.
     """
     measured = ~y.isnan()
@@ -58,7 +58,7 @@ def gate(innovation_of: Callable[[Tensor], Gaussian], y: Tensor) -> Tensor:
         marks = (size > GATE) & (streaks(size > GATE, measured) <= PATIENCE)
         if torch.equal(marks, outliers.expand_as(marks)):
             break
-        # A huge outlier hides the next ones in its wake. Taking them on suspicion saves a pass for each.
+        # A huge outlier disturbs the next innovations. Marking each sudden rise now saves a pass for each.
         sudden = size > GATE + 1.5 * pad(size, (0, 0, 1, 0))[..., :-1, :]
         outliers = marks | (sudden & (turn < _GUESSING_PASSES))
     return marks
@@ -70,6 +70,6 @@ def warn_if_overused(outliers: Tensor, y: Tensor) -> None:
     many = outliers.sum((-2, -1)) > _TOO_MANY * measured.sum((-2, -1)) + PATIENCE
     if (overused := many | (longest > _TOO_LONG)).any():
         warn(
-            f"{name_series(overused)} had so many outliers, or so many in a row, that the model is in doubt. "
-            "Check Q and R, and look for a jump with detect_faults."
+            f"{name_series(overused)} had so many outliers, or so many in a row, that the model may be "
+            "wrong. Check Q and R, and look for a jump with detect_faults."
         )

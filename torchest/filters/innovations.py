@@ -8,12 +8,12 @@ from torch import Tensor
 from torchest.filters.descriptor.preparation import reduce_descriptor
 from torchest.filters.descriptor.reduced import problem_of
 from torchest.filters.linear.kalman_filter import filter_solution
-from torchest.filters.linear.precision import as_gaussian, deliver, of_sensors
+from torchest.filters.linear.precision import as_gaussian, finalise, of_sensors
 from torchest.filters.linear.preparation import prepare
 from torchest.filters.linear.problem import LinearProblem
 from torchest.filters.nonlinear.gaussian_filter import filter_nonlinear
 from torchest.filters.nonlinear.options import DEFAULT_OPTIONS, FilterOptions
-from torchest.filters.square_root.twins import Estimate
+from torchest.filters.square_root.rescaled import Estimate
 from torchest.linalg.timeline import window
 from torchest.models.base import Model
 from torchest.models.descriptor import DescriptorModel
@@ -45,7 +45,7 @@ def innovations_of(
     *states, (residual, cov) = solution.estimates
     if (observed := problem.system.observed) is not None:
         residual = residual.masked_fill(~window(observed, 0, problem.steps), math.nan)
-    _, log_likelihood, failed = deliver(problem, solution._replace(estimates=tuple(states[:1])))
+    _, log_likelihood, failed = finalise(problem, solution._replace(estimates=tuple(states[:1])))
     innovation = as_gaussian(problem, of_sensors(model, problem, Estimate(residual, cov)), failed)
     return Innovations(innovation, log_likelihood, failed)
 

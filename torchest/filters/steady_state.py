@@ -1,4 +1,4 @@
-"""The gain and covariances at which the Kalman filter of a constant model settles."""
+"""The steady-state Kalman gain and covariances of a constant model."""
 
 from dataclasses import dataclass
 from typing import ClassVar
@@ -11,7 +11,7 @@ from torchest.errors import InputError
 from torchest.filters.linear.start import resolution
 from torchest.filters.updates import error_dynamics, measurement_update
 from torchest.linalg.layout import Layout
-from torchest.linalg.small import from_lanes, precise, product, to_lanes
+from torchest.linalg.small import batch_first, batch_last, precise, product
 from torchest.linalg.steady import solve_lyapunov, solve_riccati, spectral_radius
 from torchest.models.continuous import ContinuousModel, as_linear
 from torchest.models.linear import LinearModel
@@ -115,9 +115,9 @@ def steady_state(model: LinearModel | ContinuousModel) -> SteadyState:
 
 def _gains(P: Tensor, A: Tensor, C: Tensor, R: Tensor, GS: Tensor) -> tuple[Tensor, ...]:
     """The two gains and the filtered covariance."""
-    update, _ = measurement_update(to_lanes(P), to_lanes(C), to_lanes(R), exact=is_singular(R))
-    _, K, _ = error_dynamics(update, to_lanes(A), to_lanes(C), to_lanes(GS))
-    return tuple(map(from_lanes, (product(update.U, update.W), product(K, update.W), update.cov)))
+    update, _ = measurement_update(batch_last(P), batch_last(C), batch_last(R), noise_free=is_singular(R))
+    _, K, _ = error_dynamics(update, batch_last(A), batch_last(C), batch_last(GS))
+    return tuple(map(batch_first, (product(update.U, update.W), product(K, update.W), update.cov)))
 
 
 def _stabilising(A: Tensor, C: Tensor, GQG: Tensor, R: Tensor, GS: Tensor) -> Tensor:

@@ -31,17 +31,17 @@ class Update(NamedTuple):
 
 
 def measurement_update(
-    P: Tensor, C: Tensor, R: Tensor, observed: Tensor | None = None, exact: bool = False
+    P: Tensor, C: Tensor, R: Tensor, observed: Tensor | None = None, noise_free: bool = False
 ) -> tuple[Update, Tensor]:
     """Condition the covariance P on y = C x + v. Also returns the innovation covariance.
 
-    `observed` is a boolean column. Set `exact` if R may be singular: a measurement that is already known
+    `observed` is a boolean column. Set `noise_free` if R may be singular: a measurement that is already known
     exactly is then skipped, and a state that becomes known exactly gets a variance of exactly zero.
     """
     CP = product(C, P)
     innovation_cov = add_product(R, CP, transpose(C))
     floor = None
-    if exact:
+    if noise_free:
         deviation = diagonal(P.detach()).abs().sqrt()
         floor = rounding_floor(product(C.abs(), deviation).square() + diagonal(R))
     W = whitener(innovation_cov, observed, floor)
@@ -51,7 +51,7 @@ def measurement_update(
     # Joseph's form, as a correction that is zero but for the digits which the line above cancelled.
     Kt = product(transpose(W), Ut)
     cov = symmetrize(subtract_product(cov, transpose(Kt), subtract_product(product(C, cov), R, Kt)))
-    if exact:
+    if noise_free:
         known = diagonal(cov) <= rounding_floor(diagonal(P))
         cov = cov - torch.where(known | transpose(known), cov.detach(), 0.0)
     return Update(cov, U, W), innovation_cov
@@ -62,9 +62,9 @@ def time_update(update: Update, A: Tensor, GQG: Tensor, GS: Tensor | None = None
     P = sandwich(A, update.cov, GQG)
     if GS is None:
         return P
-    revealed = product(GS, transpose(update.W))
-    overlap = torch.add(revealed, product(A, update.U), alpha=2)
-    return symmetrize(subtract_product(P, overlap, transpose(revealed)))
+    correlated = product(GS, transpose(update.W))
+    overlap = torch.add(correlated, product(A, update.U), alpha=2)
+    return symmetrize(subtract_product(P, overlap, transpose(correlated)))
 
 
 def correct_mean(mean: Tensor, innovation: Tensor, update: Update) -> tuple[Tensor, Tensor]:
@@ -73,7 +73,7 @@ def correct_mean(mean: Tensor, innovation: Tensor, update: Update) -> tuple[Tens
     return add_product(mean, update.U, z), z
 
 
-def add_revealed_noise(mean: Tensor, z: Tensor, update: Update, GS: Tensor | None) -> Tensor:
+def add_correlated_noise(mean: Tensor, z: Tensor, update: Update, GS: Tensor | None) -> Tensor:
     """Add to a predicted mean the estimate of G w that the last whitened innovation gives."""
     return mean if GS is None else add_product(mean, GS, product(transpose(update.W), z))
 

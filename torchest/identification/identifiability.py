@@ -37,14 +37,14 @@ def identifiability_error(structure: Structure, information: Tensor, W: Tensor) 
     matrix = _effective(structure, information[:1], W[:1])[0].cpu()
     values, vectors = eigh(matrix)
     involved = vectors[:, values <= _SINGULAR].square().sum(-1) > _INVOLVED
-    unseen = matrix.diagonal() == 0
+    unobserved = matrix.diagonal() == 0
 
     def listed(marks: Tensor) -> str:
         return ", ".join(name for name, mark in zip(structure.names, marks.tolist(), strict=True) if mark)
 
-    faults = [f"say nothing about {listed(unseen)}"] if unseen.any() else []
-    if (involved & ~unseen).any():
-        faults.append(f"cannot tell {listed(involved & ~unseen)} apart")
+    faults = [f"say nothing about {listed(unobserved)}"] if unobserved.any() else []
+    if (involved & ~unobserved).any():
+        faults.append(f"cannot tell {listed(involved & ~unobserved)} apart")
     return IdentifiabilityError(
         f"The data {' and '.join(faults)}: they determine only {int((values > _SINGULAR).sum())} of the "
         f"{structure.unknowns} unknowns that `structure` asks for. {_advice(structure, matrix)}"

@@ -27,7 +27,7 @@ class Progress:
         # Known to be on the boundary, whichever side rounding leaves them on.
         self.singular = self.iterations.bool()
         self.faults: dict[str, Tensor] = {}
-        self.doubts: dict[str, Tensor] = {}
+        self.unconverged: dict[str, Tensor] = {}
         # One entry for each iteration: theta, the change and the condition number of every run.
         self.history: list[tuple[Tensor, Tensor, Tensor]] = []
 
@@ -54,14 +54,14 @@ class Progress:
     def resume(self, marked: Tensor) -> None:
         """Only these runs iterate from now on."""
         marked = marked & ~self.failed
-        self.doubt(~self.stopped & ~marked, self.UNFINISHED)
+        self.mark_unconverged(~self.stopped & ~marked, self.UNFINISHED)
         self.stopped, self.converged = self.stopped & ~marked, self.converged & ~marked
-        self.doubts = {cause: runs & ~marked for cause, runs in self.doubts.items()}
+        self.unconverged = {cause: runs & ~marked for cause, runs in self.unconverged.items()}
 
-    def doubt(self, runs: Tensor, cause: str, where: Tensor | None = None) -> None:
+    def mark_unconverged(self, runs: Tensor, cause: str, where: Tensor | None = None) -> None:
         """Stop these runs as not converged, but keep their estimates."""
         marked = self._mask(runs, where)
-        self.doubts[cause] = self.doubts.get(cause, marked) | marked
+        self.unconverged[cause] = self.unconverged.get(cause, marked) | marked
         self.stopped |= marked
         self.converged &= ~marked
 

@@ -150,7 +150,7 @@ def conclude(
     """
     problem, failed = progress.problem, progress.failed
     structure, given = problem.structure, {name: getattr(model, name) for name in "QR"}
-    progress.doubt(~progress.stopped, Progress.UNFINISHED)
+    progress.mark_unconverged(~progress.stopped, Progress.UNFINISHED)
     _warn(progress)
 
     def shown(values: Tensor) -> Tensor:
@@ -221,12 +221,12 @@ def _warn(progress: Progress) -> None:
         marks = {cause: to_caller(progress.problem, marked & among) for cause, marked in causes.items()}
         return "; ".join(f"{name_series(marked)} {cause}" for cause, marked in marks.items() if marked.any())
 
-    if not reduce(torch.logical_or, progress.doubts.values(), progress.failed).any():
+    if not reduce(torch.logical_or, progress.unconverged.values(), progress.failed).any():
         return
     sentences = []
     if faults := listed(progress.faults, progress.failed):
         sentences.append(f"{faults}. Such results are NaN, and marked in `.failed`.")
-    if doubts := listed(progress.doubts, ~progress.failed):
-        sentences.append(f"{doubts}. Such results are False in `.converged`.")
+    if unconverged := listed(progress.unconverged, ~progress.failed):
+        sentences.append(f"{unconverged}. Such results are False in `.converged`.")
     if sentences:
         warn(" ".join(sentences))

@@ -30,7 +30,7 @@ def fit_robustly(
 ) -> Result:
     """`estimate` of y without its outliers, which are those of the `.model` that `trial` finds.
 
-    `alike`: all series are fitted in the same way, each on its own, so the settled ones can drop out.
+    `alike`: all series are fitted in the same way, each on its own, so those that have converged drop out.
     """
     y = read_series("y", y, None, "sensors").detach()
     alike = alike and y.ndim > 2 and (u is None or as_tensor("u", u).ndim <= 2)

@@ -15,7 +15,7 @@ from torchest.linalg.compiled import kernel, native
 from torchest.linalg.native.loop import NativeLoop, Recursion
 from torchest.linalg.routes import entries_at_once, on_accelerator
 from torchest.linalg.scan import RiccatiMap, scan
-from torchest.linalg.small import discrepancy, from_lanes, to_lanes
+from torchest.linalg.small import batch_first, batch_last, discrepancy
 from torchest.linalg.steady import spectral_radius
 from torchest.linalg.timeline import (
     TIME,
@@ -142,7 +142,7 @@ class _CovarianceRun:
         # A covariance can start at its fixed point while its derivative is still on the way there.
         with torch.no_grad():
             loop = self.recursion.as_map(at).closed_loop(self.cov - self.recursion.reference)
-        return bool((spectral_radius(from_lanes(loop)) ** (2 * done) <= self.eps).all())
+        return bool((spectral_radius(batch_first(loop)) ** (2 * done) <= self.eps).all())
 
     def _advance(self, start: int, stop: int, at: Any) -> Tensor:
         """Run these steps. Returns a covariance from at least half their number of steps ago."""
@@ -172,19 +172,19 @@ class _CovarianceRun:
             covs.append(cov)
             cov = torch.addmm(Q[..., 0], F[..., 0] @ cov, F[..., 0].T)
         in_order = torch.stack(covs[::-1] if self.reverse else covs)
-        following, outputs = self.recursion.step(to_lanes(in_order.unsqueeze(1)), at)
+        following, outputs = self.recursion.step(batch_last(in_order.unsqueeze(1)), at)
         self.tracks.put(start, outputs)
         last = slice(0, 1) if self.reverse else slice(-1, None)
         self.cov, self.latest = following[:, :, last], tuple(x[:, :, last] for x in outputs)
         return before
 
     def _natively(self, loop: NativeLoop, start: int, stop: int, at: Any) -> Tensor:
-        def room(index: int, rows: int, cols: int) -> Tensor:
+        def buffer(index: int, rows: int, cols: int) -> Tensor:
             shape = (rows, cols, stop - start, before.shape[-1])
             return self.tracks.first(index + 1)[index].reserve(start, shape, before)
 
         before = self.cov
-        (self.cov,), outputs = loop([before], at, stop - start, room)
+        (self.cov,), outputs = loop([before], at, stop - start, buffer)
         self.latest = tuple(x[:, :, :1] if self.reverse else x[:, :, -1:] for x in outputs)
         return before
 

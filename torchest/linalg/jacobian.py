@@ -33,7 +33,7 @@ def differentiation() -> Iterator[None]:
             yield
 
 
-def over_lanes(function: Callable[..., Tensor], *arguments: Tensor | None) -> Tensor:
+def over_batch(function: Callable[..., Tensor], *arguments: Tensor | None) -> Tensor:
     """Call the function for each lane. The arguments and the result have the lanes as their last axis.
 
     None and a 0-D tensor are passed to every lane as they are.

@@ -14,7 +14,10 @@ Shape = tuple[int, ...]
 
 @dataclass(frozen=True)
 class Layout:
-    """Batch axes along which the matrices differ are groups; the others are the series of each group."""
+    """A group is the series that share their covariances, having the same matrices and the same gaps.
+
+    Batch axes along which the matrices differ count groups; the others count the series of each group.
+    """
 
     batch: Shape
     group_shape: Shape

@@ -31,6 +31,6 @@ def available_memory(device: torch.device) -> int:
     return min(limits, default=_ASSUMED)
 
 
-def room_for(needed: float, device: torch.device) -> float:
+def memory_for(needed: float, device: torch.device) -> float:
     """The memory available, or infinity if `needed` bytes are too few to matter."""
     return float("inf") if needed < _TRIFLE else available_memory(device)

@@ -14,7 +14,7 @@ _FITS, _SWEEPS = 4, 4
 # The share of a sum's terms, or of a balanced matrix's size, that counts as rounding.
 _ROUNDING = 2.0**-44
 # Single-precision rounding, in a matrix that was widened afterwards, leaves singular values below this.
-_DOUBTFUL = 1e-6
+_NEARLY_SINGULAR = 1e-6
 
 
 class PencilStructure(NamedTuple):
@@ -22,7 +22,7 @@ class PencilStructure(NamedTuple):
 
     They are made on `rows * (zE - A) * cols`, where singular values up to `tolerance` count as zero. `right`
     and `left` are orthonormal bases of its infinite eigenvalues' subspaces. `nilpotency` is the index, and
-    `doubtful` marks a close call.
+    `borderline` marks a pencil for which a singular value was close to the tolerance.
     """
 
     rows: Tensor
@@ -31,7 +31,7 @@ class PencilStructure(NamedTuple):
     left: Tensor
     nilpotency: Tensor
     regular: Tensor
-    doubtful: Tensor
+    borderline: Tensor
     tolerance: Tensor
 
 
@@ -103,7 +103,7 @@ def independent_rows(projector: Tensor, count: int) -> Tensor:
 def balance(sizes: Tensor, trust: Tensor | float = 1.0) -> tuple[Tensor, Tensor]:
     """Powers of two, a column and a row, that bring the magnitudes `sizes` near 1 from any units.
 
-    This is Ward's least-squares fit of the logarithms, but reweighted: a negligible entry must not pull the
+    This is Ward's least-squares fit of the logarithms, but reweighted: a negligible entry must not move the
     others away from 1, so it counts only where nothing else fixes a factor. `trust` weights the columns.
     """
     count, present, logs = sizes.shape[-2], sizes > 0, sizes.log()
@@ -116,12 +116,12 @@ def balance(sizes: Tensor, trust: Tensor | float = 1.0) -> tuple[Tensor, Tensor]
 
     rows, cols = evened(torch.zeros_like(logs[..., :1, :]))
     for _ in range(_FITS):
-        misfit = (logs + rows + cols).masked_fill(~present, 0)
-        weights = (misfit / 4).exp().clamp(1e-8, 1) * present * trust
+        residual = (logs + rows + cols).masked_fill(~present, 0)
+        weights = (residual / 4).exp().clamp(1e-8, 1) * present * trust
         top = torch.cat([torch.diag_embed(weights.sum(-1)), weights], -1)
         normal = torch.cat([top, torch.cat([weights.mT, torch.diag_embed(weights.sum(-2))], -1)], -2)
-        pull = torch.cat([(weights * misfit).sum(-1), (weights * misfit).sum(-2)], -1).unsqueeze(-1)
-        step = torch.linalg.pinv(normal, rtol=1e-13, hermitian=True) @ pull
+        gradient = torch.cat([(weights * residual).sum(-1), (weights * residual).sum(-2)], -1).unsqueeze(-1)
+        step = torch.linalg.pinv(normal, rtol=1e-13, hermitian=True) @ gradient
         rows, cols = evened(cols - step[..., count:, :].mT)
     return (rows / math.log(2)).round().exp2(), (cols / math.log(2)).round().exp2()
 
@@ -138,15 +138,15 @@ def analyse(E: Tensor, A: Tensor, eps: float) -> PencilStructure:
     tolerance = E.new_full(E.shape[:-2], eps**0.75)
     found = index = torch.zeros_like(tolerance, dtype=torch.long)
     growing = regular = torch.ones_like(tolerance, dtype=torch.bool)
-    doubtful = ~regular
-    # The transposed pencil has the same structure, so it goes along on the same decisions.
+    borderline = ~regular
+    # The transposed pencil has the same structure, so it uses the same rank decisions.
     both_E, both_A = torch.stack([E, E.mT]), torch.stack([A, A.mT])
     spaces = images = torch.zeros_like(both_E)
     while growing.any():
         _, values, directions = torch.linalg.svd(both_E - images @ (images.mT @ both_E))
         count = (values <= tolerance.unsqueeze(-1)).sum(-1).amax(0)
         least = values[0].masked_fill(positions >= size - count.unsqueeze(-1), 1).amin(-1)
-        doubtful = doubtful | growing & (least < (4 * tolerance).clamp(min=_DOUBTFUL))
+        borderline = borderline | growing & (least < (4 * tolerance).clamp(min=_NEARLY_SINGULAR))
         growing = growing & (count > found)
         found, index = torch.where(growing, count, found), index + growing
         inside = positions < found.unsqueeze(-1)
@@ -158,7 +158,7 @@ def analyse(E: Tensor, A: Tensor, eps: float) -> PencilStructure:
         # Each step magnifies the rounding that the next one sees.
         magnified = (eps**0.75 / (least * weakest)).clamp(max=eps**0.5).maximum(tolerance)
         tolerance = torch.where(growing, magnified, tolerance)
-    return PencilStructure(rows, cols, spaces[0], spaces[1], index, regular, doubtful, tolerance)
+    return PencilStructure(rows, cols, spaces[0], spaces[1], index, regular, borderline, tolerance)
 
 
 def split(E: Tensor, A: Tensor, structure: PencilStructure) -> Split:

@@ -99,10 +99,10 @@ def _natively(
         return ()
     tracks = Tracks(steps, False, by_series=True, base=add_to)
 
-    def room(index: int, rows: int, _: int) -> Tensor:
+    def buffer(index: int, rows: int, _: int) -> Tensor:
         return _as_lanes(tracks.first(index + 1)[index].reserve(0, (rows, series, steps, groups), signal))
 
-    loop([first], at, steps, room)
+    loop([first], at, steps, buffer)
     return tracks.results()
 
 
@@ -143,9 +143,9 @@ def _run(
     return state, tracks.results()
 
 
-def accumulate(state: Tensor, drive: Tensor, F: Tensor) -> tuple[Tensor, Outputs]:
+def accumulate(state: Tensor, forcing: Tensor, F: Tensor) -> tuple[Tensor, Outputs]:
     """The step s[k+1] = F s[k] + drive[k], which records s[k]."""
-    return add_product(drive, F, state), (state,)
+    return add_product(forcing, F, state), (state,)
 
 
 @dataclass(frozen=True)
@@ -193,8 +193,8 @@ class _Run:
         signal, at = packed(reverse_time((signal, at)) if self.reverse else (signal, at))
         inputs, series, length, _ = signal.shape
         F, _ = self.step(identity(self.size, state), state.new_zeros(inputs, self.size, 1, 1), at)
-        drive, _ = self.step(state.new_zeros(self.size, series, 1, 1), signal, at)
-        states = scan(AffineMap(F, drive), state, length)
+        forcing, _ = self.step(state.new_zeros(self.size, series, 1, 1), signal, at)
+        states = scan(AffineMap(F, forcing), state, length)
         _, outputs = self.step(states[:, :, :-1].contiguous(), signal, at)
         self.tracks.put(start, reverse_time(outputs) if self.reverse else outputs)
         return states[:, :, -1:]
@@ -206,10 +206,10 @@ class _Run:
         signal = self.signal[:, :, start:stop].permute(3, 1, 2, 0).reshape(groups, series, blocks, -1)
         from_signal = self.block * inputs
 
-        drive = Track(blocks, self.tracks.differentiable, by_series=self.by_series)
-        _put_products(drive, 0, blocks, [(signal, to_end[:, :, :from_signal])])
+        forcing = Track(blocks, self.tracks.differentiable, by_series=self.by_series)
+        _put_products(forcing, 0, blocks, [(signal, to_end[:, :, :from_signal])])
         F = to_end[:, :, from_signal:].permute(3, 2, 1, 0).contiguous()
-        state, (firsts,) = _run(accumulate, state, drive.result(), F, self.reverse)
+        state, (firsts,) = _run(accumulate, state, forcing.result(), F, self.reverse)
 
         factors = signal, firsts.permute(3, 1, 2, 0)
         for track, matrix in zip(self.tracks.first(len(to_outputs)), to_outputs, strict=True):
@@ -247,17 +247,17 @@ def _put_products(track: Track, start: int, steps: int, terms: list[tuple[Tensor
         track.put(start, total.reshape(groups, steps, rows, series).permute(2, 3, 1, 0))
         return
     # Straight into the track's own memory: fresh memory for a temporary would cost as much as the product.
-    room = track.reserve(start, (rows, series, steps, groups), terms[0][0])
-    room = room.permute(3, 1, 2, 0).view(groups, series, blocks, -1)
+    buffer = track.reserve(start, (rows, series, steps, groups), terms[0][0])
+    buffer = buffer.permute(3, 1, 2, 0).view(groups, series, blocks, -1)
     for index, (values, matrix) in enumerate(terms):
         beta = int(track.adds or index > 0)
         if distinct == 1 and series == 1:
-            room[:, 0].baddbmm_(values[:, 0], matrix[:, 0], beta=beta)
-        elif distinct == 1 and room.stride(1) > 1:
-            room[0].baddbmm_(values[0], matrix[0].expand(series, -1, -1), beta=beta)
+            buffer[:, 0].baddbmm_(values[:, 0], matrix[:, 0], beta=beta)
+        elif distinct == 1 and buffer.stride(1) > 1:
+            buffer[0].baddbmm_(values[0], matrix[0].expand(series, -1, -1), beta=beta)
         else:
             by_block = values[0].permute(1, 2, 0)
-            room[0].permute(1, 2, 0).baddbmm_(matrix[0].mT.expand(blocks, -1, -1), by_block, beta=beta)
+            buffer[0].permute(1, 2, 0).baddbmm_(matrix[0].mT.expand(blocks, -1, -1), by_block, beta=beta)
 
 
 def _system_step(state: Tensor, signal: Tensor, at: tuple[Tensor, ...]) -> tuple[Tensor, Outputs]:

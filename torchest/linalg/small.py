@@ -1,7 +1,7 @@
-"""Algebra on many small matrices, held as `(rows, cols, *lanes)`.
+"""Algebra on many small matrices, held as `(rows, cols, *batch)`.
 
-With the lanes (time, series) last, a product of 4 x 4 matrices is four long elementwise operations, not
-thousands of tiny BLAS calls. Operands have equally many axes, and a lane axis of size 1 broadcasts.
+With the batch axes (time, series) last, a product of 4 x 4 matrices is four long elementwise operations, not
+thousands of tiny BLAS calls. Operands have equally many axes, and a batch axis of size 1 broadcasts.
 """
 
 import math
@@ -11,18 +11,18 @@ from torch import Tensor
 
 # Multiplications per product above which BLAS, one matrix at a time, beats elementwise operations.
 _BLAS_VOLUME = 1000
-# Fewer lanes than this do not repay one operation per column.
-_FEW_LANES = 32
+# For fewer matrices than this, one BLAS call is faster than one operation per column.
+_SMALL_BATCH = 32
 _LAPACK_SIZE = 8
 
 
-def to_lanes(matrices: Tensor) -> Tensor:
-    """View `(*lanes, rows, cols)` as `(rows, cols, *lanes)`."""
+def batch_last(matrices: Tensor) -> Tensor:
+    """View `(*batch, rows, cols)` as `(rows, cols, *batch)`."""
     return matrices.movedim((-2, -1), (0, 1))
 
 
-def from_lanes(matrices: Tensor) -> Tensor:
-    """View `(rows, cols, *lanes)` as `(*lanes, rows, cols)`."""
+def batch_first(matrices: Tensor) -> Tensor:
+    """View `(rows, cols, *batch)` as `(*batch, rows, cols)`."""
     return matrices.movedim((0, 1), (-2, -1))
 
 
@@ -35,7 +35,7 @@ def symmetrize(a: Tensor) -> Tensor:
 
 
 def diagonal(a: Tensor) -> Tensor:
-    """The diagonal as a column, `(size, 1, *lanes)`."""
+    """The diagonal as a column, `(size, 1, *batch)`."""
     if torch.compiler.is_compiling():  # The compiler's own diagonal emits a FutureWarning.
         return torch.stack([a[i, i : i + 1] for i in range(a.shape[0])])
     return a.diagonal(0, 0, 1).movedim(-1, 0).unsqueeze(1)
@@ -47,7 +47,7 @@ def identity(size: int, like: Tensor) -> Tensor:
 
 
 def stacked(*parts: Tensor) -> Tensor:
-    """One below the other, with their columns and lanes broadcast."""
+    """One below the other, with their columns and batch axes broadcast."""
     rest = [max(sizes) for sizes in zip(*(part.shape[1:] for part in parts), strict=True)]
     return torch.cat([part.expand(-1, *rest) for part in parts])
 
@@ -73,23 +73,23 @@ def sandwich(a: Tensor, middle: Tensor, base: Tensor | None = None) -> Tensor:
 
 
 def _accumulate(base: Tensor | None, a: Tensor, b: Tensor, sign: int) -> Tensor:
-    rows, inner, *a_lanes = a.shape
+    rows, inner, *a_batch = a.shape
     if inner == 1:
         return a * b if base is None else torch.addcmul(base, a, b, value=sign)
-    _, cols, *b_lanes = b.shape
-    a_count, b_count = math.prod(a_lanes), math.prod(b_lanes)
+    _, cols, *b_batch = b.shape
+    a_count, b_count = math.prod(a_batch), math.prod(b_batch)
     small = rows * inner * cols <= _BLAS_VOLUME
     if small and torch.compiler.is_compiling():
         return _accumulate_elementwise(base, a, b, sign)
     if a_count == 1 and (small or b_count == 1 or cols == 1):
-        result = torch.mm(a.reshape(rows, inner), b.reshape(inner, -1)).view(rows, cols, *b_lanes)
+        result = torch.mm(a.reshape(rows, inner), b.reshape(inner, -1)).view(rows, cols, *b_batch)
     elif not small and a.ndim == 3:
         return _accumulate_by_blas(base, a, b, sign, max(a_count, b_count))
-    elif not small or max(a_count, b_count) < _FEW_LANES:
-        result = to_lanes(from_lanes(a) @ from_lanes(b))
+    elif not small or max(a_count, b_count) < _SMALL_BATCH:
+        result = batch_last(batch_first(a) @ batch_first(b))
     elif b_count == 1:
         right = b.reshape(inner, cols).t().expand(rows, cols, inner)
-        result = torch.bmm(right, a.reshape(rows, inner, -1)).view(rows, cols, *a_lanes)
+        result = torch.bmm(right, a.reshape(rows, inner, -1)).view(rows, cols, *a_batch)
     else:
         return _accumulate_elementwise(base, a, b, sign)
     if base is None:
@@ -97,10 +97,10 @@ def _accumulate(base: Tensor | None, a: Tensor, b: Tensor, sign: int) -> Tensor:
     return result + base if sign > 0 else base - result
 
 
-def _accumulate_by_blas(base: Tensor | None, a: Tensor, b: Tensor, sign: int, lanes: int) -> Tensor:
-    """With one axis of lanes."""
-    lanes = lanes if base is None else max(lanes, base.shape[-1])
-    a, b = (x.permute(2, 0, 1).expand(lanes, -1, -1) for x in (a, b))
+def _accumulate_by_blas(base: Tensor | None, a: Tensor, b: Tensor, sign: int, batch: int) -> Tensor:
+    """With one batch axis."""
+    batch = batch if base is None else max(batch, base.shape[-1])
+    a, b = (x.permute(2, 0, 1).expand(batch, -1, -1) for x in (a, b))
     total = torch.bmm(a, b) if base is None else torch.baddbmm(base.permute(2, 0, 1), a, b, alpha=sign)
     return total.permute(1, 2, 0)
 
@@ -117,7 +117,7 @@ def whitener(cov: Tensor, keep: Tensor | None = None, floor: Tensor | None = Non
     """The lower-triangular W for which `W cov W'` is the identity on the entries in use.
 
     An entry is left out, as a zero row and column of W, where `keep` is false, or where its variance given
-    the entries before it is at most `floor`. Both are columns, `(size, 1, *lanes)`. Without a floor, a
+    the entries before it is at most `floor`. Both are columns, `(size, 1, *batch)`. Without a floor, a
     matrix that is not positive definite gives values that are not finite.
     """
     size = cov.shape[0]
@@ -143,8 +143,8 @@ def whitener(cov: Tensor, keep: Tensor | None = None, floor: Tensor | None = Non
 def _whitener_by_lapack(cov: Tensor, keep: Tensor | None, eye: Tensor) -> Tensor:
     if keep is not None:
         cov = torch.where(keep & transpose(keep), cov, eye)
-    factor, info = torch.linalg.cholesky_ex(from_lanes(cov))
-    inverse = to_lanes(torch.linalg.solve_triangular(factor, from_lanes(eye), upper=False))
+    factor, info = torch.linalg.cholesky_ex(batch_first(cov))
+    inverse = batch_last(torch.linalg.solve_triangular(factor, batch_first(eye), upper=False))
     inverse = torch.where(info == 0, inverse, math.nan)
     return inverse if keep is None else inverse * keep
 
@@ -167,12 +167,12 @@ def solve_shifted(cov: Tensor, information: Tensor, right: Tensor) -> Tensor:
         return right / matrix
     variance, precision = diagonal(cov.detach()).abs(), diagonal(information.detach()).abs()
     unit = torch.where(variance > 0, variance.sqrt(), torch.where(precision > 0, precision.rsqrt(), 1.0))
-    matrix, right = from_lanes(matrix * transpose(unit) / unit), from_lanes(right / unit)
-    return to_lanes(torch.linalg.solve_ex(matrix, right).result).contiguous() * unit
+    matrix, right = batch_first(matrix * transpose(unit) / unit), batch_first(right / unit)
+    return batch_last(torch.linalg.solve_ex(matrix, right).result).contiguous() * unit
 
 
 def discrepancy(a: Tensor, b: Tensor, floor: Tensor | None = None) -> Tensor:
-    """Per lane: how far two covariances differ, each entry relative to its row's and column's deviations."""
+    """Per matrix: how far two covariances differ, relative to each entry's two standard deviations."""
     a, b = a.detach(), b.detach()
     variance = diagonal(a).abs()
     deviation = (variance if floor is None else torch.maximum(variance, floor)).sqrt()

@@ -10,23 +10,23 @@ from torchest.linalg.routes import on_accelerator
 from torchest.linalg.scan import RiccatiMap
 from torchest.linalg.small import (
     add_product,
+    batch_first,
+    batch_last,
     diagonal,
     discrepancy,
-    from_lanes,
     product,
     rounding_floor,
     sandwich,
     subtract_product,
     symmetrize,
-    to_lanes,
     transpose,
     whitener,
 )
 
-# 2^60 steps: a recursion that has not settled by then has no steady state in float64.
+# 2^60 steps: a recursion that has not converged by then has no steady state in float64.
 _MOST_DOUBLINGS = 60
 _DOUBLINGS_PER_LOOK = 3
-# Up to this many states, an accelerator does more arithmetic to save calls and looks.
+# Up to this many states, an accelerator does more arithmetic to save calls and reads by the host.
 _FEW_STATES = 4
 
 
@@ -40,7 +40,7 @@ def spectral_radius(A: Tensor) -> Tensor:
 
 def solve_lyapunov(A: Tensor, Q: Tensor) -> Tensor:
     """X with `X = A X A' + Q`, for symmetric Q. NaN where the sum of `A^k Q A'^k` does not converge."""
-    return from_lanes(_fixed_point(RiccatiMap(*_in_lanes(A, Q))))
+    return batch_first(_fixed_point(RiccatiMap(*_as_batch_last(A, Q))))
 
 
 def squares_of(A: Tensor, count: int) -> Tensor:
@@ -82,9 +82,9 @@ def solve_riccati(
     """The steady predicted covariance: `P = A P A' + Q - (A P C' + S) (C P C' + R)^-1 (A P C' + S)'`.
 
     R may be singular. NaN where there is no steady state. An unstable state that no noise reaches keeps
-    variance zero. Given `doublings`, it makes that many without a look, and gives NaN if they are too few.
+    variance zero. Given `doublings`, it makes that many without a test, and gives NaN if they are too few.
     """
-    A, C, Q, R, S = _in_lanes(A, C, Q, R, torch.zeros_like(C.mT) if S is None else S)
+    A, C, Q, R, S = _as_batch_last(A, C, Q, R, torch.zeros_like(C.mT) if S is None else S)
 
     def whiten(cov: Tensor) -> Tensor:
         innovation_cov = sandwich(C, cov, R)
@@ -107,19 +107,19 @@ def solve_riccati(
     step = RiccatiMap(subtract_product(A, gain, H), growth, product(transpose(H), H))
     floor = diagonal(reference).detach()
     found = _fixed_point(step, floor) if doublings is None else _doubled(step, floor, doublings)
-    return from_lanes(reference + found)
+    return batch_first(reference + found)
 
 
-def _in_lanes(*matrices: Tensor) -> list[Tensor]:
+def _as_batch_last(*matrices: Tensor) -> list[Tensor]:
     axes = len(np.broadcast_shapes(*(x.shape[:-2] for x in matrices))) + 2
-    return [to_lanes(x[(None,) * (axes - x.ndim)]).contiguous() for x in matrices]
+    return [batch_last(x[(None,) * (axes - x.ndim)]).contiguous() for x in matrices]
 
 
 def _fixed_point(step: RiccatiMap, floor: Tensor | None = None) -> Tensor:
     eps = torch.finfo(step.Q.dtype).eps
     settled = torch.zeros((), dtype=torch.bool, device=step.Q.device)
     for look in range(_MOST_DOUBLINGS // _DOUBLINGS_PER_LOOK):
-        # A settled run is frozen, so that the powers of its F can neither overflow nor change it.
+        # A converged run is frozen, so that the powers of its F can neither overflow nor change it.
         step = step._replace(F=torch.where(settled, 0.0, step.F))
         for _ in range(_DOUBLINGS_PER_LOOK):
             before, step = step.Q, step.then(step)
@@ -137,7 +137,7 @@ def _doubled(step: RiccatiMap, floor: Tensor, doublings: int) -> Tensor:
     unit = torch.where(variance > 0, variance.sqrt(), torch.where(precision > 0, precision.rsqrt(), 1.0))
     units = unit * transpose(unit)
     scaled = torch.broadcast_tensors(step.F * transpose(unit) / unit, step.Q / units, step.J * units)
-    F, Q, J = (from_lanes(x.flatten(2)) for x in scaled)
+    F, Q, J = (batch_first(x.flatten(2)) for x in scaled)
     eye = torch.eye(F.shape[-1], dtype=F.dtype, device=F.device)
     for _ in range(doublings):
         shifted = torch.baddbmm(eye, Q, J)
@@ -145,6 +145,6 @@ def _doubled(step: RiccatiMap, floor: Tensor, doublings: int) -> Tensor:
         before, Q = Q, torch.baddbmm(Q, torch.bmm(F, solved_Q), F.mT)
         J = torch.baddbmm(J, F.mT, torch.bmm(J, solved_F))
         F = torch.bmm(F, solved_F)
-    found, before = (to_lanes(x).reshape(scaled[0].shape) * units for x in (Q, before))
+    found, before = (batch_last(x).reshape(scaled[0].shape) * units for x in (Q, before))
     settled = discrepancy(found, before, floor) <= torch.finfo(found.dtype).eps
     return torch.where(settled, symmetrize(found), math.nan)

@@ -140,9 +140,9 @@ def _require_clear_structure(structure: PencilStructure) -> None:
             "z, so the equations do not determine x. Look for an equation that repeats others, or a state "
             "that no equation fixes."
         )
-    if structure.doubtful.any():
+    if structure.borderline.any():
         warn(
-            f"E and A are very close to a system with more algebraic equations{which(structure.doubtful)}, "
+            f"E and A are very close to a system with more algebraic equations{which(structure.borderline)}, "
             "and were taken as they stand. If that system is meant, give E and A to full float64 precision.",
         )
 

@@ -1,7 +1,7 @@
-"""Runs the user's f, h and G across the lanes of a batch, and says what to change if it cannot.
+"""Runs the user's f, h and G across a batch, and says what to change if it cannot.
 
-Arguments are lanes: x `(n, 1, lanes)`, b `(r, 1, lanes)` or None, u `(q, 1, lanes or 1)` or None, and k
-`(1, 1, 1)`. x and b are contiguous.
+The series are the last axis: x is `(n, 1, series)`, b `(r, 1, series)` or None, u `(q, 1, series or 1)` or
+None, and k `(1, 1, 1)`. x and b are contiguous.
 """
 
 from collections.abc import Callable
@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchest.errors import InputError
-from torchest.linalg.jacobian import over_lanes, with_jacobians
+from torchest.linalg.jacobian import over_batch, with_jacobians
 from torchest.linalg.layout import Shape
 from torchest.linalg.timeline import map_tensors
 from torchest.models.nonlinear import NonlinearModel
@@ -25,7 +25,7 @@ _SIZED_BY = {
 
 
 @dataclass(frozen=True)
-class LaneFunction:
+class BatchedFunction:
     """`reads_step`: it needs k as a Python number. `trainable`: it holds parameters that need gradients."""
 
     name: str
@@ -35,7 +35,7 @@ class LaneFunction:
     trainable: bool = False
 
     def values(self, x: Tensor, b: Tensor | None, u: Tensor | None, k: Tensor) -> Tensor:
-        """`(rows, 1, lanes)`, or `(rows, cols, lanes)` for G."""
+        """`(rows, 1, series)`, or `(rows, cols, series)` for G."""
         result = self._across(x[:, 0], None if b is None else b[:, 0], u, k)
         return result if len(self.shape) == 2 else result.unsqueeze(1)
 
@@ -46,16 +46,16 @@ class LaneFunction:
         return value.unsqueeze(1), *jacobians
 
     def at_points(self, x: Tensor, b: Tensor | None, u: Tensor | None, k: Tensor) -> Tensor:
-        """At each column of x and b: `(rows, points, lanes)`, or `(rows, cols, points, lanes)` for G."""
-        _, points, lanes = x.shape
-        x, b, u = map_tensors(lambda part: part.expand(-1, points, lanes).flatten(1).unsqueeze(1), (x, b, u))
-        return self._across(x[:, 0], None if b is None else b[:, 0], u, k).unflatten(-1, (points, lanes))
+        """At each column of x and b: `(rows, points, series)`, or `(rows, cols, points, series)` for G."""
+        _, points, series = x.shape
+        x, b, u = map_tensors(lambda part: part.expand(-1, points, series).flatten(1).unsqueeze(1), (x, b, u))
+        return self._across(x[:, 0], None if b is None else b[:, 0], u, k).unflatten(-1, (points, series))
 
     def _across(self, x: Tensor, b: Tensor | None, u: Tensor | None, k: Tensor) -> Tensor:
-        lanes = x.shape[-1]
-        u = None if u is None else u[:, 0].expand(-1, lanes)
-        k = k[0, 0, 0] if self.reads_step else k[0, 0].expand(lanes)
-        return over_lanes(self.one_series, x, b, u, k)
+        series = x.shape[-1]
+        u = None if u is None else u[:, 0].expand(-1, series)
+        k = k[0, 0, 0] if self.reads_step else k[0, 0].expand(series)
+        return over_batch(self.one_series, x, b, u, k)
 
     def one_series(self, x: Tensor, b: Tensor | None, u: Tensor | None, k: Tensor) -> Tensor:
         result = self.function(x, k) if self.name == "G" else self.function(x, b, u, k)
@@ -85,22 +85,24 @@ def _long_axes(shape: Shape) -> list[int]:
     return [size for size in shape if size != 1]
 
 
-def lane_functions(
+def batched_functions(
     model: NonlinearModel, x: Tensor, b: Tensor | None, u: Tensor | None, k: Tensor
-) -> dict[str, LaneFunction]:
-    """f, h and, if it is a function, G, each tried at the first lane of these arguments."""
+) -> dict[str, BatchedFunction]:
+    """f, h and, if it is a function, G, each tried at the first series of these arguments."""
     shapes = {"f": (model.states,), "h": (model.sensors,), "G": (model.states, model.noises)}
-    x, b, u = map_tensors(lambda lanes: lanes.detach()[..., :1], (x, b, u))
+    x, b, u = map_tensors(lambda part: part.detach()[..., :1], (x, b, u))
     return {
-        name: _tried(LaneFunction(name, function, shape), x, b, u, k)
+        name: _tried(BatchedFunction(name, function, shape), x, b, u, k)
         for name, shape in shapes.items()
         if callable(function := getattr(model, name))
     }
 
 
-def _tried(function: LaneFunction, x: Tensor, b: Tensor | None, u: Tensor | None, k: Tensor) -> LaneFunction:
+def _tried(
+    function: BatchedFunction, x: Tensor, b: Tensor | None, u: Tensor | None, k: Tensor
+) -> BatchedFunction:
     function = replace(function, trainable=_call_once(function, x, b, u, k).requires_grad)
-    x, b, u = map_tensors(lambda lanes: lanes.repeat(1, 1, 2), (x, b, u))
+    x, b, u = map_tensors(lambda part: part.repeat(1, 1, 2), (x, b, u))
     for candidate in (function, replace(function, reads_step=True)):
         try:
             candidate.values(x, b, u, k)
@@ -116,10 +118,10 @@ def _tried(function: LaneFunction, x: Tensor, b: Tensor | None, u: Tensor | None
     ) from fault
 
 
-def _call_once(function: LaneFunction, x: Tensor, b: Tensor | None, u: Tensor | None, k: Tensor) -> Tensor:
+def _call_once(function: BatchedFunction, x: Tensor, b: Tensor | None, u: Tensor | None, k: Tensor) -> Tensor:
     given = {"x": x[:, 0, 0], "k": k[0, 0, 0]}
     if function.name != "G":
-        given |= {name: lanes[:, 0, 0] for name, lanes in (("b", b), ("u", u)) if lanes is not None}
+        given |= {name: part[:, 0, 0] for name, part in (("b", b), ("u", u)) if part is not None}
     copies = {name: value.clone() for name, value in given.items()}
     versions = {name: copy._version for name, copy in copies.items()}
     try:

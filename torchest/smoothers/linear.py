@@ -1,4 +1,4 @@
-"""The fast path of the fixed-interval smoother of a linear model's state."""
+"""The fixed-interval smoother of a linear model's state, in covariance form."""
 
 import torch
 from torch import Tensor
@@ -11,15 +11,15 @@ from torchest.filters.linear.precision import Checked, shrinkage_of, with_groups
 from torchest.filters.linear.problem import LinearProblem, LinearSystem
 from torchest.filters.linear.rounding import ratio
 from torchest.filters.square_root.record import Solution
-from torchest.filters.square_root.twins import Estimate
+from torchest.filters.square_root.rescaled import Estimate
 from torchest.filters.updates import Update
 from torchest.linalg.small import diagonal, product, subtract_product, transpose
 from torchest.linalg.timeline import Outputs, add_to_head
 from torchest.smoothers.backward import backward_covariances, backward_means, reduce_covariance
-from torchest.smoothers.two_filter.combination import checked_twice
+from torchest.smoothers.two_filter.combination import checked_by_rerun
 
 
-def smooth_quickly(problem: LinearProblem) -> Solution:
+def smooth_covariance_form(problem: LinearProblem) -> Solution:
     if (fused := run_fused(problem, _keep, _fused_step)) is None:
         return _one_recursion_at_a_time(problem)
     mean, cov = fused.outputs
@@ -27,8 +27,8 @@ def smooth_quickly(problem: LinearProblem) -> Solution:
         add_to_head(cov, posterior.variance_of(_smoothed_sensitivity(fused.head.forward))[0])
     solution = fused.solution._replace(estimates=(Estimate(mean, cov),))
     return (
-        with_groups_redone(problem, solution, solution.doubt, _one_recursion_at_a_time)
-        if solution.doubt.any()
+        with_groups_redone(problem, solution, solution.ill_conditioned, _one_recursion_at_a_time)
+        if solution.ill_conditioned.any()
         else solution
     )
 
@@ -47,12 +47,12 @@ def _one_recursion_at_a_time(problem: LinearProblem, full_cov: bool = True) -> S
     solution = checked.solution([(mean, cov)], shrinkage_of(forward.update.cov, cov, checked.rounding.floor))
     if not (
         full_cov
-        and solution.doubt.any()
-        and (subtracted := solution.doubt & ~checked.solution([]).doubt).any()
+        and solution.ill_conditioned.any()
+        and (subtracted := solution.ill_conditioned & ~checked.solution([]).ill_conditioned).any()
     ):
         return solution
-    # Only the subtraction is in doubt there, and the two-filter combination has none.
-    return with_groups_redone(problem, solution, subtracted, lambda part: checked_twice(part)[0])
+    # Only the subtraction is ill-conditioned there, and the two-filter combination has none.
+    return with_groups_redone(problem, solution, subtracted, lambda part: checked_by_rerun(part)[0])
 
 
 def _smoothed_sensitivity(forward: ForwardPass) -> Tensor:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchest.filters.failures import blank
-from torchest.filters.linear.precision import as_gaussian, warn_of_doubt
+from torchest.filters.linear.precision import as_gaussian, warn_if_ill_conditioned
 from torchest.filters.linear.problem import LinearProblem, LinearSystem
 from torchest.filters.linear.rounding import sampled
 from torchest.filters.linear.start import resolution, split_start
@@ -19,8 +19,8 @@ from torchest.filters.nonlinear.gaussian_filter import GaussianFilter
 from torchest.filters.nonlinear.kalman_step import Approximation, Moments, kalman_step
 from torchest.filters.nonlinear.linearized import Moment, Plant
 from torchest.filters.nonlinear.options import FilterOptions
-from torchest.filters.square_root.twins import Estimate
-from torchest.filters.updates import add_revealed_noise
+from torchest.filters.square_root.rescaled import Estimate
+from torchest.filters.updates import add_correlated_noise
 from torchest.linalg.jacobian import differentiation
 from torchest.linalg.small import identity, precise, product
 from torchest.linalg.timeline import TIME, Outputs, map_tensors, tensors
@@ -41,8 +41,8 @@ def smooth_nonlinear(
         filtered, (predicted, *affine) = forward.run(_linearizing_step)
         problem, failed = error_problem(forward, affine, filtered.failed), filtered.failed
         solution = StateProblem(problem).smoothed(full_cov)
-        doubt = problem.layout.unpack_numbers(solution.doubt).to(failed.device)
-        warn_of_doubt(doubt & ~failed, torch.zeros_like(failed))
+        ill_conditioned = problem.layout.unpack_numbers(solution.ill_conditioned).to(failed.device)
+        warn_if_ill_conditioned(ill_conditioned & ~failed, torch.zeros_like(failed))
         ((error, cov),) = solution.estimates
         mean = error + precise(predicted)
 
@@ -60,10 +60,10 @@ def _linearizing_step(
     """Also gives the predicted mean, and the signal and the matrices of the model of its error."""
     following, found = kalman_step(prediction, at, plant, how)
     (_, A, GQG, GS), (_, C, R, _), update = found.dynamics, found.sensors, found.update
-    drive = -add_revealed_noise(product(A, product(update.U, found.z)), found.z, update, GS)
+    forcing = -add_correlated_noise(product(A, product(update.U, found.z)), found.z, update, GS)
     noises = (R, GQG) if GS is None else (R, GQG, GS)
     matrices = (A, C) if _keeps_the_noise(how, plant.G) else (A, C, *noises)
-    signal = torch.cat([found.innovation, drive])
+    signal = torch.cat([found.innovation, forcing])
     return following, (*found.outputs(len(plant.x0)), prediction[0], signal, *matrices)
 
 
@@ -83,7 +83,7 @@ def error_problem(forward: GaussianFilter, affine: list[Tensor], failed: Tensor)
         signal, A, C, *cross = (torch.where(lost, 0.0, x) for x in (signal, A, C, *cross))
         R, GQG = (torch.where(lost, identity(len(x), x), x) for x in (R, GQG))
     observed = map_tensors(lambda x: x.to(A.device), given.moments.observed)
-    system = LinearSystem(A, C, R, GQG, cross[0] if cross else None, observed, given.exact)
+    system = LinearSystem(A, C, R, GQG, cross[0] if cross else None, observed, given.noise_free)
     noise = {"G": identity(len(A), A), "Q": GQG} | ({"S": cross[0]} if cross else {})
     mean, P0 = (precise(x).unsqueeze(TIME) for x in forward.start)
     scale = resolution(*(sampled(x, given.record.steps) for x in (A, C, GQG, R)))

@@ -13,7 +13,7 @@ from torchest.filters.innovations import linear_problem
 from torchest.filters.linear.adjoint import step_back, step_back_covariance
 from torchest.filters.linear.forward import ForwardPass, Means
 from torchest.filters.linear.kalman_filter import filter_solution
-from torchest.filters.linear.likelihood import misfit_of
+from torchest.filters.linear.likelihood import squared_innovations_of
 from torchest.filters.linear.precision import Checked
 from torchest.filters.linear.problem import LinearProblem
 from torchest.filters.nonlinear.gate import gate_nonlinear
@@ -62,7 +62,7 @@ def find_outliers(
         beyond = (
             beyond | _explains_the_scatter(size, measured & ~marks, checked.forward) if rescale else beyond
         )
-        # An outlier draws the estimate, and so its neighbours' residuals, after it. The largest go first.
+        # An outlier biases the estimate and so its neighbours' residuals. The largest are removed first.
         others = size.masked_fill(marks, 0)
         nearby = pad(others.amax(-1), (1, 1)).unfold(-1, 3, 1).amax(-1, keepdim=True)
         worst = (others >= nearby) & (others >= nearby.amax(-2, keepdim=True) / 4)
@@ -75,12 +75,12 @@ def find_outliers(
 
 
 def warn_if_rounded(checked: Checked, what: str) -> None:
-    """For tests that rest on the fast path: where that is in doubt, a stable likelihood must confirm it."""
+    """Warns where the covariance form is ill-conditioned and the square-root form's likelihood differs."""
     problem: LinearProblem = checked.forward.problem
-    if not checked.solution([]).doubt.any():
+    if not checked.solution([]).ill_conditioned.any():
         return
-    stable = filter_solution(problem, False).log_likelihood
-    spoilt = stable.isfinite() & ~((checked.log_likelihood - stable).abs() < 0.1)
+    square_root_form = filter_solution(problem, False).log_likelihood
+    spoilt = square_root_form.isfinite() & ~((checked.log_likelihood - square_root_form).abs() < 0.1)
     if spoilt.any():
         warn(
             f"{name_series(problem.layout.unpack_numbers(spoilt))} lost digits to rounding. {what} found "
@@ -89,7 +89,7 @@ def warn_if_rounded(checked: Checked, what: str) -> None:
 
 
 def _threshold(size: Tensor, measured: Tensor, rescale: bool) -> Tensor | float:
-    """For a fitted noise, which outliers inflate and so hide behind. The median residual shows by how much.
+    """Outliers inflate a fitted noise, which masks them. The median residual gives the scale without them.
 
     Where outliers are frequent, it is lowered to where a reading is as likely to be one as not.
     """
@@ -110,9 +110,11 @@ def _threshold(size: Tensor, measured: Tensor, rescale: bool) -> Tensor | float:
 
 def _explains_the_scatter(size: Tensor, used: Tensor, forward: ForwardPass) -> Tensor:
     """In a short record no residual can be four fitted deviations. This is the test with the scale free."""
-    misfit = follow(forward.problem.layout.unpack_numbers(misfit_of(forward)), size)[..., None, None]
+    squared_innovations = follow(
+        forward.problem.layout.unpack_numbers(squared_innovations_of(forward)), size
+    )[..., None, None]
     freedom = used.sum((-2, -1), keepdim=True) - len(forward.problem.system.A) - 1
-    least = -misfit * (-(GATE**2) / freedom.to(size)).expm1()
+    least = -squared_innovations * (-(GATE**2) / freedom.to(size)).expm1()
     return used & (freedom >= _LEAST_FREEDOM) & (size.square() > least) & (size > _LEAST_THRESHOLD)
 
 

@@ -41,12 +41,12 @@ class ReadoutPass:
         self.forward: ForwardPass = self.checked.forward
         system, states = problem.system, len(problem.system.A)
         self.L = readout[:, :states] if problem.readouts and readout[:, :states].any() else None
-        M, (cov, drive, feed) = aligned((readout[:, states:], problem.loading))
+        M, (cov, noise_input, feedthrough) = aligned((readout[:, states:], problem.loading))
         self.terms = spread_of(M.detach(), diagonal(cov.detach()))
         weighted = product(M, cov)
-        self.predicted = Predicted(*(product(weighted, transpose(x)) for x in (M, drive, feed)))
-        # With an exact sensor or with S, a noise can become exactly known.
-        singular = system.exact or system.GS is not None
+        self.predicted = Predicted(*(product(weighted, transpose(x)) for x in (M, noise_input, feedthrough)))
+        # With a noise-free sensor or with S, a noise can become exactly known.
+        singular = system.noise_free or system.GS is not None
         self.floor: Tensor | float = LEAST_SHARE * singular * self.terms.amin(TIME, keepdim=True)
         if self.L is not None:
             at = self.predicted, self.terms, self.forward.prediction_covs[0], (self.L, system.A, system.C)
@@ -84,7 +84,7 @@ def noise_readout(problem: LinearProblem) -> Tensor:
 def smooth_readout(
     problem: LinearProblem, readout: Tensor, *, lag: int | None = None, is_noise: bool = False
 ) -> Solution:
-    """The fast path: given the whole record, or `lag` later steps."""
+    """In covariance form: given the whole record, or `lag` later steps."""
     run = ReadoutPass(problem, readout)
     forward = run.forward
     if lag is None:
@@ -133,6 +133,6 @@ def _within_lag(at: _At, z: Tensor, lag: int) -> Tensor:
     """The same sum r, cut off `lag` steps ahead."""
     system, update, _ = at
     gain, _, D = filtered_readout(at)
-    loop, _, H = error_dynamics(update, system.A, system.C, system.GS)
-    r = look_ahead(AffineMap(transpose(loop), product(transpose(H), z)), z.shape[TIME], lag).offset
+    closed_loop, _, H = error_dynamics(update, system.A, system.C, system.GS)
+    r = look_ahead(AffineMap(transpose(closed_loop), product(transpose(H), z)), z.shape[TIME], lag).offset
     return add_product(product(gain, z), D, r)

@@ -14,11 +14,11 @@ from torch.nn.functional import pad
 
 from torchest.errors import InputError, warn
 from torchest.filters.failures import blank, name_series
-from torchest.filters.linear.precision import deliver
+from torchest.filters.linear.precision import finalise
 from torchest.filters.linear.problem import LinearProblem
 from torchest.filters.square_root.filter import root_of
 from torchest.linalg.layout import Layout
-from torchest.linalg.memory import room_for
+from torchest.linalg.memory import memory_for
 from torchest.linalg.small import add_product, product, square_root
 from torchest.linalg.timeline import window
 from torchest.models.base import Model
@@ -74,7 +74,7 @@ def draw_paths(model: Model, y: ArrayLike, u: ArrayLike, draws: int, seed: int, 
     draws, seed = whole_number("draws", draws, 1), whole_number("seed", seed, 0)
     task = StateProblem.of(model, y, u, "sample_states")
     problem = task.problem
-    _require_room(problem, draws)
+    _require_memory(problem, draws)
     perturbed, noise = _perturbed(problem, draws, seed, shared)
     solution = replace(task, problem=perturbed).smoothed(full_cov=False)
     ((paths, variance),) = solution.estimates
@@ -89,10 +89,10 @@ def draw_paths(model: Model, y: ArrayLike, u: ArrayLike, draws: int, seed: int, 
     verdict = solution._replace(
         estimates=(),
         log_likelihood=each_draw(solution.log_likelihood).mean(1),
-        doubt=each_draw(solution.doubt).any(1),
+        ill_conditioned=each_draw(solution.ill_conditioned).any(1),
         contradicted=each_draw(solution.contradicted).any(1),
     )
-    failed = deliver(problem, verdict).failed
+    failed = finalise(problem, verdict).failed
     paths = follow(perturbed.layout.unpack_vectors(paths), problem.like)
     if (unknown := variance.isinf()).any():
         unknown = problem.layout.unpack_covariances(unknown, problem.steps).squeeze(-1).to(paths.device)
@@ -107,7 +107,7 @@ def draw_paths(model: Model, y: ArrayLike, u: ArrayLike, draws: int, seed: int, 
 def _perturbed(problem: LinearProblem, draws: int, seed: int, shared: bool) -> tuple[LinearProblem, Tensor]:
     """With a copy of each series for every draw, and the white noise that was put into them."""
     prior, steps, states = problem.prior, problem.steps, len(problem.system.A)
-    cov, drive, feed = window(problem.loading, 0, steps)
+    cov, noise_input, feedthrough = window(problem.loading, 0, steps)
     layout = Layout((draws, *problem.layout.batch), (1, *problem.layout.group_shape))
     sampler = Sampler(range(draws), [seed, _STREAM], problem.signal)  # type: ignore[arg-type]
     batch = [1 if shared else size for size in problem.layout.batch]
@@ -118,18 +118,18 @@ def _perturbed(problem: LinearProblem, draws: int, seed: int, shared: bool) -> t
     root = root_of(prior, problem.system, problem.noise)
     root = square_root(prior.cov) if root is None else root
     mean = add_product(prior.mean.repeat(1, draws, 1, 1), root, first[: root.shape[1]])
-    signal = torch.cat([-product(feed, noise), product(drive, noise)])
+    signal = torch.cat([-product(feedthrough, noise), product(noise_input, noise)])
     given = pad(problem.signal, (0, 0, 0, 0, 0, 0, 0, len(signal) - len(problem.signal)))
     signal = (signal.unflatten(1, (draws, -1)) + given.unsqueeze(1)).flatten(1, 2)
     return replace(problem, prior=prior._replace(mean=mean), signal=signal, layout=layout), noise
 
 
-def _require_room(problem: LinearProblem, draws: int) -> None:
+def _require_memory(problem: LinearProblem, draws: int) -> None:
     series, size = problem.series * problem.groups, len(problem.system.A) + len(problem.loading.cov)
     needed = 40 * draws * series * problem.steps * size
-    if needed > (room := room_for(needed, problem.signal.device)):
+    if needed > (memory := memory_for(needed, problem.signal.device)):
         raise InputError(
             f"{draws:,} draws of {series:,} series of {problem.steps:,} steps need about "
-            f"{needed / 1e9:,.1f} GB, and there are {room / 1e9:,.1f} GB. Take fewer at a time, with another "
-            "seed for each call."
+            f"{needed / 1e9:,.1f} GB, and there are {memory / 1e9:,.1f} GB. Take fewer at a time, with "
+            "another seed for each call."
         )

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from torchest.display.over_time import OverTime
 from torchest.filters.gate import warn_if_overused, without
-from torchest.filters.linear.precision import deliver
+from torchest.filters.linear.precision import finalise
 from torchest.filters.nonlinear.options import FilterOptions
 from torchest.models.base import Model
 from torchest.models.gaussian import Gaussian
@@ -116,5 +116,5 @@ def smooth(
         return SmootherResult(state, filtered.log_likelihood, filtered.failed, bias, outliers)
     task = StateProblem.of(model, y, u, "smooth")
     options.read(model)
-    (state,), log_likelihood, failed = deliver(task.problem, task.smoothed(full_cov), full_cov)
+    (state,), log_likelihood, failed = finalise(task.problem, task.smoothed(full_cov), full_cov)
     return SmootherResult(state, log_likelihood, failed, outliers=outliers)

@@ -12,18 +12,18 @@ from torchest.filters.innovations import linear_problem
 from torchest.filters.linear.precision import (
     Method,
     best_solution,
-    deliver,
+    finalise,
     of_sensors,
 )
 from torchest.filters.linear.problem import LinearProblem
 from torchest.filters.square_root.record import Solution
-from torchest.filters.square_root.twins import Estimate
+from torchest.filters.square_root.rescaled import Estimate
 from torchest.models.base import Model
 from torchest.models.gaussian import Gaussian
 from torchest.models.validation.arrays import ArrayLike, whole_number
 from torchest.models.validation.labels import labelled
 from torchest.smoothers.readout import noise_readout, smooth_readout
-from torchest.smoothers.square_root import follow_noise_stably, smooth_stably
+from torchest.smoothers.square_root import follow_noise_square_root, smooth_square_root
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -85,24 +85,28 @@ def smooth_noise(model: Model, y: ArrayLike, u: ArrayLike = None, *, lag: int | 
     problem = linear_problem(model, y, u, "smooth_noise")
     lag = None if lag is None or lag >= problem.steps - 1 else lag
 
-    def fast(problem: LinearProblem) -> Solution:
+    def covariance_form(problem: LinearProblem) -> Solution:
         return smooth_readout(problem, noise_readout(problem), lag=lag, is_noise=True)
 
-    def stable(problem: LinearProblem) -> Solution:
+    def square_root_form(problem: LinearProblem) -> Solution:
         if lag is None:
-            return smooth_stably(problem, [noise_readout(problem)])
-        return follow_noise_stably(problem, noise_readout(problem), lag=lag)
+            return smooth_square_root(problem, [noise_readout(problem)])
+        return follow_noise_square_root(problem, noise_readout(problem), lag=lag)
 
-    return solve_for_noise(model, problem, fast, stable)
+    return solve_for_noise(model, problem, covariance_form, square_root_form)
 
 
 def solve_for_noise(
-    model: Model, problem: LinearProblem, fast: Method, stable: Method, steps: slice = slice(None)
+    model: Model,
+    problem: LinearProblem,
+    covariance_form: Method,
+    square_root_form: Method,
+    steps: slice = slice(None),
 ) -> NoiseResult:
     """From methods that estimate [w; v] at these steps."""
-    solution = best_solution(problem, fast, stable, [len(noise_readout(problem))])
+    solution = best_solution(problem, covariance_form, square_root_form, [len(noise_readout(problem))])
     ((mean, cov),) = solution.estimates
     w, v = slice(-model.sensors), slice(-model.sensors, None)
     estimates = Estimate(mean[w], cov[w, w]), of_sensors(model, problem, Estimate(mean[v], cov[v, v]), steps)
-    (process, measurement), _, failed = deliver(problem, solution._replace(estimates=estimates))
+    (process, measurement), _, failed = finalise(problem, solution._replace(estimates=estimates))
     return NoiseResult(process, measurement, failed)

@@ -20,7 +20,7 @@ from torchest.models.validation.arrays import ArrayLike, whole_number
 from torchest.models.validation.labels import labelled
 from torchest.smoothers.readout import ReadoutPass, filtered_readout, noise_readout
 from torchest.smoothers.smooth_noise import NoiseResult, solve_for_noise
-from torchest.smoothers.square_root import follow_noise_stably
+from torchest.smoothers.square_root import follow_noise_square_root
 
 
 @labelled
@@ -59,13 +59,15 @@ def smooth_noise_at(model: Model, y: ArrayLike, u: ArrayLike = None, *, step: in
     if step >= problem.steps:
         raise InputError(f"step must be one of the record's, 0 to {problem.steps - 1}, but is {step}.")
 
-    def stable(problem: LinearProblem) -> Solution:
-        return follow_noise_stably(problem, noise_readout(problem), step=step)
+    def square_root_form(problem: LinearProblem) -> Solution:
+        return follow_noise_square_root(problem, noise_readout(problem), step=step)
 
-    return solve_for_noise(model, problem, partial(_fast, step=step), stable, slice(step, step + 1))
+    return solve_for_noise(
+        model, problem, partial(_covariance_form, step=step), square_root_form, slice(step, step + 1)
+    )
 
 
-def _fast(problem: LinearProblem, step: int) -> Solution:
+def _covariance_form(problem: LinearProblem, step: int) -> Solution:
     run = ReadoutPass(problem, noise_readout(problem))
     forward = run.forward
     gains, cov, D = filtered_readout(run.at(step, step + 1))
@@ -92,5 +94,5 @@ def _fast(problem: LinearProblem, step: int) -> Solution:
 def _carry_covariance(Dt: Tensor, _: Tensor, at: tuple[LinearSystem, Update]) -> tuple[Tensor, Outputs]:
     """The paper's (3.3), transposed. Records the covariance of z with the fixed noise."""
     system, update = at
-    loop, _, H = error_dynamics(update, system.A, system.C, system.GS)
-    return product(loop, Dt), (product(H, Dt),)
+    closed_loop, _, H = error_dynamics(update, system.A, system.C, system.GS)
+    return product(closed_loop, Dt), (product(H, Dt),)

@@ -10,14 +10,14 @@ from torch.nn.functional import pad
 from torchest.filters.linear.problem import LinearProblem
 from torchest.filters.square_root.coordinates import Change, Columns, Resolved
 from torchest.filters.square_root.record import FilterStep, Solution, SquareRootRun
-from torchest.filters.square_root.twins import Collector
+from torchest.filters.square_root.rescaled import Collector
 from torchest.linalg.timeline import spans
 
 # Of the forward steps that are kept at once. A longer record is filtered again from checkpoints.
 _KEPT_BYTES, _KEPT_STEPS = 1 << 28, 20_000
 
 
-def smooth_stably(
+def smooth_square_root(
     problem: LinearProblem, readouts: Sequence[Tensor] | None = None, full_cov: bool = True
 ) -> Solution:
     """Each readout, by default the state, given the whole record."""
@@ -50,7 +50,7 @@ def smooth_stably(
             for read, collector in zip(readers, collectors, strict=True):
                 filtered = read(k, step.filtered, step.columns)
                 rows = columns.substituted(filtered, coordinates)
-                if problem.system.exact:
+                if problem.system.noise_free:
                     rows = columns.without_known(rows, step.columns.deviation(filtered))
                 collector.add(rows, columns)
             coordinates = _undone(step.by_measurement, coordinates, columns)
@@ -71,7 +71,7 @@ def _undone(changes: list[Change], coordinates: Tensor, columns: Columns) -> Ten
     )
 
 
-def follow_noise_stably(
+def follow_noise_square_root(
     problem: LinearProblem, readout: Tensor, *, lag: int = 0, step: int | None = None
 ) -> Solution:
     """A readout of the noise given `lag` later steps; or that of one `step`, given each later one in turn.

@@ -1,4 +1,4 @@
-"""The smoothed state of a linear, continuous or descriptor model, down the ladder."""
+"""The smoothed state of a linear, continuous or descriptor model, with the square-root fallback."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -14,9 +14,9 @@ from torchest.models.base import Model
 from torchest.models.descriptor import DescriptorModel
 from torchest.models.validation.arrays import ArrayLike
 from torchest.models.validation.measurements import read_measurements
-from torchest.smoothers.linear import smooth_quickly, smooth_variances
+from torchest.smoothers.linear import smooth_covariance_form, smooth_variances
 from torchest.smoothers.readout import smooth_readout
-from torchest.smoothers.square_root import smooth_stably
+from torchest.smoothers.square_root import smooth_square_root
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,11 +37,11 @@ class StateProblem:
     def smoothed(self, full_cov: bool) -> Solution:
         problem = self.problem
         if self.reduced is None:
-            stable = partial(smooth_stably, full_cov=full_cov)
+            square_root_form = partial(smooth_square_root, full_cov=full_cov)
             return best_solution(
                 problem,
-                without_tape(smooth_quickly),
-                stable,
+                without_tape(smooth_covariance_form),
+                square_root_form,
                 [len(problem.system.A)],
                 full_cov,
                 smooth_variances,
@@ -49,7 +49,7 @@ class StateProblem:
         solution = best_solution(
             problem,
             without_tape(lambda part: smooth_readout(part, part.readouts[0])),
-            lambda part: smooth_stably(part, part.readouts[:1], full_cov),
+            lambda part: smooth_square_root(part, part.readouts[:1], full_cov),
             [len(problem.readouts[0])],
             full_cov,
         )

@@ -94,7 +94,7 @@ def test_a_leading_gap_does_not_move_the_noise_estimate():
 
 
 @pytest.mark.parametrize("name", ["filtered", "online", "smooth"])
-def test_a_mode_that_fades_before_its_sensor_starts(name):
+def test_a_mode_that_decays_before_its_sensor_starts(name):
     model = te.LinearModel(A=np.kron(np.eye(2), A), C=np.kron(np.eye(2), [[1, 0]]), Q=0.1, R=1)
     y = np.c_[np.resize(NOISE, 90), after(60)]
     assert_right(name, model, y)

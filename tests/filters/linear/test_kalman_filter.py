@@ -106,7 +106,7 @@ def test_the_default_start_is_stationary():
     assert_close(result.predicted.cov, [[[1]]])
 
 
-def test_a_repeated_exact_sensor_counts_once():
+def test_a_repeated_noise_free_sensor_counts_once():
     y = np.array([1.0, 3, 2])
     once = te.kalman_filter(te.LinearModel(A=0.5, C=1, Q=1, R=0), y)
     twice = te.kalman_filter(te.LinearModel(A=0.5, C=[[1], [1]], Q=1, R=0), np.c_[y, y])
@@ -114,7 +114,7 @@ def test_a_repeated_exact_sensor_counts_once():
     assert_close(twice.log_likelihood, once.log_likelihood)
 
 
-def test_exact_sensors_that_disagree_are_reported():
+def test_noise_free_sensors_that_disagree_are_reported():
     with pytest.warns(te.EstimationWarning, match="fixes exactly"):
         result = te.kalman_filter(te.LinearModel(A=0.5, C=[[1], [1]], Q=1, R=0), [[1, 1], [2, 3]])
     assert result.log_likelihood == -np.inf

@@ -24,7 +24,7 @@ def test_matches_the_spectral_formula(model, steps):
 
 
 def test_is_exact_for_a_short_record():
-    # With an exact sensor and an unknown start, 9 differences are the process noise itself.
+    # With a noise-free sensor and an unknown start, 9 differences are the process noise itself.
     model = LOCAL_LEVEL.replace(Q=[[[2.0]], [[5.0]]], R=0)
     bound = te.cramer_rao_bound(model, 10, structure={"R": "fixed"})
     np.testing.assert_allclose(bound.Q.flatten(), np.array([2, 5]) * (2 / 9) ** 0.5, rtol=1e-9)

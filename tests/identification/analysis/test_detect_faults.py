@@ -26,7 +26,7 @@ def effects(model, steps):
 
 
 @pytest.mark.parametrize("P0", [1.0, 1e5, np.inf])
-def test_every_score_is_the_slope_of_the_likelihood(P0):
+def test_every_score_is_the_gradient_of_the_likelihood(P0):
     model = TRACK.replace(Q=[0.3, 0.2], S=[[0.2, 0, 0.1], [0, 0.1, 0]], P0=P0)
     y = te.simulate(model.replace(P0=1), 7).y
     y[2] = y[4, 1] = np.nan

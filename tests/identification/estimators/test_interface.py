@@ -144,7 +144,7 @@ def test_held_entries_keep_their_values(estimator):
 
 
 @every_estimator
-def test_a_sensor_held_exact(estimator):
+def test_a_sensor_held_noise_free(estimator):
     model = LOCAL_LEVEL.replace(R=0)
     y = te.simulate(model.replace(P0=0), 2000, seed=0).y
     result = estimator(model, y, structure={"R": "fixed"})

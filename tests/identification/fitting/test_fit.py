@@ -227,13 +227,13 @@ def test_a_trend_and_season_have_statsmodels_estimates_and_errors():
     peer = UnobservedComponents(y - 315, "lldtrend", freq_seasonal=[season], loglikelihood_burn=0)
     found, stderr = stacked(ours.parameters), stacked(ours.stderr)
 
-    def height(steps):
+    def log_likelihood_at(steps):
         return peer.loglike(found + stderr * steps)
 
     assert ours.log_likelihood.item() == pytest.approx(exact.loglike(found), abs=1e-3)
-    cov = np.linalg.inv(-approx_hess3(np.zeros(3), height, 0.05))
+    cov = np.linalg.inv(-approx_hess3(np.zeros(3), log_likelihood_at, 0.05))
     np.testing.assert_allclose(cov.diagonal() ** 0.5, 1, rtol=0.01)
-    assert abs(cov @ approx_fprime(np.zeros(3), height, 0.05, centered=True)).max() < 0.01
+    assert abs(cov @ approx_fprime(np.zeros(3), log_likelihood_at, 0.05, centered=True)).max() < 0.01
 
 
 def test_a_large_offset_is_not_taken_for_information():
@@ -243,20 +243,22 @@ def test_a_large_offset_is_not_taken_for_information():
         np.testing.assert_allclose(*stacked(values), rtol=0.1)
 
 
-def test_a_likelihood_that_rounding_spoils_is_searched_again_stably():
-    def twins(q):
+def test_a_likelihood_that_rounding_spoils_is_searched_again_in_square_root_form():
+    def rescaled(q):
         return te.LinearModel(A=1, C=[[1, 1], [1, 1 + 1e-8]], Q=q, R=1e-16, P0=1)
 
-    y = draws(twins(0.01), 8)
-    result = fit(twins, y, start={"q": 0.1})
-    heights = te.kalman_filter(
-        twins(result.parameters["q"] * torch.tensor([1, 0.98, 1.02]).view(3, 1, 1) * torch.eye(2)), y
+    y = draws(rescaled(0.01), 8)
+    result = fit(rescaled, y, start={"q": 0.1})
+    log_likelihoods = te.kalman_filter(
+        rescaled(result.parameters["q"] * torch.tensor([1, 0.98, 1.02]).view(3, 1, 1) * torch.eye(2)), y
     ).log_likelihood
-    assert heights.argmax() == 0 and result.log_likelihood.item() == pytest.approx(
-        heights[0].item(), abs=1e-4
+    assert log_likelihoods.argmax() == 0 and result.log_likelihood.item() == pytest.approx(
+        log_likelihoods[0].item(), abs=1e-4
     )
-    noise = te.maximum_likelihood(twins(0.1), y, structure={"Q": "scale", "R": "fixed"})
-    assert noise.converged and noise.log_likelihood.item() == pytest.approx(heights[0].item(), abs=1e-3)
+    noise = te.maximum_likelihood(rescaled(0.1), y, structure={"Q": "scale", "R": "fixed"})
+    assert noise.converged and noise.log_likelihood.item() == pytest.approx(
+        log_likelihoods[0].item(), abs=1e-3
+    )
 
 
 def test_parameters_that_cannot_be_told_apart_are_named():

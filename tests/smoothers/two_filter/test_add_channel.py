@@ -55,7 +55,7 @@ def test_any_order_equals_one_smoother(start):
 
 @pytest.mark.parametrize("start", ["known", "wide", "partly", "unknown"])
 @pytest.mark.parametrize("order", [(3, 0, 1, 2), (0, 3, 2, 1), (0, 1, 2, 3)])
-def test_an_exact_channel(start, order):
+def test_a_noise_free_channel(start, order):
     channels = [SIZES[i] for i in order]
     case = random_case(6, m=7, varying=("A", "C"), start=start, exact=True)
     case = with_independent_channels(case, channels)

@@ -61,7 +61,7 @@ def test_an_unstable_plant_under_feedback_outgrows_its_prior():
 
 
 @pytest.mark.parametrize("P0", [0, 1, None])
-def test_exact_measurements_that_repeat_what_is_known(P0):
+def test_noise_free_measurements_that_repeat_what_is_known(P0):
     model = te.LinearModel(A=[[1, 0], [0.5, 0.8]], C=1, Q=[0, 1], R=[0, 1], P0=P0, x0=[2, 0])
     y = te.simulate(model, 12).y
     assert_gaussian(te.smooth_two_filter(model, y).state, te.smooth(model, y).state)
@@ -69,7 +69,7 @@ def test_exact_measurements_that_repeat_what_is_known(P0):
 
 def test_a_spoilt_backward_filter_is_reported():
     model = te.LinearModel(A=[[1.5, 0.4], [0.3, 0.9]], C=[[1, 0]], Q=0, R=1, P0=1)
-    # Whether the other results are doubted too depends on the BLAS.
+    # Whether the other results are ill-conditioned too depends on the BLAS.
     with pytest.warns(te.EstimationWarning) as caught:
         te.smooth_two_filter(model, np.zeros(200))
     assert any("Rounding may have spoilt `.backward`" in str(warning.message) for warning in caught)

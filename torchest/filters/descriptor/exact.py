@@ -55,13 +55,13 @@ def reduce_exactly(parts: Split, prior: Prior, at: Mapping[str, Tensor], record:
 
     x = basis @ f + future_effect(at["G"]) @ w
     following = joined([transition @ f + times(load, at["G"]) @ w[:, :noises], w[:, noises:]], -2)
-    drive = x_known = y_known = None
+    input_term = x_known = y_known = None
     if record.u is not None:
         inputs = record.u.shape[-1]
         now = torch.eye(inputs, leads * inputs, dtype=load.dtype, device=load.device)
         y_known = at["D"] @ now if "D" in at else None
         if "B" in at:
-            drive = torch.nn.functional.pad(times(load, at["B"]) @ now, (0, 0, 0, carried))
+            input_term = torch.nn.functional.pad(times(load, at["B"]) @ now, (0, 0, 0, carried))
             x_known = future_effect(at["B"])
             through_x = times(at["C"], x_known)
             y_known = through_x if y_known is None else torch.add(*same_length(through_x, y_known))
@@ -76,7 +76,7 @@ def reduce_exactly(parts: Split, prior: Prior, at: Mapping[str, Tensor], record:
     )
     steady = None if steady is None else pad(steady, (0, (leads - 1) * steady.shape[-1]))
     return Reduced(
-        following=combination(following, drive),
+        following=combination(following, input_term),
         measured=combination(times(at["C"], x) + v, y_known),
         outputs=(combination(x, x_known), combination(w[:, :noises]), combination(v)),
         noise_cov=block_diagonal([later(at["Q"], leads - 1), at["R"]]),

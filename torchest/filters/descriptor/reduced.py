@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchest.filters.linear.diffuse import add_diffuse_part
-from torchest.filters.linear.precision import Checked, Solved, best_solution, deliver, shrinkage_of
+from torchest.filters.linear.precision import Checked, Solved, best_solution, finalise, shrinkage_of
 from torchest.filters.linear.preparation import at_operating_point
 from torchest.filters.linear.problem import LinearProblem, lay_out
 from torchest.filters.linear.rounding import LEAST_SHARE, readout_floor, spread_of
@@ -84,14 +84,16 @@ def block_diagonal(blocks: Sequence[Tensor]) -> Tensor:
 def filter_reduced(reduced: Reduced, like: Tensor) -> Solved:
     """Each output given the measurements up to its step."""
     problem = problem_of(reduced, like)
-    return deliver(problem, solve_reduced(reduced, problem))
+    return finalise(problem, solve_reduced(reduced, problem))
 
 
 def solve_reduced(reduced: Reduced, problem: LinearProblem) -> Solution:
-    def stable(part: LinearProblem) -> Solution:
+    def square_root_form(part: LinearProblem) -> Solution:
         return SquareRootRun(part).filtered(part.readouts)
 
-    solution = best_solution(problem, _filter_quickly, stable, [len(x) for x in problem.readouts])
+    solution = best_solution(
+        problem, _filter_covariance_form, square_root_form, [len(x) for x in problem.readouts]
+    )
     return with_known_part(reduced, problem, solution)
 
 
@@ -106,12 +108,12 @@ def with_known_part(reduced: Reduced, problem: LinearProblem, solution: Solution
     return solution._replace(estimates=tuple(estimates))
 
 
-def _filter_quickly(problem: LinearProblem) -> Solution:
+def _filter_covariance_form(problem: LinearProblem) -> Solution:
     checked, states = Checked(problem, predictions=True), len(problem.system.A)
     forward, estimates, shrinkage = checked.forward, [], problem.signal.new_ones(())
     shared = (
         problem.system.C,
-        problem.loading.feed,
+        problem.loading.feedthrough,
         problem.loading.cov,
         forward.prediction_covs[0],
         *forward.update[1:],
@@ -136,7 +138,7 @@ def _filter_quickly(problem: LinearProblem) -> Solution:
 
 
 def _combine(L: Tensor, predicted: Tensor, gain: Tensor, z: Tensor) -> Tensor:
-    """L predicted + gain z, where the matrices may settle before the vectors end."""
+    """L predicted + gain z, where the matrices may reach steady state before the vectors end."""
 
     def part(start: int, stop: int) -> Tensor:
         at = (L, predicted[:, :, start:stop]), (gain, z[:, :, start:stop])
@@ -154,7 +156,7 @@ def problem_of(reduced: Reduced, like: Tensor) -> LinearProblem:
     following, measured, prior, record = reduced.following, reduced.measured, reduced.prior, reduced.record
     S = times(reduced.noise_cov, measured.noise.mT)
     R = times(measured.noise, S)
-    # A row that says nothing would pass for a sensor without noise, which takes a slower path.
+    # A row of zeros would be taken for a noise-free sensor, which takes a slower path.
     empty = (joined([measured.state, measured.noise], -1) == 0).all(-1, keepdim=True)
     if record.observed is not None:
         R, empty = same_length(R, empty)

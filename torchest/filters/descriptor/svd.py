@@ -49,14 +49,14 @@ class _Step(NamedTuple):
     """What one step's elimination depends on.
 
     The step's equations are `equations x = t`, with t = [-B u - G w; y - D u - v], and `usable` projects on
-    those in force. `lift` is a right inverse of x -> x1. `settled` has the null space of the directions of
+    those in force. `lift` is a right inverse of x -> x1. `determined` has as null space the directions of
     x that earlier steps leave open.
     """
 
     equations: Tensor
     usable: Tensor
     lift: Tensor
-    settled: Tensor
+    determined: Tensor
     tolerance: Tensor
 
 
@@ -90,7 +90,7 @@ def reduce_by_svd(
         equations=joined([clean_product(algebraic, A), torch.mul(*same_length(seen[0], C))], -2),
         usable=usable,
         lift=pseudo_inverse(pick @ E, rank),
-        settled=_settled(parts, cols, C, seen),
+        determined=_determined(parts, cols, C, seen),
         tolerance=tolerance[..., None, None],
     )
     solved = _eliminate_each_kind(step, C, joined(seen, -2), sensors)
@@ -145,7 +145,7 @@ def _earlier(matrices: Tensor, lag: int, steps: int) -> Tensor:
     return torch.nn.functional.pad(matrices, (0, 0, 0, 0, lag, 0))[..., :steps, :, :]
 
 
-def _settled(parts: Split, cols: Tensor, C: Tensor, seen: list[Tensor]) -> Tensor:
+def _determined(parts: Split, cols: Tensor, C: Tensor, seen: list[Tensor]) -> Tensor:
     """The start and the equations so far fix the finite part. Of the infinite part they fix only what a
     sensor saw, j steps ago, through nilpotent^j. With no gaps that is soon all of E x."""
 
@@ -164,23 +164,23 @@ def _settled(parts: Split, cols: Tensor, C: Tensor, seen: list[Tensor]) -> Tenso
 def _eliminate_each_kind(step: _Step, C: Tensor, seen: Tensor, sensors: int) -> _Elimination:
     """Steps with the same matrices and the same recent gaps are solved once."""
     *matrices, seen = same_length(*step, seen)
-    lanes = np.broadcast_shapes(*(matrix.shape[:-2] for matrix in matrices))
-    kinds = torch.arange(C[..., 0, 0].numel(), device=C.device).view(C.shape[:-2]).expand(lanes)
+    series = np.broadcast_shapes(*(matrix.shape[:-2] for matrix in matrices))
+    kinds = torch.arange(C[..., 0, 0].numel(), device=C.device).view(C.shape[:-2]).expand(series)
     for bits in seen.squeeze(-1).split(_BITS_AT_ONCE, -1):
         code = (bits.long() << torch.arange(bits.shape[-1], device=C.device)).sum(-1)
         distinct, kinds = torch.unique((kinds << _BITS_AT_ONCE) + code, return_inverse=True)
     positions = torch.arange(kinds.numel(), device=C.device)
     flat = torch.empty_like(distinct).scatter_(0, kinds.flatten(), positions)
-    examples = tuple(flat // math.prod(lanes[axis + 1 :]) % size for axis, size in enumerate(lanes))
-    solved = _eliminate(_Step(*(matrix.expand(*lanes, -1, -1)[examples] for matrix in matrices)), sensors)
+    examples = tuple(flat // math.prod(series[axis + 1 :]) % size for axis, size in enumerate(series))
+    solved = _eliminate(_Step(*(matrix.expand(*series, -1, -1)[examples] for matrix in matrices)), sensors)
     return _Elimination(*(matrix[kinds] for matrix in solved))
 
 
 def _eliminate(step: _Step, sensors: int) -> _Elimination:
     """The paper's (5) to (13), with `solver` for its P, and independent rows of its I - M P."""
-    tolerance, eye = step.tolerance[..., 0, 0], eye_like(step.settled)
-    settled_rank = rank_of(step.settled, tolerance)
-    closed = without_rounding(pseudo_inverse(step.settled, settled_rank) @ step.settled)
+    tolerance, eye = step.tolerance[..., 0, 0], eye_like(step.determined)
+    determined_rank = rank_of(step.determined, tolerance)
+    closed = without_rounding(pseudo_inverse(step.determined, determined_rank) @ step.determined)
     M = step.equations @ without_rounding(eye - closed)
     rank = rank_of(M, tolerance)
     solver = pseudo_inverse(M, rank)
@@ -193,7 +193,7 @@ def _eliminate(step: _Step, sensors: int) -> _Elimination:
         from_sides=solver,
         leftover=leftover,
         measures=clean_product(leftover, N),
-        undetermined=(settled_rank + rank < len(eye))[..., None, None],
+        undetermined=(determined_rank + rank < len(eye))[..., None, None],
     )
 
 

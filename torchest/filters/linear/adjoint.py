@@ -38,19 +38,19 @@ from torchest.linalg.timeline import (
 
 def step_back(r: Tensor, z: Tensor, system: LinearSystem, update: Update) -> tuple[Tensor, Tensor]:
     """r[k] from r[k+1], and the weight that the smoothed estimates give to this step's measurement."""
-    pulled = product(transpose(system.A), r)
-    residual = subtract_product(z, transpose(update.U), pulled)
+    adjoint = product(transpose(system.A), r)
+    residual = subtract_product(z, transpose(update.U), adjoint)
     if system.GS is not None:
         residual = subtract_product(residual, update.W, product(transpose(system.GS), r))
     weight = product(transpose(update.W), residual)
-    return add_product(pulled, transpose(system.C), weight), weight
+    return add_product(adjoint, transpose(system.C), weight), weight
 
 
 def as_lyapunov_map(at: tuple) -> RiccatiMap:
     """N[k+1] -> N[k]. `at` starts with the system and the update."""
     system, update = at[:2]
-    loop, _, H = error_dynamics(update, system.A, system.C, system.GS)
-    return RiccatiMap(transpose(loop), product(transpose(H), H))
+    closed_loop, _, H = error_dynamics(update, system.A, system.C, system.GS)
+    return RiccatiMap(transpose(closed_loop), product(transpose(H), H))
 
 
 def step_back_covariance(N: Tensor, at: tuple) -> Tensor:
@@ -58,14 +58,14 @@ def step_back_covariance(N: Tensor, at: tuple) -> Tensor:
     return sandwich(F, N, gained)
 
 
-def without_tape(fast: Method) -> Method:
+def without_tape(covariance_form: Method) -> Method:
     """The same method. Its other gradients, and second derivatives, run it again with a tape on demand."""
 
     def method(problem: LinearProblem) -> Solution:
         if not needs_gradient(problem.tensors) or is_transformed():
-            return fast(problem)
+            return covariance_form(problem)
         found: list[Solution] = []
-        outputs = iter(_Untaped.apply(fast, problem, found, *tensors(problem.tensors)))
+        outputs = iter(_Untaped.apply(covariance_form, problem, found, *tensors(problem.tensors)))
         estimates, log_likelihood = map_tensors(lambda _: next(outputs), found[0][:2])
         return found.pop()._replace(estimates=estimates, log_likelihood=log_likelihood)
 
@@ -80,31 +80,37 @@ def _results(solution: Solution, steps: int) -> list[Tensor]:
 class _Untaped(torch.autograd.Function):
     @staticmethod
     def forward(
-        context: Any, fast: Method, problem: LinearProblem, found: list[Solution], *inputs: Tensor
+        context: Any, covariance_form: Method, problem: LinearProblem, found: list[Solution], *inputs: Tensor
     ) -> Outputs:
-        solution = fast(problem)
+        solution = covariance_form(problem)
         found.append(solution)
         context.set_materialize_grads(False)
         context.save_for_backward(*inputs)
-        context.fast, context.problem, context.mode = fast, problem, copy_context()
+        context.covariance_form, context.problem, context.mode = covariance_form, problem, copy_context()
         context.kept = solution.forward and _for_the_gradient(solution.forward)
         return tuple(x.detach() for x in _results(solution, problem.steps))
 
     @staticmethod
-    def backward(context: Any, *slopes: Tensor | None) -> tuple[Tensor | None, ...]:
+    def backward(context: Any, *incoming: Tensor | None) -> tuple[Tensor | None, ...]:
         wanted, second_order = context.needs_input_grad[3:], torch.is_grad_enabled()
         with torch.enable_grad():
             # Some inputs were computed from others. A view of each separates its own gradient.
             inputs = [x.view_as(x) for x in context.saved_tensors]
         values = iter(inputs)
         problem = context.problem.with_tensors(map_tensors(lambda _: next(values), context.problem.tensors))
-        if not second_order and slopes[-1] is not None and all(slope is None for slope in slopes[:-1]):
-            found = context.mode.copy().run(_likelihood_gradients, problem, context.kept, slopes[-1])
+        if (
+            not second_order
+            and incoming[-1] is not None
+            and all(gradient is None for gradient in incoming[:-1])
+        ):
+            found = context.mode.copy().run(_likelihood_gradients, problem, context.kept, incoming[-1])
             if found is not None:
                 return None, None, None, *(found.get(id(x)) for x in inputs)
         with torch.enable_grad():
-            pairs = zip(_results(context.fast(problem), problem.steps), slopes, strict=True)
-        used = [(result, slope) for result, slope in pairs if slope is not None and result.requires_grad]
+            pairs = zip(_results(context.covariance_form(problem), problem.steps), incoming, strict=True)
+        used = [
+            (result, gradient) for result, gradient in pairs if gradient is not None and result.requires_grad
+        ]
         points = [x for x, needed in zip(inputs, wanted, strict=True) if needed]
         gradients: Iterator[Tensor | None] = iter([None] * len(points))
         if used:
@@ -135,13 +141,13 @@ def _score_step(r: Tensor, z: Tensor, at: tuple[LinearSystem, Update]) -> tuple[
 def _expectation_step(N: Tensor, at: tuple) -> tuple[Tensor, Outputs]:
     """The expected products of `_likelihood_gradients`: for GQG, R and GS, and with P for A and C."""
     system, update, P = at
-    loop, K, H = error_dynamics(update, system.A, system.C, system.GS)
+    closed_loop, K, H = error_dynamics(update, system.A, system.C, system.GS)
     gain, Wt = product(K, update.W), transpose(update.W)
     NK = product(N, gain)
     outputs = N, add_product(product(Wt, update.W), transpose(gain), NK), -NK
     if P is None:
         return step_back_covariance(N, at), outputs
-    NLP = product(product(N, loop), P)
+    NLP = product(product(N, closed_loop), P)
     return step_back_covariance(N, at), (
         *outputs,
         NLP,
@@ -150,7 +156,7 @@ def _expectation_step(N: Tensor, at: tuple) -> tuple[Tensor, Outputs]:
 
 
 def _likelihood_gradients(
-    problem: LinearProblem, forward: ForwardPass | None, slope: Tensor
+    problem: LinearProblem, forward: ForwardPass | None, gradient: Tensor
 ) -> dict[int, Tensor] | None:
     """By the `id` of each input. None if part of the start stays unknown, which adds terms of its own."""
     system, start, steps = problem.system, problem.start, problem.steps
@@ -158,7 +164,7 @@ def _likelihood_gradients(
     if forward is None or with_states:
         forward = forward_pass(problem, predictions=with_states)
     posterior, at = forward.posterior, (system, forward.update)
-    if posterior is not None and (posterior.blind.any() or posterior.unseen.any()):
+    if posterior is not None and (posterior.unobservable.any() or posterior.unobserved.any()):
         return None
     P = forward.prediction_covs[0] if with_states else None
     matrices = system.GQG, system.R, system.GS, system.A, system.C
@@ -182,7 +188,7 @@ def _likelihood_gradients(
         add(start.cov, partial(_outer, first, first, weight / 2, start.cov))
         return r, u, first
 
-    total = slope.sum(1, keepdim=True)
+    total = gradient.sum(1, keepdim=True)
     z, predicted = forward.means.z, forward.means.predictions[0] if with_states else None
     if forward.sensitivity is not None and posterior is not None:
         # What is uncertain of the diffuse part acts as a few more series.
@@ -193,11 +199,11 @@ def _likelihood_gradients(
         z = add_to_head(z.clone(), product(own[0], posterior.mean))
         if predicted is not None and own[1] is not None:
             predicted = add_to_head(predicted.clone(), product(own[1], posterior.mean))
-    r, u, first = add_products(z, predicted, slope)
+    r, u, first = add_products(z, predicted, gradient)
     if posterior is not None:
-        add(start.basis, lambda: product(slope * first, transpose(posterior.mean)))
-    add(problem.prior.mean, lambda: slope * first)
-    add(problem.signal, lambda: slope * torch.cat([-u, r])[: len(problem.signal)])
+        add(start.basis, lambda: product(gradient * first, transpose(posterior.mean)))
+    add(problem.prior.mean, lambda: gradient * first)
+    add(problem.signal, lambda: gradient * torch.cat([-u, r])[: len(problem.signal)])
 
     recursion = CovarianceRecursion(_expectation_step, as_lyapunov_map)
     expected, _ = run_covariances(recursion, torch.zeros_like(start.cov), (*at, P), steps, reverse=True)

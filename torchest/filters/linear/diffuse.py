@@ -12,11 +12,11 @@ from torch import Tensor
 
 from torchest.linalg.routes import eigh
 from torchest.linalg.small import (
+    batch_first,
+    batch_last,
     diagonal,
-    from_lanes,
     identity,
     product,
-    to_lanes,
     transpose,
     whitener,
 )
@@ -27,15 +27,15 @@ class Posterior(NamedTuple):
     """What is known of d, at each step or (with one step) in the end.
 
     Its covariance is `root' root`, apart from directions about which nothing is known. These are the
-    `unseen` entries of d, and the orthonormal columns of `blind`, which are in multiples of `unit`.
+    `unobserved` entries of d, and the orthonormal columns of `unobservable`, in multiples of `unit`.
     """
 
     mean: Tensor
     root: Tensor
     information: Tensor
     unit: Tensor
-    unseen: Tensor
-    blind: Tensor
+    unobserved: Tensor
+    unobservable: Tensor
     tolerance: float
 
     def condition(self) -> Tensor:
@@ -44,25 +44,25 @@ class Posterior(NamedTuple):
 
     def log_determinant(self) -> Tensor:
         """Of the information, over the directions that are known."""
-        scaled = self.blind * self.unit
+        scaled = self.unobservable * self.unit
         gram = product(transpose(scaled), scaled)
         gram = gram + identity(len(gram), gram) * (diagonal(gram) == 0)
-        return torch.logdet(from_lanes(gram)) - 2 * diagonal(self.root).log().sum(0, keepdim=True)
+        return torch.logdet(batch_first(gram)) - 2 * diagonal(self.root).log().sum(0, keepdim=True)
 
     def leak_of(self, sensitivity: Tensor, least: Tensor | float = 0.0) -> Tensor:
         """Each row's square along the blind directions, as a share of its largest so far, or of `least`.
 
         A row that has decayed keeps the rounding of its earlier size. NaN for a row of zeros.
         """
-        scaled = sensitivity.detach() * transpose(self.unit * ~self.unseen)
+        scaled = sensitivity.detach() * transpose(self.unit * ~self.unobserved)
         size = scaled.square().sum(1, keepdim=True).cummax(TIME).values.clamp(min=least)
-        return product(scaled, self.blind).square().sum(1, keepdim=True) / size
+        return product(scaled, self.unobservable).square().sum(1, keepdim=True) / size
 
     def variance_of(self, sensitivity: Tensor) -> tuple[Tensor, Tensor]:
         """The covariance that d adds to an estimate, and a column that marks its undetermined entries."""
         spread = product(sensitivity, transpose(self.root))
-        unknown = ((sensitivity != 0) & transpose(self.unseen)).any(1, keepdim=True)
-        if self.blind.any():
+        unknown = ((sensitivity != 0) & transpose(self.unobserved)).any(1, keepdim=True)
+        if self.unobservable.any():
             unknown = unknown | (self.leak_of(sensitivity) > self.tolerance)
         return product(spread, transpose(spread)), unknown
 
@@ -72,19 +72,19 @@ def infer(information: Tensor, score: Tensor) -> Posterior:
     size = len(information)
     tolerance = size * 512 * torch.finfo(information.dtype).eps
     strength = diagonal(information.detach())
-    unseen = strength <= 0
-    unit = strength.masked_fill(unseen, 1).rsqrt()
-    correlation = information * unit * transpose(unit) + identity(size, unit) * unseen
-    blind = torch.zeros_like(correlation)
+    unobserved = strength <= 0
+    unit = strength.masked_fill(unobserved, 1).rsqrt()
+    correlation = information * unit * transpose(unit) + identity(size, unit) * unobserved
+    unobservable = torch.zeros_like(correlation)
     # The trace of the inverse bounds the least eigenvalue, so only a few matrices need an eigensolver.
-    doubtful = ~(whitener(correlation.detach()).square().sum((0, 1)) < 1 / tolerance)
-    if doubtful.any():
-        values, vectors = eigh(from_lanes(correlation.detach())[doubtful].nan_to_num(0, 0, 0))
-        blind[:, :, doubtful] = to_lanes(vectors * (values <= tolerance).unsqueeze(-2))
-        correlation = correlation + product(blind, transpose(blind))
+    nearly_singular = ~(whitener(correlation.detach()).square().sum((0, 1)) < 1 / tolerance)
+    if nearly_singular.any():
+        values, vectors = eigh(batch_first(correlation.detach())[nearly_singular].nan_to_num(0, 0, 0))
+        unobservable[:, :, nearly_singular] = batch_last(vectors * (values <= tolerance).unsqueeze(-2))
+        correlation = correlation + product(unobservable, transpose(unobservable))
     root = whitener(correlation) * transpose(unit)
     mean = product(transpose(root), product(root, score))
-    return Posterior(mean, root, information, unit, unseen, blind, tolerance)
+    return Posterior(mean, root, information, unit, unobserved, unobservable, tolerance)
 
 
 def evidence(z: Tensor, sensitivity: Tensor) -> tuple[Tensor, Tensor]:

@@ -11,7 +11,7 @@ from torchest.filters.linear.problem import LinearProblem, LinearSystem
 from torchest.filters.linear.start import reach_of
 from torchest.filters.updates import (
     Update,
-    add_revealed_noise,
+    add_correlated_noise,
     correct_mean,
     error_dynamics,
     measurement_update,
@@ -70,17 +70,17 @@ class ForwardPass:
 
 
 def covariance_step(P: Tensor, at: LinearSystem) -> tuple[Tensor, Outputs]:
-    update, innovation_cov = measurement_update(P, at.C, at.R, at.observed, at.exact)
+    update, innovation_cov = measurement_update(P, at.C, at.R, at.observed, at.noise_free)
     return time_update(update, at.A, at.GQG, at.GS), (*update, P, innovation_cov)
 
 
 def mean_step(x: Tensor, signal: Tensor, at: tuple[LinearSystem, Update]) -> tuple[Tensor, Outputs]:
     system, update = at
     sensors = system.C.shape[0]
-    y, drive = (signal[:sensors], signal[sensors:]) if signal.shape[0] > sensors else (signal, None)
+    y, input_term = (signal[:sensors], signal[sensors:]) if signal.shape[0] > sensors else (signal, None)
     innovation = subtract_product(y, system.C, x)
     filtered, z = correct_mean(x, innovation, update)
-    following = add_revealed_noise(add_product(drive, system.A, filtered), z, update, system.GS)
+    following = add_correlated_noise(add_product(input_term, system.A, filtered), z, update, system.GS)
     return following, (filtered, z, x, innovation)
 
 
@@ -96,9 +96,11 @@ def lean_mean_step(x: Tensor, signal: Tensor, at: tuple[LinearSystem, Update]) -
 
 def as_riccati_map(reference: Tensor, at: LinearSystem) -> RiccatiMap:
     """The covariance step as a map of the difference from `reference`."""
-    update, _ = measurement_update(reference, at.C, at.R, at.observed, at.exact)
-    loop, _, H = error_dynamics(update, at.A, at.C, at.GS)
-    return RiccatiMap(loop, time_update(update, at.A, at.GQG, at.GS) - reference, product(transpose(H), H))
+    update, _ = measurement_update(reference, at.C, at.R, at.observed, at.noise_free)
+    closed_loop, _, H = error_dynamics(update, at.A, at.C, at.GS)
+    return RiccatiMap(
+        closed_loop, time_update(update, at.A, at.GQG, at.GS) - reference, product(transpose(H), H)
+    )
 
 
 def forward_pass(problem: LinearProblem, *, predictions: bool = False) -> ForwardPass:
@@ -124,10 +126,10 @@ def forward_pass(problem: LinearProblem, *, predictions: bool = False) -> Forwar
     while True:
         no_data = start.basis.new_zeros(()).expand(len(system.C), start.basis.shape[1], steps, problem.groups)
         sensitivity = run_means(start.basis, no_data)
-        if system.exact:
+        if system.noise_free:
             sensitivity = replace(sensitivity, filtered=_without_known(sensitivity.filtered, update, problem))
         posterior = final_posterior(start.information, means.z, sensitivity.z)
-        if steps == problem.steps or has_faded(sensitivity.filtered, posterior, update.cov):
+        if steps == problem.steps or has_decayed(sensitivity.filtered, posterior, update.cov):
             return ForwardPass(problem, update, covs[3:], means, sensitivity, posterior, rounding)
         steps = min(4 * steps, problem.steps)
 
@@ -142,7 +144,7 @@ def _without_known(sensitivity: Tensor, update: Update, problem: LinearProblem) 
 
 
 @torch.no_grad()
-def has_faded(sensitivity: Tensor, posterior: Posterior, cov: Tensor) -> bool:
+def has_decayed(sensitivity: Tensor, posterior: Posterior, cov: Tensor) -> bool:
     steps = sensitivity.shape[TIME]
     extra, unknown = posterior.variance_of(sensitivity[:, :, -1:])
     negligible = torch.finfo(cov.dtype).eps ** 2 * diagonal(window(cov, steps - 1, steps)).abs()

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchest.filters.linear.forward import FIRST_STEPS, covariance_step, has_faded, mean_step
+from torchest.filters.linear.forward import FIRST_STEPS, covariance_step, has_decayed, mean_step
 from torchest.filters.linear.likelihood import log_normaliser
 from torchest.filters.linear.precision import Checked
 from torchest.filters.linear.problem import LinearProblem
@@ -19,9 +19,9 @@ from torchest.filters.linear.rounding import (
     LEAST_SHARE,
     error_step,
     first_error,
-    is_in_doubt,
+    is_ill_conditioned,
+    nis_of,
     sizes_of,
-    surprise_of,
     variance_floor,
 )
 from torchest.filters.square_root.record import Solution
@@ -62,13 +62,13 @@ class Fused(NamedTuple):
 @cache
 def _forward_step(record: Recorder) -> Callable[..., Any]:
     def step(carry: tuple, at: tuple) -> tuple:
-        (x, P, E, normaliser, misfit, peaks), (system, signal, floor, least) = carry, at
+        (x, P, E, normaliser, squared_innovations, peaks), (system, signal, floor, least) = carry, at
         following, (cov, U, W, _, innovation_cov) = covariance_step(P, system)
         update = Update(cov, U, W)
         later, (filtered, z, _, innovation) = mean_step(x, signal, (system, update))
         E, errors = error_step(E, (system, update, floor))
         sizes = sizes_of(filtered, diagonal(cov), signal[: len(z)], system.C, W, least)
-        totals = normaliser + log_normaliser(W), misfit + z.square().sum(0, keepdim=True)
+        totals = normaliser + log_normaliser(W), squared_innovations + z.square().sum(0, keepdim=True)
         carry = later, following, E, *totals, torch.maximum(peaks, torch.cat([*errors, *sizes]))
         return carry, *record(StepResults(filtered, z, x, innovation, update, P, innovation_cov))
 
@@ -87,7 +87,7 @@ def run_fused(
     if (
         not compiles_natively(signal)
         or problem.series > 1
-        or system.exact
+        or system.noise_free
         or alone
         or needs_gradient(problem.tensors)
     ):
@@ -108,18 +108,23 @@ def run_fused(
         assert posterior is not None and problem.start.information is not None
         carries[0] = (add_product(problem.prior.mean, problem.start.basis, posterior.mean), *carries[0][1:])
     lasts, outputs = loop(carries, sequences, problem.steps)
-    normaliser, misfit, peaks = lasts[0][3:]
+    normaliser, squared_innovations, peaks = lasts[0][3:]
     offset, data = peaks[2:3], peaks[3:]
-    doubt = is_in_doubt(
-        (EPS * peaks[:2]).split(1), offset, surprise_of(problem, misfit), lasts[-1][2] if backward else 1.0
+    ill_conditioned = is_ill_conditioned(
+        (EPS * peaks[:2]).split(1),
+        offset,
+        nis_of(problem, squared_innovations),
+        lasts[-1][2] if backward else 1.0,
     )
-    log_likelihood = normaliser - misfit / 2
+    log_likelihood = normaliser - squared_innovations / 2
     if head is not None:
         assert posterior is not None and problem.start.information is not None
         unlikely = (posterior.mean * product(problem.start.information, posterior.mean)).sum(0, keepdim=True)
         log_likelihood = log_likelihood - (unlikely + posterior.log_determinant()) / 2
-        doubt = doubt | head.solution([]).doubt
-    return Fused(outputs, Solution((), log_likelihood, doubt, torch.zeros_like(doubt), data), head)
+        ill_conditioned = ill_conditioned | head.solution([]).ill_conditioned
+    return Fused(
+        outputs, Solution((), log_likelihood, ill_conditioned, torch.zeros_like(ill_conditioned), data), head
+    )
 
 
 def _diffuse_head(problem: LinearProblem, predictions: bool) -> Checked | None:
@@ -128,7 +133,7 @@ def _diffuse_head(problem: LinearProblem, predictions: bool) -> Checked | None:
         head = Checked(problem.head(steps), predictions=predictions)
         forward = head.forward
         assert forward.sensitivity is not None and forward.posterior is not None
-        if has_faded(forward.sensitivity.filtered, forward.posterior, forward.update.cov):
+        if has_decayed(forward.sensitivity.filtered, forward.posterior, forward.update.cov):
             return head
         steps *= 4
     return None

@@ -12,11 +12,11 @@ from torchest.filters.gate import gate, warn_if_overused, without
 from torchest.filters.linear.adjoint import without_tape
 from torchest.filters.linear.diffuse import add_diffuse_part
 from torchest.filters.linear.fused import StepResults, run_fused
-from torchest.filters.linear.precision import Checked, as_gaussian, best_solution, deliver, of_sensors
+from torchest.filters.linear.precision import Checked, as_gaussian, best_solution, finalise, of_sensors
 from torchest.filters.linear.preparation import prepare
 from torchest.filters.linear.problem import LinearProblem
 from torchest.filters.square_root.record import Solution, SquareRootRun
-from torchest.filters.square_root.twins import Estimate
+from torchest.filters.square_root.rescaled import Estimate
 from torchest.linalg.timeline import TIME, Outputs, stretch, tensors, window
 from torchest.models.continuous import ContinuousModel, as_linear
 from torchest.models.gaussian import Gaussian
@@ -110,7 +110,7 @@ def kalman_filter(
     *states, (residual, cov) = solution.estimates
     if (observed := problem.system.observed) is not None:
         residual = residual.masked_fill(~window(observed, 0, problem.steps), math.nan)
-    (filtered, predicted), log_likelihood, failed = deliver(
+    (filtered, predicted), log_likelihood, failed = finalise(
         problem, solution._replace(estimates=tuple(states)), full_cov
     )
     innovation = as_gaussian(problem, of_sensors(model, problem, Estimate(residual, cov)), failed, full_cov)
@@ -125,11 +125,18 @@ def _innovation(problem: LinearProblem) -> Gaussian:
 def filter_solution(problem: LinearProblem, full_cov: bool = True) -> Solution:
     """The filtered and the predicted state, and the innovation. At a gap, that is as if y were zero."""
     sizes = [len(problem.system.A)] * 2 + [len(problem.system.C)]
-    stable = partial(_stable, full_cov=full_cov)
-    return best_solution(problem, without_tape(_fast), stable, sizes, full_cov, frugal=_fast)
+    square_root_form = partial(_square_root_form, full_cov=full_cov)
+    return best_solution(
+        problem,
+        without_tape(_covariance_form),
+        square_root_form,
+        sizes,
+        full_cov,
+        variances_only=_covariance_form,
+    )
 
 
-def _fast(problem: LinearProblem) -> Solution:
+def _covariance_form(problem: LinearProblem) -> Solution:
     if (fused := run_fused(problem, _record, predictions=True)) is None:
         return _filtered(Checked(problem, predictions=True))
     solution = fused.solution
@@ -137,7 +144,7 @@ def _fast(problem: LinearProblem) -> Solution:
         first = _filtered(fused.head)
         for whole, part in zip(fused.outputs, tensors(first.estimates), strict=True):
             whole[:, :, : fused.head.forward.problem.steps] = stretch(part, fused.head.forward.problem.steps)
-        solution = solution._replace(doubt=solution.doubt | first.doubt)
+        solution = solution._replace(ill_conditioned=solution.ill_conditioned | first.ill_conditioned)
     return solution._replace(estimates=tuple(map(Estimate, fused.outputs[::2], fused.outputs[1::2])))
 
 
@@ -165,6 +172,6 @@ def _filtered(checked: Checked) -> Solution:
     )
 
 
-def _stable(problem: LinearProblem, full_cov: bool) -> Solution:
+def _square_root_form(problem: LinearProblem, full_cov: bool) -> Solution:
     run = SquareRootRun(problem)
     return run.filtered([run.of_state], full_cov, predictions=True)

@@ -16,12 +16,12 @@ from torchest.errors import InputError, warn
 from torchest.filters.failures import blank, flag_failures, name_series
 from torchest.filters.linear.diffuse import mark_unknown
 from torchest.filters.linear.forward import forward_pass
-from torchest.filters.linear.likelihood import log_likelihood_of, misfit_of
+from torchest.filters.linear.likelihood import log_likelihood_of, squared_innovations_of
 from torchest.filters.linear.problem import LinearProblem
 from torchest.filters.linear.rounding import Rounding, largest, ratio
 from torchest.filters.square_root.record import Solution
-from torchest.filters.square_root.twins import Estimate
-from torchest.linalg.memory import room_for
+from torchest.filters.square_root.rescaled import Estimate
+from torchest.linalg.memory import memory_for
 from torchest.linalg.small import diagonal
 from torchest.linalg.timeline import TIME, aligned, constant_from, map_tensors, needs_gradient, stretch
 from torchest.models.base import Model
@@ -31,7 +31,7 @@ from torchest.models.validation.arrays import follow
 Method = Callable[[LinearProblem], Solution]
 
 # What the fast path may hold at once where only variances are asked for.
-_FRUGAL_BYTES = 1 << 30
+_VARIANCES_ONLY_BYTES = 1 << 30
 
 
 class Solved(NamedTuple):
@@ -47,8 +47,11 @@ class Checked:
 
     def __init__(self, problem: LinearProblem, *, predictions: bool = False) -> None:
         self.forward = forward = forward_pass(problem, predictions=predictions)
-        misfit = misfit_of(forward)
-        self.log_likelihood, self.rounding = log_likelihood_of(forward, misfit), Rounding(forward, misfit)
+        squared_innovations = squared_innovations_of(forward)
+        self.log_likelihood, self.rounding = (
+            log_likelihood_of(forward, squared_innovations),
+            Rounding(forward, squared_innovations),
+        )
 
     def solution(
         self,
@@ -59,15 +62,20 @@ class Checked:
         """`running`: the estimates use what was known of the diffuse part at each step, not at the end."""
         forward = self.forward
         posterior = forward.running_posterior if running and forward.sensitivity is not None else None
-        doubt = self.rounding.doubt(shrinkage, posterior)
+        ill_conditioned = self.rounding.ill_conditioned(shrinkage, posterior)
         system = forward.problem.system
-        if system.exact:
+        if system.noise_free:
             # Whether a sensor without noise says anything new is decided with twice the digits.
             skipped, observed = aligned((diagonal(forward.update.W) == 0, system.observed))
-            doubt = doubt | largest(skipped if observed is None else skipped & observed)
+            ill_conditioned = ill_conditioned | largest(skipped if observed is None else skipped & observed)
         found = tuple(Estimate(*estimate) for estimate in estimates)
         return Solution(
-            found, self.log_likelihood, doubt, torch.zeros_like(doubt), self.rounding.sizes.data, forward
+            found,
+            self.log_likelihood,
+            ill_conditioned,
+            torch.zeros_like(ill_conditioned),
+            self.rounding.sizes.data,
+            forward,
         )
 
 
@@ -83,25 +91,25 @@ def shrinkage_of(before: Tensor, after: Tensor, floor: Tensor | float) -> Tensor
 
 def best_solution(
     problem: LinearProblem,
-    fast: Method,
-    stable: Method,
+    covariance_form: Method,
+    square_root_form: Method,
     sizes: Sequence[int],
     full_cov: bool = True,
-    frugal: Method | None = None,
+    variances_only: Method | None = None,
 ) -> Solution:
-    """`sizes` are those of the estimates. `stable` gives only variances unless `full_cov`.
+    """`sizes` are those of the estimates. `square_root_form` gives only variances unless `full_cov`.
 
-    `frugal` is a fast method that holds no full covariance past the step where the filter settles.
+    `variances_only` is a fast method that holds no full covariance past the step where the filter settles.
     """
     at_once = _groups_at_once(problem, sizes, full_cov)
-    if at_once == 0 and frugal is not None and not full_cov and _settles_soon(problem):
-        return _down_the_ladder(problem, frugal, stable, full_cov)
+    if at_once == 0 and variances_only is not None and not full_cov and _settles_soon(problem):
+        return _with_fallback(problem, variances_only, square_root_form, full_cov)
     if at_once == 0:
-        return stable(problem)
+        return square_root_form(problem)
     if at_once >= problem.groups:
-        return _down_the_ladder(problem, fast, stable, full_cov)
+        return _with_fallback(problem, covariance_form, square_root_form, full_cov)
     parts = (problem.take(slice(first, first + at_once)) for first in range(0, problem.groups, at_once))
-    return _joined([_down_the_ladder(part, fast, stable, full_cov) for part in parts])
+    return _joined([_with_fallback(part, covariance_form, square_root_form, full_cov) for part in parts])
 
 
 def _groups_at_once(problem: LinearProblem, sizes: Sequence[int], full_cov: bool) -> int:
@@ -112,42 +120,47 @@ def _groups_at_once(problem: LinearProblem, sizes: Sequence[int], full_cov: bool
     results = (
         per_step * problem.groups * sum(size * (problem.series + (size if full_cov else 1)) for size in sizes)
     )
-    room = room_for(results + working * problem.groups, problem.signal.device)
-    if 2 * results > room:
+    memory = memory_for(results + working * problem.groups, problem.signal.device)
+    if 2 * results > memory:
         cure = "Pass full_cov=False to kalman_filter or smooth, for means and standard deviations only"
         raise InputError(
             f"The results for {problem.groups * problem.series:,} series of {problem.steps:,} steps with "
-            f"{states} states need about {2 * results / 1e9:,.1f} GB, and there are {room / 1e9:,.1f} GB. "
+            f"{states} states need about {2 * results / 1e9:,.1f} GB, and there are {memory / 1e9:,.1f} GB. "
             f"{cure if full_cov else 'Give fewer series at a time'}, or split the record."
         )
     spare = min(
-        room / 2 - results / 2, math.inf if full_cov else _FRUGAL_BYTES + 2 * results / problem.groups
+        memory / 2 - results / 2,
+        math.inf if full_cov else _VARIANCES_ONLY_BYTES + 2 * results / problem.groups,
     )
     return int(min(spare / working, problem.groups))
 
 
 def _settles_soon(problem: LinearProblem) -> bool:
     """Within the steps that there is room for, and with its start forgotten."""
-    steps = _FRUGAL_BYTES // (8 * 12 * problem.groups * len(problem.system.A) ** 2)
+    steps = _VARIANCES_ONLY_BYTES // (8 * 12 * problem.groups * len(problem.system.A) ** 2)
     if 2 * constant_from(problem.system) >= steps or needs_gradient(problem.tensors):
         return False
     head = forward_pass(problem.head(steps))
-    faded = head.sensitivity is None or head.sensitivity.z.shape[TIME] < steps
-    return faded and head.update.cov.shape[TIME] < steps
+    decayed = head.sensitivity is None or head.sensitivity.z.shape[TIME] < steps
+    return decayed and head.update.cov.shape[TIME] < steps
 
 
-def _down_the_ladder(problem: LinearProblem, fast: Method, stable: Method, full_cov: bool) -> Solution:
-    solution = fast(problem)._replace(forward=None)
+def _with_fallback(
+    problem: LinearProblem, covariance_form: Method, square_root_form: Method, full_cov: bool
+) -> Solution:
+    solution = covariance_form(problem)._replace(forward=None)
     if not full_cov:
         variances = (Estimate(estimate.mean, estimate.variance.clone()) for estimate in solution.estimates)
         solution = solution._replace(estimates=tuple(variances))
-    if not solution.doubt.any():
+    if not solution.ill_conditioned.any():
         return solution
-    if needs_gradient(solution) and not (doubtful := solution.doubt.any(1).flatten()).all():
+    if needs_gradient(solution) and not (marked := solution.ill_conditioned.any(1).flatten()).all():
         # Whatever is not finite in the discarded groups would reach the gradients of shared matrices.
-        trusted = _down_the_ladder(problem.take((~doubtful).nonzero()[:, 0]), fast, stable, full_cov)
-        return with_groups_redone(problem, solution, solution.doubt, stable, trusted)
-    return with_groups_redone(problem, solution, solution.doubt, stable)
+        trusted = _with_fallback(
+            problem.take((~marked).nonzero()[:, 0]), covariance_form, square_root_form, full_cov
+        )
+        return with_groups_redone(problem, solution, solution.ill_conditioned, square_root_form, trusted)
+    return with_groups_redone(problem, solution, solution.ill_conditioned, square_root_form)
 
 
 def with_groups_redone(
@@ -183,23 +196,23 @@ def _joined(parts: list[Solution]) -> Solution:
     return join(parts)
 
 
-def deliver(problem: LinearProblem, solution: Solution, full_cov: bool = True) -> Solved:
+def finalise(problem: LinearProblem, solution: Solution, full_cov: bool = True) -> Solved:
     """Flags the series that failed, and warns of those that may be wrong."""
     layout, like = problem.layout, problem.like
     log_likelihood = layout.unpack_numbers(solution.log_likelihood)
-    doubt = layout.unpack_numbers(solution.doubt)
-    diverged = doubt
-    if any_doubt := bool(doubt.any()):
+    ill_conditioned = layout.unpack_numbers(solution.ill_conditioned)
+    diverged = ill_conditioned
+    if any_ill_conditioned := bool(ill_conditioned.any()):
         broken = (
             largest(~estimate.mean.isfinite() | estimate.variance.isnan()) for estimate in solution.estimates
         )
-        diverged = doubt & layout.unpack_numbers(
+        diverged = ill_conditioned & layout.unpack_numbers(
             reduce(torch.logical_or, broken, ~solution.log_likelihood.isfinite())
         )
     failed = flag_failures(diverged, problem.record.corrupt)
-    if any_doubt or problem.system.exact:
+    if any_ill_conditioned or problem.system.noise_free:
         impossible = layout.unpack_numbers(solution.contradicted) & ~failed
-        warn_of_doubt(doubt & ~failed, impossible)
+        warn_if_ill_conditioned(ill_conditioned & ~failed, impossible)
         log_likelihood = log_likelihood.masked_fill(impossible, -math.inf)
     if solution.data_size is not None:
         warn_of_coarse_data(solution.data_size, like.dtype)
@@ -228,12 +241,12 @@ def of_sensors(
     return Estimate(estimate.mean, mark_unknown(*aligned((estimate.cov, off))))
 
 
-def warn_of_doubt(doubt: Tensor, impossible: Tensor) -> None:
-    if doubt.any():
+def warn_if_ill_conditioned(ill_conditioned: Tensor, impossible: Tensor) -> None:
+    if ill_conditioned.any():
         warn(
-            f"{name_series(doubt)} may have lost digits to rounding, even in square-root form. Centre large "
-            "offsets and regressors, leave out states or sensors that repeat others, and split the record "
-            "at a very long gap."
+            f"{name_series(ill_conditioned)} may have lost digits to rounding, even in square-root form. "
+            "Centre large offsets and regressors, leave out states or sensors that repeat others, and split "
+            "the record at a very long gap."
         )
     if impossible.any():
         warn(

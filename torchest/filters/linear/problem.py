@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchest.filters.linear.start import MODEST, Start, resolution, split_start
+from torchest.filters.linear.start import FINITE_PART, Start, resolution, split_start
 from torchest.linalg.layout import Layout
 from torchest.linalg.small import identity, product, sandwich, symmetrize
 from torchest.linalg.timeline import TIME, aligned, map_tensors
@@ -20,7 +20,7 @@ from torchest.models.validation.measurements import Measurements
 
 
 class LinearSystem(NamedTuple):
-    """What the covariances depend on, as sequences `(rows, cols, time, groups)`. `exact`: R is singular."""
+    """What the covariances depend on, as `(rows, cols, time, groups)`. `noise_free`: R is singular."""
 
     A: Tensor
     C: Tensor
@@ -28,15 +28,15 @@ class LinearSystem(NamedTuple):
     GQG: Tensor
     GS: Tensor | None
     observed: Tensor | None
-    exact: bool
+    noise_free: bool
 
 
 class Loading(NamedTuple):
     """The white noise e of a step: its covariance, and the matrices that take it to G w and to v."""
 
     cov: Tensor
-    drive: Tensor
-    feed: Tensor
+    noise_input: Tensor
+    feedthrough: Tensor
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +74,7 @@ class LinearProblem:
     def reference(self) -> Tensor:
         """The least prior covariance for which the innovations stay regular, `(n, n, 1, groups)`."""
         eye = identity(len(self.scale), self.scale)
-        return eye * (MODEST * self.scale if self.system.exact else 0)
+        return eye * (FINITE_PART * self.scale if self.system.noise_free else 0)
 
     @cached_property
     def loading(self) -> Loading:
@@ -183,9 +183,9 @@ def stack_signal(matrices: Mapping[str, Tensor], y: Tensor, u: Tensor | None) ->
         y = y - multiply(matrices["D"], u)
     if u is None or "B" not in matrices:
         return y
-    drive = multiply(matrices["B"], u)
-    lead = torch.broadcast_tensors(y[..., 0], drive[..., 0])[0].shape
-    return torch.cat([y.expand(*lead, -1), drive.expand(*lead, -1)], -1)
+    input_term = multiply(matrices["B"], u)
+    lead = torch.broadcast_tensors(y[..., 0], input_term[..., 0])[0].shape
+    return torch.cat([y.expand(*lead, -1), input_term.expand(*lead, -1)], -1)
 
 
 def distinct_gaps(observed: Tensor) -> Tensor:

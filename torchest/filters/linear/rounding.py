@@ -61,7 +61,7 @@ def ratio(error: Tensor, size: Tensor) -> Tensor:
 
 def variance_floor(system: LinearSystem) -> Tensor | float:
     """For each state, if a sensor or S can make it exactly known, the noise that first reaches it."""
-    if not system.exact and system.GS is None:
+    if not system.noise_free and system.GS is None:
         return 0.0
     floor = diagonal(system.GQG.detach()).amax(TIME, keepdim=True)
     spread = system.A.detach().square().amax(TIME, keepdim=True)
@@ -97,29 +97,29 @@ def sizes_of(x: Tensor, variance: Tensor, y: Tensor, C: Tensor, W: Tensor, least
     )
 
 
-def surprise_of(problem: LinearProblem, misfit: Tensor) -> Tensor:
-    """An error in a gain counts as much as the innovations are large."""
-    return (misfit.detach() / (problem.steps * len(problem.system.C))).clamp(min=1).sqrt()
+def nis_of(problem: LinearProblem, squared_innovations: Tensor) -> Tensor:
+    """The mean NIS per measurement, but at least 1. Its root multiplies the effect of an error in a gain."""
+    return (squared_innovations.detach() / (problem.steps * len(problem.system.C))).clamp(min=1)
 
 
-def is_in_doubt(
+def is_ill_conditioned(
     errors: Sequence[Tensor | float],
     offset: Tensor,
-    surprise: Tensor,
+    nis: Tensor,
     shrinkage: Tensor | float,
     condition: Tensor | float = 1.0,
 ) -> Tensor:
     """`errors` are the one that later results magnify, and that of the filtered variances themselves."""
     error = errors[0] * shrinkage
     of_means = (EPS * condition * error * (1 + offset)) ** 0.5
-    return ~((error + EPS * condition) * surprise + errors[1] + of_means < ALLOWED)
+    return ~((error + EPS * condition) * nis.sqrt() + errors[1] + of_means < ALLOWED)
 
 
 class Rounding:
     """Make it before the means of the pass are changed."""
 
     @torch.no_grad()
-    def __init__(self, forward: ForwardPass, misfit: Tensor) -> None:
+    def __init__(self, forward: ForwardPass, squared_innovations: Tensor) -> None:
         self.forward, problem = forward, forward.problem
         system, steps = problem.system, problem.steps
         self.floor = LEAST_SHARE * variance_floor(system)
@@ -133,10 +133,10 @@ class Rounding:
         )
         x, variance, y, C, W = (sampled(values, steps) for values in at)
         self.sizes = Sizes(*map(largest, sizes_of(x, variance, y, C, W, problem.scale / steps + self.floor)))
-        self.surprise = surprise_of(problem, misfit)
+        self.nis = nis_of(problem, squared_innovations)
 
     @torch.no_grad()
-    def doubt(self, shrinkage: Tensor | float = 1.0, posterior: Posterior | None = None) -> Tensor:
+    def ill_conditioned(self, shrinkage: Tensor | float = 1.0, posterior: Posterior | None = None) -> Tensor:
         """Per series. `shrinkage` is how far below the filter's variances a result found by subtraction is.
 
         `posterior` is the running one, if the results use it.
@@ -148,23 +148,27 @@ class Rounding:
         if posterior is not None:
             condition = largest(posterior.condition())
             offset = offset + largest((posterior.mean / posterior.unit).square())
-        rest = offset, self.surprise, shrinkage, condition
-        doubt = None if self._bound is None else is_in_doubt((self._bound, 0.0), *rest)
-        if doubt is None or doubt.any():
-            doubt = is_in_doubt(self._followed, *rest)
+        rest = offset, self.nis, shrinkage, condition
+        ill_conditioned = None if self._bound is None else is_ill_conditioned((self._bound, 0.0), *rest)
+        if ill_conditioned is None or ill_conditioned.any():
+            ill_conditioned = is_ill_conditioned(self._followed, *rest)
         if posterior is not None and forward.posterior is not None:
-            doubt = doubt | _rank_in_doubt(forward, forward.posterior)
+            ill_conditioned = ill_conditioned | _rank_is_unclear(forward, forward.posterior)
             of_start = start_error(forward.problem.prior.cov, forward.problem.scale)
-            doubt = doubt | ~(of_start * self.surprise < ALLOWED)
-            doubt = doubt if posterior is forward.posterior else doubt | _rank_in_doubt(forward, posterior)
-        return doubt
+            ill_conditioned = ill_conditioned | ~(of_start * self.nis.sqrt() < ALLOWED)
+            ill_conditioned = (
+                ill_conditioned
+                if posterior is forward.posterior
+                else ill_conditioned | _rank_is_unclear(forward, posterior)
+            )
+        return ill_conditioned
 
     @cached_property
     def _bound(self) -> Tensor | None:
         """No predicted covariance is below the process noise's, and no innovation's below R."""
         problem = self.forward.problem
         system = problem.system
-        if system.exact or system.GS is not None:
+        if system.noise_free or system.GS is not None:
             return None
         A, C, process, sensor = (
             values.abs().amax(TIME, keepdim=True)
@@ -232,9 +236,9 @@ def _predicted_variance(update: Update) -> Tensor:
 
 def _as_error_map(at: tuple[LinearSystem, Update, Tensor]) -> RiccatiMap:
     system, update, _ = at
-    loop, _, _ = error_dynamics(update, system.A, system.C, system.GS)
+    closed_loop, _, _ = error_dynamics(update, system.A, system.C, system.GS)
     rounded = spread_of(system.A, _predicted_variance(update)) + diagonal(system.GQG)
-    return RiccatiMap(loop, identity(len(loop), loop) * rounded)
+    return RiccatiMap(closed_loop, identity(len(closed_loop), closed_loop) * rounded)
 
 
 def error_step(E: Tensor, at: tuple[LinearSystem, Update, Tensor]) -> tuple[Tensor, Outputs]:
@@ -257,23 +261,25 @@ def error_step(E: Tensor, at: tuple[LinearSystem, Update, Tensor]) -> tuple[Tens
     return _as_error_map(at)(E), errors
 
 
-def _rank_in_doubt(forward: ForwardPass, posterior: Posterior) -> Tensor:
+def _rank_is_unclear(forward: ForwardPass, posterior: Posterior) -> Tensor:
     """Per group: might rounding have decided what is known of the diffuse part?"""
     problem, sensitivity, final = forward.problem, forward.sensitivity, forward.posterior
     _, basis, prior = problem.start
     assert sensitivity is not None and final is not None and basis is not None and prior is not None
     # What looks like a little information may be what is left of a sum that cancels, or a mode that decayed.
-    faint = ~posterior.unseen & (posterior.unit * transpose(reach_of(basis, problem.scale)) > EPS**-0.5)
-    doubt = largest(faint & (diagonal(prior) == 0))
-    if final.unseen.any():
+    faint = ~posterior.unobserved & (posterior.unit * transpose(reach_of(basis, problem.scale)) > EPS**-0.5)
+    ill_conditioned = largest(faint & (diagonal(prior) == 0))
+    if final.unobserved.any():
         system = problem.system
         used = system.C if system.observed is None else system.C * system.observed.any(TIME, keepdim=True)
         visible = reach_of(basis, resolution(system.A, used, system.GQG, system.R)) > 0
         size = sensitivity.filtered.abs()
         vanishing = largest((size > 0) & (size < EPS**8))
-        doubt = doubt | (transpose(final.unseen) & (visible | vanishing)).any(1, keepdim=True)
-    if not (partial := posterior.blind.any((0, 1, 3)).nonzero()).numel():
-        return doubt
+        ill_conditioned = ill_conditioned | (transpose(final.unobserved) & (visible | vanishing)).any(
+            1, keepdim=True
+        )
+    if not (partial := posterior.unobservable.any((0, 1, 3)).nonzero()).numel():
+        return ill_conditioned
     steps = (
         sensitivity.z.shape[TIME]
         if posterior is final
@@ -288,19 +294,19 @@ def _rank_in_doubt(forward: ForwardPass, posterior: Posterior) -> Tensor:
         return (256 * EPS * known.condition()).square()
 
     # The information is a square, which halves the digits. The sensitivities have them all.
-    seen = product(z * transpose(after.unit), after.blind).square().sum(1, keepdim=True)
-    proper = product(transpose(diagonal(prior) * after.unit.square()), after.blind.square())
-    blurred = after.blind.any((0, 1), keepdim=True) & (after.condition() > _SHARP)
-    doubt = doubt | largest(
+    seen = product(z * transpose(after.unit), after.unobservable).square().sum(1, keepdim=True)
+    proper = product(transpose(diagonal(prior) * after.unit.square()), after.unobservable.square())
+    blurred = after.unobservable.any((0, 1), keepdim=True) & (after.condition() > _SHARP)
+    ill_conditioned = ill_conditioned | largest(
         (seen > rounding(after) / after.condition()) | (proper > 0).any(1, keepdim=True) | blurred
     )
     if problem.system.C.shape[TIME] > 1:
-        doubt = doubt | final.blind.any((0, 1), keepdim=True)
+        ill_conditioned = ill_conditioned | final.unobservable.any((0, 1), keepdim=True)
     for index, rows in enumerate((filtered, *predictions)):
         known = before if index else after
         least = EPS * problem.scale if index < 2 else 0.0
         unclear = (known.leak_of(rows) > rounding(known)) & (
             known.leak_of(rows, least) < 1e3 * known.tolerance
         )
-        doubt = doubt | largest(unclear)
-    return doubt
+        ill_conditioned = ill_conditioned | largest(unclear)
+    return ill_conditioned

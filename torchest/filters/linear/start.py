@@ -17,7 +17,7 @@ from torchest.linalg.timeline import TIME
 
 # In multiples of `resolution`. A start wider than the first is split. The second is what the recursions
 # are left with: above zero, so that exact sensors and unstable states without noise stay regular.
-_WIDE, MODEST = 1e2, 1e-3
+_WIDE, FINITE_PART = 1e2, 1e-3
 
 
 class Start(NamedTuple):
@@ -56,7 +56,7 @@ def split_start(known: Tensor, unknown: Tensor | None, scale: Tensor) -> Start:
     excess = torch.where(scale > 0, diagonal(known.detach()) / scale, 0.0).amax(0, keepdim=True)
     start = Start(known)
     if (wide := excess > _WIDE).any():
-        kept, root = torch.where(wide, MODEST / excess, 1.0), square_root(known)
+        kept, root = torch.where(wide, FINITE_PART / excess, 1.0), square_root(known)
         # A variance of zero has no column in the root, so its gradient goes through the modest part.
         dropped = diagonal(root) == 0
         rest = (known - product(root, transpose(root))) * (dropped & transpose(dropped)) * (1 - kept)
@@ -66,9 +66,9 @@ def split_start(known: Tensor, unknown: Tensor | None, scale: Tensor) -> Start:
     if unknown is None:
         return start
     reach = reach_of(unknown, scale)
-    modest = unknown.detach() * (math.sqrt(MODEST) / reach.masked_fill(reach == 0, math.inf))
+    finite_part = unknown.detach() * (math.sqrt(FINITE_PART) / reach.masked_fill(reach == 0, math.inf))
     cov, basis, flat = (
-        add_product(start.cov, modest, transpose(modest)),
+        add_product(start.cov, finite_part, transpose(finite_part)),
         unknown,
         unknown.any(0, keepdim=True),
     )

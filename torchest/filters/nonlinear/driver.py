@@ -15,7 +15,7 @@ from torchest.errors import InputError, warn
 from torchest.filters.failures import blank, flag_failures, name_series
 from torchest.filters.linear.precision import of_sensors
 from torchest.filters.nonlinear.linearized import Moment, Noise, Plant
-from torchest.filters.square_root.twins import Estimate
+from torchest.filters.square_root.rescaled import Estimate
 from torchest.linalg.compiled import kernel, native, report_eager
 from torchest.linalg.jacobian import recorded, repays_recording
 from torchest.linalg.layout import Layout, Shape
@@ -24,8 +24,8 @@ from torchest.linalg.small import diagonal
 from torchest.linalg.timeline import TIME, Outputs, Tracks, aligned, map_tensors, needs_gradient, window
 from torchest.models.gaussian import Gaussian
 from torchest.models.nonlinear import NonlinearModel
-from torchest.models.nonlinear_functions import LaneFunction, lane_functions
-from torchest.models.nonlinear_lanes import pack_columns, step_numbers, steps_of, unpack_columns
+from torchest.models.nonlinear_functions import BatchedFunction, batched_functions
+from torchest.models.nonlinear_layout import pack_columns, step_numbers, steps_of, unpack_columns
 from torchest.models.validation.arrays import common_batch, follow, require_finite
 from torchest.models.validation.covariances import is_singular
 from torchest.models.validation.measurements import (
@@ -56,7 +56,7 @@ class NonlinearProblem:
     P0: Tensor
     b0: Tensor | None
     Pb0: Tensor | None
-    exact: bool
+    noise_free: bool
     points: int
 
 
@@ -108,8 +108,8 @@ def prepare_nonlinear(
     x0, P0 = start(model.x0, "P0", model.states)
     b0, Pb0 = start(model.b0, "Pb0", model.biases) if model.biases else (None, None)
     matrices = matrices_like(model, like)
-    moments, exact = moments_of(model, matrices, record, layout), is_singular(matrices["R"])
-    return NonlinearProblem(model, record, layout, moments, x0, P0, b0, Pb0, exact, points)
+    moments, noise_free = moments_of(model, matrices, record, layout), is_singular(matrices["R"])
+    return NonlinearProblem(model, record, layout, moments, x0, P0, b0, Pb0, noise_free, points)
 
 
 def _finite_prior(model: NonlinearModel, name: str) -> Tensor:
@@ -142,7 +142,7 @@ def moments_of(
 def plant_of(problem: NonlinearProblem) -> tuple[Plant, bool, bool]:
     """The plant, whether its functions hold trainable parameters, and whether they can be traced."""
     model, start = problem.model, _first_arguments(problem)
-    functions = lane_functions(model, *start)
+    functions = batched_functions(model, *start)
     _require_regular_start(functions, start, derivatives=not problem.points)
     if readers := [name for name, function in functions.items() if function.reads_step]:
         report_eager(
@@ -156,7 +156,7 @@ def plant_of(problem: NonlinearProblem) -> tuple[Plant, bool, bool]:
         -1, 1, 1
     )
     plant = Plant(
-        calls["f"], calls["h"], calls.get("G"), *start[:2], problem.exact, turn if model.angles else None
+        calls["f"], calls["h"], calls.get("G"), *start[:2], problem.noise_free, turn if model.angles else None
     )
     return plant, any(function.trainable for function in functions.values()), not readers
 
@@ -225,7 +225,7 @@ def _dense(values: Tensor) -> Tensor:
     return values.clone(memory_format=torch.contiguous_format)
 
 
-def _require_regular_start(functions: Mapping[str, LaneFunction], start: Any, derivatives: bool) -> None:
+def _require_regular_start(functions: Mapping[str, BatchedFunction], start: Any, derivatives: bool) -> None:
     for name in ("f", "h"):
         try:
             with torch.no_grad():
@@ -251,7 +251,7 @@ def collect(problem: NonlinearProblem, outputs: Outputs) -> NonlinearResult:
     # Sums are cheaper than a test of each entry, and are finite only if every entry is.
     finite = torch.stack([values.detach().sum((0, 1, TIME)).isfinite() for values in outputs])
     failed = flag_failures(~finite.all(0).reshape(layout.batch), record.corrupt)
-    if not problem.exact:
+    if not problem.noise_free:
         spread, *variances = (diagonal(cov) for cov in outputs[1::2])
         rough = lost_digits(spread[:, :, 1:], window(problem.moments.variances, 1, record.steps), *variances)
         warn_of_lost_digits(rough.reshape(layout.batch) & ~failed, record.y.dtype)

@@ -17,7 +17,7 @@ from torchest.linalg.jacobian import differentiation
 from torchest.linalg.small import diagonal
 from torchest.linalg.timeline import Outputs
 from torchest.models.nonlinear import NonlinearModel
-from torchest.models.nonlinear_lanes import unpack_columns
+from torchest.models.nonlinear_layout import unpack_columns
 from torchest.models.validation.arrays import ArrayLike, flag
 from torchest.models.validation.measurements import read_measurements, read_series
 

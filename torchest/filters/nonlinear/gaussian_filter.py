@@ -34,8 +34,8 @@ from torchest.models.validation.measurements import Measurements, matrix_like, r
 # The share of a standard deviation by which rounding may move a mean.
 _ROUNDING_ALLOWED = {torch.float64: 0.01, torch.float32: 0.5}
 # A slope's relative error. It adds up over the filter's memory, to some percent of a deviation.
-_SLOPE_ALLOWED = 2e-3
-_MODEST_WEIGHT = 2
+_JACOBIAN_ALLOWED = 2e-3
+_SMALL_WEIGHT = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,9 +83,9 @@ def rounding_of_points(points: SigmaPoints, sized: list[tuple[Tensor, Gaussian]]
     `sized` pairs the functions' values with the estimates that they went into.
     """
     weight, dtype = points.size / points.spread**2, sized[0][0].dtype
-    if weight <= _MODEST_WEIGHT and dtype == torch.float64:
+    if weight <= _SMALL_WEIGHT and dtype == torch.float64:
         return None
-    magnified = max(weight / _ROUNDING_ALLOWED.get(dtype, 0.5), 1 / points.spread / _SLOPE_ALLOWED)
+    magnified = max(weight / _ROUNDING_ALLOWED.get(dtype, 0.5), 1 / points.spread / _JACOBIAN_ALLOWED)
     share = magnified * torch.finfo(dtype).eps / 2
     of_f, of_h = (((share * values.abs() > x.std) & (x.std > 0)).any(-1) for values, x in sized)
     return of_f | of_h

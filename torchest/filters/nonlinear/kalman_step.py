@@ -12,7 +12,13 @@ from torch.nn.functional import pad
 from torchest.filters.linear.likelihood import log_normaliser
 from torchest.filters.nonlinear.linearized import Affine, Moment, Plant, observe, propagate, residual
 from torchest.filters.nonlinear.sigma_points import SigmaPoints
-from torchest.filters.updates import Update, add_revealed_noise, correct_mean, measurement_update, time_update
+from torchest.filters.updates import (
+    Update,
+    add_correlated_noise,
+    correct_mean,
+    measurement_update,
+    time_update,
+)
 from torchest.linalg.small import identity
 from torchest.linalg.timeline import Outputs
 
@@ -56,7 +62,9 @@ def kalman_step(
     mean, P = prediction
     sensors = tangent_of_h(plant, at, mean) if how.points is None else how.points.observe(plant, at, mean, P)
     innovation = residual(plant, at, sensors.value)
-    update, innovation_cov = measurement_update(P, sensors.slope, sensors.cov, at.observed, plant.exact)
+    update, innovation_cov = measurement_update(
+        P, sensors.jacobian, sensors.cov, at.observed, plant.noise_free
+    )
     mean, z = correct_mean(mean, innovation, update)
 
     if how.points is None:
@@ -65,8 +73,8 @@ def kalman_step(
         dynamics = how.points.propagate(plant, at, mean, update.cov)
     if how.walk is not None:
         dynamics = with_bias(dynamics, mean, how.walk)
-    following = add_revealed_noise(dynamics.value, z, update, dynamics.cross)
-    P = time_update(update, dynamics.slope, dynamics.cov, dynamics.cross)
+    following = add_correlated_noise(dynamics.value, z, update, dynamics.cross)
+    P = time_update(update, dynamics.jacobian, dynamics.cov, dynamics.cross)
     return (following, P), Findings(sensors, innovation, innovation_cov, z, mean, update, dynamics)
 
 
@@ -95,11 +103,11 @@ def _side_by_side(blocks: list[Tensor]) -> Tensor:
 
 def with_bias(dynamics: Affine, mean: Tensor, walk: Tensor) -> Affine:
     """The rows of the bias, which keeps its value."""
-    value, slope, cov, cross = dynamics
+    value, jacobian, cov, cross = dynamics
     states, biases = len(value), len(mean) - len(value)
     return Affine(
         torch.cat([value, mean[states:]]),
-        torch.cat([slope, identity(len(mean), mean)[states:].expand(-1, -1, mean.shape[-1])]),
+        torch.cat([jacobian, identity(len(mean), mean)[states:].expand(-1, -1, mean.shape[-1])]),
         upper_left(cov, biases, biases) + walk,
         None if cross is None else upper_left(cross, biases, 0),
     )

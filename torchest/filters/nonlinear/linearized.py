@@ -17,8 +17,8 @@ from torchest.linalg.timeline import Outputs
 class Plant(NamedTuple):
     """f and h return a value and its Jacobians, or else values at sigma points. G is None if it is a matrix.
 
-    x0 and b0 are the start. `exact` says that R may be singular. `turn` is a column that holds 2 pi for each
-    sensor that is an angle and 0 for the others, or None if there are no angles.
+    x0 and b0 are the start. `noise_free` says that R may be singular. `turn` is a column that holds 2 pi for
+    each sensor that is an angle and 0 for the others, or None if there are no angles.
     """
 
     f: Callable[..., Any]
@@ -26,7 +26,7 @@ class Plant(NamedTuple):
     G: Callable[..., Tensor] | None
     x0: Tensor
     b0: Tensor | None
-    exact: bool
+    noise_free: bool
     turn: Tensor | None
 
 
@@ -59,10 +59,10 @@ class Moment(NamedTuple):
 
 
 class Affine(NamedTuple):
-    """A function about the estimate of [x; b]: `value + slope (the estimate's error) + noise`."""
+    """A function about the estimate of [x; b]: `value + jacobian (the estimate's error) + noise`."""
 
     value: Tensor
-    slope: Tensor
+    jacobian: Tensor
     cov: Tensor
     cross: Tensor | None = None
 

@@ -19,7 +19,7 @@ from torchest.filters.nonlinear.driver import NonlinearResult, collect, prepare_
 from torchest.filters.nonlinear.kalman_step import Approximation, filter_step, log_density
 from torchest.filters.nonlinear.linearized import Moment, Plant, observe, propagate, residual
 from torchest.filters.nonlinear.options import require_between
-from torchest.filters.updates import add_revealed_noise, correct_mean, measurement_update, time_update
+from torchest.filters.updates import add_correlated_noise, correct_mean, measurement_update, time_update
 from torchest.linalg.jacobian import differentiation
 from torchest.linalg.small import (
     add_product,
@@ -32,7 +32,7 @@ from torchest.linalg.small import (
 )
 from torchest.linalg.timeline import Outputs
 from torchest.models.nonlinear import NonlinearModel
-from torchest.models.nonlinear_lanes import unpack_columns
+from torchest.models.nonlinear_layout import unpack_columns
 from torchest.models.validation.arrays import ArrayLike
 from torchest.models.validation.labels import labelled
 from torchest.models.validation.measurements import read_measurements, require_model
@@ -164,7 +164,7 @@ def separate_bias_step(
     x, P, U, B, b, Pb, history = prediction
     expected, H, D = observe(plant, at, x, b)
     innovation = residual(plant, at, expected)
-    first, unbiased_cov = measurement_update(P, H, at.R, at.observed, plant.exact)
+    first, unbiased_cov = measurement_update(P, H, at.R, at.observed, plant.noise_free)
 
     # The second stage sees the bias through C, with the first stage's innovation as its noise.
     C = add_product(D, H, U)
@@ -173,11 +173,11 @@ def separate_bias_step(
     else:
         history = _remember(history, innovation, at.observed, tuning.forgetting)
         effect = _effect_of_bias(D, C, B, at.observed)
-        unit = _sensor_units(at.variances, unbiased_cov, effect, Pb) if plant.exact else at.variances
+        unit = _sensor_units(at.variances, unbiased_cov, effect, Pb) if plant.noise_free else at.variances
         excess = history.power - tuning.weakening * at.variances
         factor = _fading_factor(excess, effect, Pb, unit, at.observed)
         Pb = _fade(Pb, factor, effect)
-    second, innovation_cov = measurement_update(Pb, C, unbiased_cov, at.observed, plant.exact)
+    second, innovation_cov = measurement_update(Pb, C, unbiased_cov, at.observed, plant.noise_free)
     whitened = product(second.W, innovation)
     change = product(second.U, whitened)
     b = b + change
@@ -189,9 +189,9 @@ def separate_bias_step(
 
     following, (A, B), noise = propagate(plant, at, x, b)
     prediction = Prediction(
-        x=add_revealed_noise(following, z, first, noise.cross),
+        x=add_correlated_noise(following, z, first, noise.cross),
         P=time_update(first, A, noise.cov, noise.cross),
-        U=add_revealed_noise(add_product(B, A, V), z_by_bias, first, noise.cross),
+        U=add_correlated_noise(add_product(B, A, V), z_by_bias, first, noise.cross),
         B=B,
         b=b,
         Pb=second.cov,

@@ -20,7 +20,7 @@ from torchest.filters.linear.rounding import spread_of, variance_floor, warn_of_
 from torchest.filters.linear.start import resolution
 from torchest.filters.square_root.filter import SquareRootFilter, at_step, factored, root_of, start_rows
 from torchest.filters.square_root.record import NEGLIGIBLE
-from torchest.filters.square_root.twins import Collector, Estimate, first_twin, twice
+from torchest.filters.square_root.rescaled import Collector, Estimate, both_copies, first_copy
 from torchest.filters.updates import Update
 from torchest.linalg.compiled import run_once
 from torchest.linalg.small import diagonal, product, transpose, whitener
@@ -44,7 +44,7 @@ class Reading(NamedTuple):
 
     filtered: Estimate
     innovation: Estimate
-    doubt: Tensor | None = None
+    ill_conditioned: Tensor | None = None
     contradicted: Tensor | None = None
 
 
@@ -78,7 +78,7 @@ class CovarianceForm:
         return replace(self, x=self.x + shift)
 
     def step(self, dynamics: Dynamics, signal: Tensor, dtype: torch.dtype) -> "tuple[Form, Reading]":
-        if not dynamics.system.exact:
+        if not dynamics.system.noise_free:
             carry, outputs = run_once(
                 filter_step, (self.x, self.P, self.log_likelihood), (dynamics.system, signal)
             )
@@ -99,11 +99,13 @@ class SquareRootForm:
 
     @property
     def log_likelihood(self) -> Tensor:
-        return self.earlier + first_twin(self.filter.log_likelihood)
+        return self.earlier + first_copy(self.filter.log_likelihood)
 
     def shifted(self, shift: Tensor) -> "SquareRootForm":
         moved = copy.copy(self.filter)
-        moved.rows = moved.rows + pad(twice(shift, len(moved.rows) // 2, 1)[0], (0, moved.rows.shape[-1] - 1))
+        moved.rows = moved.rows + pad(
+            both_copies(shift, len(moved.rows) // 2, 1)[0], (0, moved.rows.shape[-1] - 1)
+        )
         return replace(self, filter=moved)
 
     def step(self, dynamics: Dynamics, signal: Tensor, dtype: torch.dtype) -> "tuple[Form, Reading]":
@@ -112,17 +114,19 @@ class SquareRootForm:
             at_step(factored(system, loading_of(dynamics.noise, system.R), signal), 0),
             state.columns,
         )
-        joint, misfits = state.with_noise(at)
-        joint = state.measure(joint, misfits, at, [])
+        joint, residuals = state.with_noise(at)
+        joint = state.measure(joint, residuals, at, [])
         state.advance(joint, at, [])
         filtered, innovation = Collector(True), Collector(True)
         filtered.add(joint[:, : len(system.A)], columns)
-        innovation.add(-misfits, columns)
-        estimate, doubt = filtered.result(NEGLIGIBLE * variance_floor(system) ** 0.5, dtype)
-        reading = Reading(estimate, innovation.result(0.0, dtype)[0], doubt, first_twin(state.contradicted))
+        innovation.add(-residuals, columns)
+        estimate, ill_conditioned = filtered.result(NEGLIGIBLE * variance_floor(system) ** 0.5, dtype)
+        reading = Reading(
+            estimate, innovation.result(0.0, dtype)[0], ill_conditioned, first_copy(state.contradicted)
+        )
         following = replace(self, filter=state)
-        if not (state.columns.diffuse or system.exact or doubt.any()):
-            rows = first_twin(state.rows)
+        if not (state.columns.diffuse or system.noise_free or ill_conditioned.any()):
+            rows = first_copy(state.rows)
             P = product(rows[:, 1:], transpose(rows[:, 1:]))
             if (_condition(P, diagonal(P)) < _WELL_CONDITIONED).all():
                 return CovarianceForm(rows[:, :1], P, following.log_likelihood, self.scale), reading

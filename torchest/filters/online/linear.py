@@ -13,7 +13,7 @@ from torch.nn.functional import pad
 from torchest.errors import InputError
 from torchest.filters.linear.forward import covariance_step, mean_step
 from torchest.filters.linear.likelihood import log_normaliser
-from torchest.filters.linear.precision import warn_of_coarse_data, warn_of_doubt
+from torchest.filters.linear.precision import warn_if_ill_conditioned, warn_of_coarse_data
 from torchest.filters.linear.preparation import OVERWHELMING
 from torchest.filters.linear.problem import pack_prior, pack_system, stack_signal
 from torchest.filters.linear.rounding import EPS
@@ -71,9 +71,9 @@ class LinearStream:
         self.flagged = torch.zeros(2, *batch, dtype=torch.bool, device=wide.device)
 
     def __copy__(self) -> "LinearStream":
-        twin = object.__new__(LinearStream)
-        vars(twin).update(vars(self))
-        return twin
+        other = object.__new__(LinearStream)
+        vars(other).update(vars(self))
+        return other
 
     @property
     def log_likelihood(self) -> Tensor:
@@ -190,15 +190,18 @@ class LinearStream:
         return form.shifted(shift * (moved - at_rest > OVERWHELMING))
 
     def _warn(self, reading: Reading, signal: Tensor) -> None:
-        if self.steps % _LOOK_EVERY == 0 and reading.doubt is None:
+        if self.steps % _LOOK_EVERY == 0 and reading.ill_conditioned is None:
             size = signal[: len(reading.innovation.mean)].square() / reading.innovation.variance
             warn_of_coarse_data(size.detach(), self.like.dtype)
-        if reading.doubt is not None and reading.contradicted is not None:
+        if reading.ill_conditioned is not None and reading.contradicted is not None:
             finite = reading.filtered.mean.isfinite().all(0, keepdim=True)
             marks = torch.stack(
-                [self.layout.unpack_numbers(x & finite) for x in (reading.doubt, reading.contradicted)]
+                [
+                    self.layout.unpack_numbers(x & finite)
+                    for x in (reading.ill_conditioned, reading.contradicted)
+                ]
             )
-            warn_of_doubt(*(marks & ~self.flagged))
+            warn_if_ill_conditioned(*(marks & ~self.flagged))
             self.flagged = self.flagged | marks
 
     def _try_to_settle(self, before: Form, covs: tuple[Tensor, Tensor]) -> None:
@@ -243,8 +246,8 @@ class LinearStream:
         if settled is None or not isinstance(form, CovarianceForm):
             return form
         parts = settled.rows[..., : self.model.states], settled.squares[..., -self.model.sensors :]
-        x, misfit = (self.layout.pack_vectors(rows.unsqueeze(-2)) for rows in parts)
-        gained = settled.steps * settled.normaliser - misfit.sum(0, keepdim=True) / 2
+        x, squared_innovations = (self.layout.pack_vectors(rows.unsqueeze(-2)) for rows in parts)
+        gained = settled.steps * settled.normaliser - squared_innovations.sum(0, keepdim=True) / 2
         return replace(form, x=x, log_likelihood=form.log_likelihood + gained)
 
 

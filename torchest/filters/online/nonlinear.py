@@ -32,7 +32,7 @@ from torchest.linalg.timeline import TIME, Outputs, map_tensors, needs_gradient,
 from torchest.models.gaussian import Gaussian
 from torchest.models.linear import LinearModel
 from torchest.models.nonlinear import NonlinearModel
-from torchest.models.nonlinear_lanes import pack_columns, require_countable
+from torchest.models.nonlinear_layout import pack_columns, require_countable
 from torchest.models.validation.arrays import follow
 from torchest.models.validation.covariances import is_singular
 from torchest.models.validation.measurements import Measurements, matrices_like
@@ -68,9 +68,9 @@ class NonlinearStream:
             self.warned = self.warned.expand(self.layout.batch)
 
     def __copy__(self) -> "NonlinearStream":
-        twin = object.__new__(NonlinearStream)
-        vars(twin).update(vars(self))
-        return twin
+        other = object.__new__(NonlinearStream)
+        vars(other).update(vars(self))
+        return other
 
     @property
     def log_likelihood(self) -> Tensor:
@@ -91,15 +91,15 @@ class NonlinearStream:
             self._prepare(y, u)
         stream, gaps = copy.copy(self), y.isnan()
         with differentiation():
-            at, exact = self._moment(y.masked_fill(gaps, 0), ~gaps, u, changes)
-            stream.prediction, (density, *outputs) = self._step(at, exact)
+            at, noise_free = self._moment(y.masked_fill(gaps, 0), ~gaps, u, changes)
+            stream.prediction, (density, *outputs) = self._step(at, noise_free)
             innovation, state, *bias = (
                 Gaussian(self._in_batch(mean).squeeze(-1), self._in_batch(cov))
                 for mean, cov in zip(outputs[::2], outputs[1::2], strict=True)
             )
             stream.total, stream.steps = self.total + density.reshape(self.layout.batch), self.steps + 1
         stream.bias = bias[0] if bias else None
-        stream._warn(at, exact, outputs[1::2], [(state.mean, state), (y, innovation)])
+        stream._warn(at, noise_free, outputs[1::2], [(state.mean, state), (y, innovation)])
         return stream, state, Gaussian(innovation.mean.masked_fill(gaps, torch.nan), innovation.cov)
 
     def _in_batch(self, values: Tensor) -> Tensor:
@@ -115,7 +115,10 @@ class NonlinearStream:
         y = y if model.v_mean is None else y - self.follow(model.v_mean)
         y, observed, u = map_tensors(lambda x: pack_columns(layout, x.unsqueeze(-2)), (y, observed, u))
         at = window(self.filter.problem.moments, k, k + 1)
-        at, exact = at._replace(y=y, observed=observed, u=u, k=y.new_full((1, 1, 1, 1), k)), self.plant.exact
+        at, noise_free = (
+            at._replace(y=y, observed=observed, u=u, k=y.new_full((1, 1, 1, 1), k)),
+            self.plant.noise_free,
+        )
         if "R" in changes:
             now = {name: x[..., min(k, x.shape[-3] - 1), :, :] for name, x in self.noise.items()}
             C = y.new_zeros(model.sensors, model.noises)
@@ -123,14 +126,14 @@ class NonlinearStream:
             R = matrices_like(model, self.like)["R"]
             require_batch({"R": tuple(R.shape[:-3])}, layout.batch)
             packed = layout.pack_matrices(R)
-            at, exact = at._replace(R=packed, variances=diagonal(packed)), is_singular(R)
-        return at, exact
+            at, noise_free = at._replace(R=packed, variances=diagonal(packed)), is_singular(R)
+        return at, noise_free
 
-    def _step(self, at: Moment, exact: bool) -> tuple[Any, Outputs]:
-        plant, how, prediction = self.plant._replace(exact=exact), self.filter.how, self.prediction
+    def _step(self, at: Moment, noise_free: bool) -> tuple[Any, Outputs]:
+        plant, how, prediction = self.plant._replace(noise_free=noise_free), self.filter.how, self.prediction
         plain = self.traceable and not (self.trainable or needs_gradient(prediction, at, how))
         if plain and compiles_natively(self.like):
-            if (key := (signature_of(at), exact)) not in self.loops:
+            if (key := (signature_of(at), noise_free)) not in self.loops:
                 self.loops[key] = native_loop(filter_step, prediction, at, plant, how)
             if (loop := self.loops[key]) is not None:
                 return loop(prediction, at, 1)
@@ -139,12 +142,12 @@ class NonlinearStream:
 
     @torch.no_grad()
     def _warn(
-        self, at: Moment, exact: bool, covs: list[Tensor], sized: list[tuple[Tensor, Gaussian]]
+        self, at: Moment, noise_free: bool, covs: list[Tensor], sized: list[tuple[Tensor, Gaussian]]
     ) -> None:
         """Once for each series."""
         innovation, *estimates = map(diagonal, covs)
         before, self.variances = self.variances, torch.cat(estimates)
-        if before is not None and not exact:
+        if before is not None and not noise_free:
             both = torch.cat([before, self.variances], TIME)
             if (rough := lost_digits(innovation, at.variances, both)).any():
                 rough = rough.reshape(self.layout.batch)

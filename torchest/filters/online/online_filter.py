@@ -17,7 +17,7 @@ from torchest.filters.nonlinear.options import FilterOptions
 from torchest.filters.online.linear import LinearStream, require_batch
 from torchest.filters.online.nonlinear import NonlinearStream
 from torchest.filters.online.state import state_of, stream_of
-from torchest.linalg.small import from_lanes, to_lanes
+from torchest.linalg.small import batch_first, batch_last
 from torchest.models.base import Model
 from torchest.models.continuous import ContinuousModel
 from torchest.models.discretize import read_intervals
@@ -204,8 +204,10 @@ class OnlineFilter(Pickled):
         advance = stream.advance if self._streaks is None else partial(self._gated, stream)
         self._stream, state, innovation = advance(y, u, changes)
         if off is not None:
-            marks = to_lanes(off.to(innovation.cov.device).expand_as(innovation.mean).unsqueeze(-1))
-            innovation = Gaussian(innovation.mean, from_lanes(mark_unknown(to_lanes(innovation.cov), marks)))
+            marks = batch_last(off.to(innovation.cov.device).expand_as(innovation.mean).unsqueeze(-1))
+            innovation = Gaussian(
+                innovation.mean, batch_first(mark_unknown(batch_last(innovation.cov), marks))
+            )
         self._innovation = innovation
         if corrupt is None and self._failed is None and math.isfinite(state.mean.detach().sum()):
             return state

@@ -43,7 +43,7 @@ from torchest.filters.online.forms import CovarianceForm, SquareRootForm, square
 from torchest.filters.online.linear import LinearStream
 from torchest.filters.online.nonlinear import NonlinearStream
 from torchest.filters.square_root.filter import SquareRootFilter
-from torchest.filters.square_root.twins import OTHER_UNITS, first_twin
+from torchest.filters.square_root.rescaled import OTHER_UNITS, first_copy
 from torchest.filters.square_root.volume import DiffuseVolume
 from torchest.linalg.layout import Layout
 from torchest.linalg.timeline import TIME, map_tensors
@@ -112,7 +112,7 @@ def _prediction_of(stream: LinearStream) -> State:
         return state | {"diffuse": None, "square_root": None}
     root, columns = form.filter, form.filter.columns
     rows, largest, volume = map_tensors(
-        lambda x: _unpack(layout, first_twin(x)), (root.rows, root.largest_exact, root.volume)
+        lambda x: _unpack(layout, first_copy(x)), (root.rows, root.largest_noise_free, root.volume)
     )
     factor = rows[..., columns.xi]
     return state | {
@@ -153,7 +153,7 @@ def _linear_stream(start: LinearStream, steps: int, prediction: State) -> Linear
         stored["largest_noise_free"][..., None, None],
     )
     root = SquareRootFilter(both(rows, stored["rerun"] * OTHER_UNITS), 1, unknowns, scale)
-    root.largest_exact = both(largest, largest * OTHER_UNITS)
+    root.largest_noise_free = both(largest, largest * OTHER_UNITS)
     root.volume = DiffuseVolume(**{name: both(x, x) for name, x in stored["diffuse_terms"].items()})
-    stream.form = SquareRootForm(root, scale, total + first_twin(root.volume.logarithm))
+    stream.form = SquareRootForm(root, scale, total + first_copy(root.volume.logarithm))
     return stream

@@ -13,12 +13,12 @@ from torch.nn.functional import pad
 from torchest.linalg.pencil import without_rounding
 from torchest.linalg.precise.factors import narrowed
 
-# A deviation this large has a variance that overflows, and leaves room for further products.
+# A deviation this large has a variance that overflows, but can still be multiplied further.
 _OVERFLOWING = 1e180
 
 
 class Columns(NamedTuple):
-    """How many means and diffuse columns come first. `rounding` is the share of a sum that is noise."""
+    """How many means and diffuse columns come first. `rounding` is the relative size that counts as zero."""
 
     series: int
     diffuse: int
@@ -118,7 +118,7 @@ class Resolved(NamedTuple):
         return torch.cat([rows[..., : columns.series], rows[..., columns.series + self.entries :]], -1)
 
     def backward(self, coordinates: Tensor, columns: Columns) -> Tensor:
-        """What has not been measured of d by then never is."""
+        """The entries of d that are not measured by then stay unknown."""
         unknown = torch.eye(self.entries, columns.diffuse, dtype=coordinates.dtype, device=coordinates.device)
         unknown = pad(unknown, (columns.series, coordinates.shape[-1] - columns.xi.start))
         return torch.cat([unknown.expand(len(coordinates), -1, -1), coordinates], -2)

@@ -18,32 +18,32 @@ from torchest.filters.square_root.coordinates import (
     Rotation,
     Substitution,
 )
-from torchest.filters.square_root.twins import FINE_ROUNDING, OTHER_UNITS, ROUNDING, each_twin, twice
+from torchest.filters.square_root.rescaled import FINE_ROUNDING, OTHER_UNITS, ROUNDING, both_copies, each_copy
 from torchest.filters.square_root.volume import DiffuseVolume
 from torchest.linalg.precise.factors import narrowing_rotation, pivoted_root
 from torchest.linalg.precise.stationary import stationary_root
-from torchest.linalg.small import diagonal, from_lanes, to_lanes
+from torchest.linalg.small import batch_first, batch_last, diagonal
 from torchest.linalg.timeline import aligned, map_tensors
 from torchest.models.linear import Prior
 
-# A sensor without noise tells nothing new if this many roundings cover its deviation.
+# A noise-free measurement is redundant if its predicted deviation is below this many rounding errors.
 _REDUNDANT = 256
 _SPARE_COLUMNS = 8
 
 
 class Factored(NamedTuple):
-    """One step's matrices for both twins, on the rows [x; e], where e is the step's noise.
+    """One step's matrices for both copies, on the rows [x; e], where e is the step's noise.
 
-    `noise` is a root of e's covariance. `exact` marks the sensors that may have no noise of their own.
+    `noise` is a root of e's covariance. `noise_free` marks the sensors that may have no noise of their own.
     """
 
     sense: Tensor
     advance: Tensor
     noise: Tensor
-    exact: Tensor | None
+    noise_free: Tensor | None
     observed: Tensor | None
     y: Tensor
-    drive: Tensor | None
+    input_term: Tensor | None
 
 
 def factored(system: LinearSystem, loading: Loading, signal: Tensor) -> Factored:
@@ -51,23 +51,23 @@ def factored(system: LinearSystem, loading: Loading, signal: Tensor) -> Factored
     groups, sensors = signal.shape[-1], len(system.C)
 
     def beside(left: Tensor, right: Tensor) -> Tensor:
-        parts = [twice(part, groups) for part in aligned((left, right))]
+        parts = [both_copies(part, groups) for part in aligned((left, right))]
         return torch.cat([part.expand(max(map(len, parts)), -1, -1, -1) for part in parts], -1)
 
-    noise = pivoted_root(twice(loading.cov, groups, 2))
-    exact = None
-    if system.exact:
+    noise = pivoted_root(both_copies(loading.cov, groups, 2))
+    noise_free = None
+    if system.noise_free:
         linked = (system.R != 0).sum(1, keepdim=True) > 1
-        exact = twice((diagonal(system.R) == 0) | linked, groups)
-    scaled = twice(signal, groups, 1)
+        noise_free = both_copies((diagonal(system.R) == 0) | linked, groups)
+    scaled = both_copies(signal, groups, 1)
     return Factored(
-        sense=beside(system.C, loading.feed),
-        advance=beside(system.A, loading.drive),
+        sense=beside(system.C, loading.feedthrough),
+        advance=beside(system.A, loading.noise_input),
         noise=noise[..., noise.flatten(0, -2).any(0)],
-        exact=exact,
-        observed=None if system.observed is None else twice(system.observed, groups),
+        noise_free=noise_free,
+        observed=None if system.observed is None else both_copies(system.observed, groups),
         y=scaled[:, :, :sensors],
-        drive=scaled[:, :, sensors:] if len(signal) > sensors else None,
+        input_term=scaled[:, :, sensors:] if len(signal) > sensors else None,
     )
 
 
@@ -76,18 +76,22 @@ def at_step(sequences: Factored, k: int) -> Factored:
 
 
 def root_of(prior: Prior, system: LinearSystem, noise: Mapping[str, Tensor]) -> Tensor | None:
-    """Of a stationary start, from the model: its covariance in float64 may be too singular to factor."""
+    """A stationary start's factor, from the model: its covariance may be too singular to factor."""
     if prior.stationary is None:
         return None
-    A, G, Q, stable = (from_lanes(x[:, :, :1]) for x in (system.A, noise["G"], noise["Q"], prior.stationary))
-    return to_lanes(stationary_root(A * stable, G * stable, Q))
+    A, G, Q, stable = (batch_first(x[:, :, :1]) for x in (system.A, noise["G"], noise["Q"], prior.stationary))
+    return batch_last(stationary_root(A * stable, G * stable, Q))
 
 
 def start_rows(prior: Prior, groups: int, root: Tensor | None = None) -> tuple[Tensor, int]:
     """The rows of x[0], and the number of their diffuse columns. `root` improves on the prior's."""
-    factor = pivoted_root(twice(prior.cov, groups, 2)[0]) if root is None else twice(root, groups, 1)[0]
-    unknown = [] if prior.unknown is None else [twice(prior.unknown, groups, 1)[0]]
-    return torch.cat([twice(prior.mean, groups, 1)[0], *unknown, factor], -1), sum(
+    factor = (
+        pivoted_root(both_copies(prior.cov, groups, 2)[0])
+        if root is None
+        else both_copies(root, groups, 1)[0]
+    )
+    unknown = [] if prior.unknown is None else [both_copies(prior.unknown, groups, 1)[0]]
+    return torch.cat([both_copies(prior.mean, groups, 1)[0], *unknown, factor], -1), sum(
         x.shape[-1] for x in unknown
     )
 
@@ -101,12 +105,12 @@ class SquareRootFilter:
         groups = len(rows) // 2
         self.rows = rows
         self.columns = Columns(
-            series, diffuse, each_twin(FINE_ROUNDING if regression else ROUNDING, groups, rows)
+            series, diffuse, each_copy(FINE_ROUNDING if regression else ROUNDING, groups, rows)
         )
-        self.units = each_twin((1, OTHER_UNITS), groups, rows)
-        self.weight = twice(torch.where(scale > 0, scale.rsqrt(), 1.0), groups)[0]
+        self.units = each_copy((1, OTHER_UNITS), groups, rows)
+        self.weight = both_copies(torch.where(scale > 0, scale.rsqrt(), 1.0), groups)[0]
         self.log_density = torch.zeros_like(rows[:, :1, :series])
-        self.contradicted, self.largest_exact = self.log_density.bool(), self.log_density
+        self.contradicted, self.largest_noise_free = self.log_density.bool(), self.log_density
         self.collinear = self.units < 0
         self.volume = DiffuseVolume.of(rows[..., self.columns.d])
 
@@ -121,18 +125,20 @@ class SquareRootFilter:
         joint = torch.cat([pad(self.rows, (0, noises)), pad(at.noise, (width, 0))], -2)
         return joint, self.columns.product(at.sense, joint, pad(-at.y, (0, width + noises - at.y.shape[-1])))
 
-    def measure(self, joint: Tensor, misfits: Tensor, at: Factored, changes: list[Change]) -> Tensor:
+    def measure(self, joint: Tensor, residuals: Tensor, at: Factored, changes: list[Change]) -> Tensor:
         """The rows of [x; e] after the measurement. Appends the changes of coordinates."""
-        columns, sensors = self.columns, misfits.shape[-2]
-        rows, floor = torch.cat([misfits, joint], -2), None
-        if at.exact is not None:
-            floor = _REDUNDANT * columns.rounding * (at.sense.abs() @ columns.deviation(joint)) * at.exact
+        columns, sensors = self.columns, residuals.shape[-2]
+        rows, floor = torch.cat([residuals, joint], -2), None
+        if at.noise_free is not None:
+            floor = (
+                _REDUNDANT * columns.rounding * (at.sense.abs() @ columns.deviation(joint)) * at.noise_free
+            )
         for j in range(sensors):
             one = slice(j, j + 1)
             regular = None if at.observed is None else at.observed[:, one]
             if regular is not None and not regular.any():
                 continue
-            before = None if at.exact is None else columns.deviation(rows) * at.exact[:, one]
+            before = None if at.noise_free is None else columns.deviation(rows) * at.noise_free[:, one]
             if columns.diffuse:
                 rows, regular = self._resolve(rows, one, regular, at, changes)
             row = rows[:, one]
@@ -159,7 +165,7 @@ class SquareRootFilter:
     def _resolve(
         self, rows: Tensor, one: slice, observed: Tensor | None, at: Factored, changes: list[Change]
     ) -> tuple[Tensor, Tensor]:
-        """Where the sensor sees d, it fixes one entry of it. Also returns where it is still to be used."""
+        """A measurement that depends on d determines one entry of d. Also marks the other measurements."""
         columns, row, sensors = self.columns, rows[:, one], at.y.shape[-2]
         state = rows[:, sensors : sensors + self.rows.shape[-2], columns.d].detach()
         effect = ratio(row[..., columns.d].detach().abs(), (state.abs() * self.weight).amax(-2, keepdim=True))
@@ -182,16 +188,18 @@ class SquareRootFilter:
     def _check_known(self, row: Tensor, joint: Tensor, at: Factored, one: slice, skipped: Tensor) -> None:
         means = slice(self.columns.series)
         size = at.y[:, one].abs() + at.sense[:, one].abs() @ joint[..., means].abs()
-        self.largest_exact = torch.maximum(self.largest_exact, size)
+        self.largest_noise_free = torch.maximum(self.largest_noise_free, size)
         self.contradicted = self.contradicted | (
-            skipped & (row[..., means].abs() > 16 * EPS**0.5 * self.largest_exact)
+            skipped & (row[..., means].abs() > 16 * EPS**0.5 * self.largest_noise_free)
         )
 
     def advance(self, joint: Tensor, at: Factored, changes: list[Change]) -> None:
         """From the rows of [x; e] after the measurement to the next prediction."""
         columns, states = self.columns, self.rows.shape[-2]
-        drive = None if at.drive is None else pad(at.drive, (0, joint.shape[-1] - columns.series))
-        rows = columns.product(at.advance, joint, drive)
+        input_term = (
+            None if at.input_term is None else pad(at.input_term, (0, joint.shape[-1] - columns.series))
+        )
+        rows = columns.product(at.advance, joint, input_term)
         if columns.diffuse:
             rows = self._rebase(rows, changes)
             columns = self.columns

@@ -12,23 +12,30 @@ from torchest.filters.linear.problem import LinearProblem
 from torchest.filters.linear.rounding import readout_floor, warn_of_coarse_start
 from torchest.filters.square_root.coordinates import Change, Columns
 from torchest.filters.square_root.filter import SquareRootFilter, at_step, factored, root_of, start_rows
-from torchest.filters.square_root.twins import Collector, Estimate, first_twin, likelihoods_disagree, twice
+from torchest.filters.square_root.rescaled import (
+    Collector,
+    Estimate,
+    both_copies,
+    first_copy,
+    likelihoods_disagree,
+)
 from torchest.linalg.small import identity
 from torchest.linalg.timeline import TIME
 
-# Where a variance can be zero, a deviation below this share of one step's noise is.
+# Where a variance can be zero, a deviation below this share of one step's noise counts as zero.
 NEGLIGIBLE = 1e-8
 
 
 class Solution(NamedTuple):
     """What a linear estimator found. The log-likelihood, the marks and the size are given per series.
 
-    The fast path also gives `data_size` as in `Sizes`, and its `forward` pass, which the gradient can use.
+    `ill_conditioned` marks the series whose rounding error may be too large. The covariance form also gives
+    `data_size` as in `Sizes`, and its `forward` pass, which the gradient can use.
     """
 
     estimates: tuple[Estimate, ...]
     log_likelihood: Tensor
-    doubt: Tensor
+    ill_conditioned: Tensor
     contradicted: Tensor
     data_size: Tensor | None = None
     forward: ForwardPass | None = None
@@ -39,14 +46,14 @@ class FilterStep(NamedTuple):
 
     predicted: Tensor
     filtered: Tensor
-    misfits: Tensor
+    residuals: Tensor
     columns: Columns
     by_measurement: list[Change]
     by_time: list[Change]
 
 
 class SquareRootRun:
-    """A readout is a sequence of matrices on [x; e], `(rows, n + noises, time, groups)`."""
+    """A readout is an output matrix on the state and the step's noise, `(rows, n + noises, time, groups)`."""
 
     def __init__(self, problem: LinearProblem) -> None:
         self.problem, system, prior = problem, problem.system, problem.prior
@@ -62,18 +69,18 @@ class SquareRootRun:
     def steps(self, start: int = 0, stop: int | None = None) -> Iterator[FilterStep]:
         for k in range(start, self.problem.steps if stop is None else stop):
             at, columns = at_step(self.sequences, k), self.filter.columns
-            predicted, misfits = self.filter.with_noise(at)
+            predicted, residuals = self.filter.with_noise(at)
             by_measurement: list[Change] = []
             by_time: list[Change] = []
-            filtered = self.filter.measure(predicted, misfits, at, by_measurement)
+            filtered = self.filter.measure(predicted, residuals, at, by_measurement)
             self.filter.advance(filtered, at, by_time)
-            yield FilterStep(predicted, filtered, misfits, columns, by_measurement, by_time)
+            yield FilterStep(predicted, filtered, residuals, columns, by_measurement, by_time)
 
     def reader(self, readout: Tensor) -> Callable[[int, Tensor, Columns], Tensor]:
         """From a step's number and its rows of [x; e] to the readout's rows."""
         if readout is self.of_state:
             return lambda k, rows, columns: rows[:, : len(readout)]
-        matrices = twice(readout, self.problem.groups)
+        matrices = both_copies(readout, self.problem.groups)
         return lambda k, rows, columns: columns.product(matrices[min(k, len(matrices) - 1)], rows)
 
     def floor(self, readout: Tensor) -> Tensor | float:
@@ -88,14 +95,14 @@ class SquareRootRun:
         overflowed = state.columns.deviation(state.rows).square().sum(-2, keepdim=True).isinf()
         both = state.log_likelihood.masked_fill(overflowed, torch.nan)
         first, second, contradicted, collinear = map(
-            first_twin, (both, both.roll(len(both) // 2, 0), state.contradicted, collinear)
+            first_copy, (both, both.roll(len(both) // 2, 0), state.contradicted, collinear)
         )
-        doubt = reduce(
+        ill_conditioned = reduce(
             torch.logical_or,
-            (doubt for _, doubt in found),
+            (ill_conditioned for _, ill_conditioned in found),
             likelihoods_disagree(first, second, dtype) | collinear,
         )
-        return Solution(tuple(estimate for estimate, _ in found), first, doubt, contradicted)
+        return Solution(tuple(estimate for estimate, _ in found), first, ill_conditioned, contradicted)
 
     def filtered(
         self, readouts: Sequence[Tensor], full_cov: bool = True, predictions: bool = False
@@ -106,13 +113,13 @@ class SquareRootRun:
             system, loading = self.problem.system, self.problem.loading
             parts = [
                 x.abs().amax(TIME, keepdim=True).expand(-1, -1, 1, self.problem.groups)
-                for x in (system.C, loading.feed)
+                for x in (system.C, loading.feedthrough)
             ]
             readouts = [*readouts, self.of_state, torch.cat(parts, 1)]
         collectors = [Collector(full_cov) for _ in readouts]
         for k, step in enumerate(self.steps()):
             rows = [read(k, step.filtered, step.columns) for read in readers]
-            rows += [step.predicted[:, : len(self.of_state)], -step.misfits] if predictions else []
+            rows += [step.predicted[:, : len(self.of_state)], -step.residuals] if predictions else []
             for collector, own in zip(collectors, rows, strict=True):
                 collector.add(own, step.columns)
         return self.solution(list(zip(collectors, readouts, strict=True)))

@@ -17,7 +17,15 @@ from torchest.filters.innovations import innovations_of
 from torchest.filters.nonlinear.options import FilterOptions
 from torchest.identification.innovations.moments import lag_sums
 from torchest.identification.problem import read_lags
-from torchest.linalg.small import diagonal, from_lanes, precise, product, rounding_floor, to_lanes, whitener
+from torchest.linalg.small import (
+    batch_first,
+    batch_last,
+    diagonal,
+    precise,
+    product,
+    rounding_floor,
+    whitener,
+)
 from torchest.models.base import Model
 from torchest.models.validation.arrays import ArrayLike, follow
 from torchest.models.validation.labels import labelled
@@ -172,10 +180,10 @@ def verdict(nis: float, p_value: float, largest: float, measured: int) -> str:
 def _whiten(mean: Tensor, cov: Tensor) -> tuple[Tensor, Tensor]:
     """Innovations (series, T, m) of unit variance, zero where they are not used, and which are used."""
     known = mean.isfinite() & cov.diagonal(dim1=-2, dim2=-1).isfinite()
-    cov = to_lanes(cov.nan_to_num(0.0, 0.0, 0.0))
-    W = whitener(cov, to_lanes(known[..., None]), rounding_floor(diagonal(cov)))
-    z = product(W, to_lanes(mean.masked_fill(~known, 0)[..., None]))
-    return from_lanes(z)[..., 0], from_lanes(diagonal(W) != 0)[..., 0]
+    cov = batch_last(cov.nan_to_num(0.0, 0.0, 0.0))
+    W = whitener(cov, batch_last(known[..., None]), rounding_floor(diagonal(cov)))
+    z = product(W, batch_last(mean.masked_fill(~known, 0)[..., None]))
+    return batch_first(z)[..., 0], batch_first(diagonal(W) != 0)[..., 0]
 
 
 def _test(z: Tensor, used: Tensor, lags: int) -> tuple[Tensor, ...]:

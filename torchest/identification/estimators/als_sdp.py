@@ -77,7 +77,9 @@ def als_sdp(
             )
         progress.singular[runs[outside]] = True
         record_single_fit(progress, runs, theta, fit)
-        progress.doubt(runs, "had a fit too ill-conditioned to constrain (use estimate_noise)", ~solved)
+        progress.mark_unconverged(
+            runs, "had a fit too ill-conditioned to constrain (use estimate_noise)", ~solved
+        )
     return conclude(model, progress)
 
 
@@ -91,7 +93,7 @@ def _constrain(problem: NoiseProblem, fit: LeastSquares, inside: Tensor) -> tupl
     if not solved.all():
         solved |= fit_in_cone(structure, normal, fit.theta, rough, inside)[1]
 
-    # The barrier stops just short of the boundary. A variance that it alone holds up is exactly zero.
+    # The barrier stops just short of the boundary. A variance that only it keeps positive is zero.
     zero = structure.is_variance & (theta.square() < fine[:, None] * spread)
     emptied = structure.spread(zero).any(-1) & (structure.fixed == 0).all(-1)
     return theta.masked_fill(emptied[:, structure.rows] | emptied[:, structure.cols], 0), solved

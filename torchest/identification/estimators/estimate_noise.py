@@ -15,7 +15,7 @@ from torchest.identification.problem import positive_number, read_lags, read_pro
 from torchest.identification.progress import Progress
 from torchest.identification.result import NoiseEstimate, conclude
 from torchest.identification.robust import fit_robustly
-from torchest.identification.solvers.maximum import heights
+from torchest.identification.solvers.maximum import log_likelihoods_at
 from torchest.identification.solvers.preconditions import begin_als
 from torchest.identification.solvers.scoring import error_bars, iterate
 from torchest.identification.solvers.verification import verified_likelihood
@@ -112,7 +112,7 @@ def estimate_noise(
         unchecked := (progress.time_varying | problem.varies | (problem.per_run(~problem.gapless) > 0))
         & ~progress.failed
     ).any():
-        claimed = heights(progress, progress.theta, unchecked)
+        claimed = log_likelihoods_at(progress, progress.theta, unchecked)
         verified_likelihood(model.replace(P0=math.inf), y, u, progress, claimed, "estimate_noise")
     return conclude(model, progress, **error_bars(progress, last.information))
 

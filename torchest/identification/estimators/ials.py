@@ -104,9 +104,13 @@ def ials(
         progress.record(runs, theta, change, fit.condition, fit.time_varying)
         progress.finish(runs, settled)
         ended = settled | (iteration + 1 == max_iterations)
-        progress.doubt(runs, _STILL_CONSTRAINED, ended & constrained)
-        progress.doubt(runs, _NOT_DEFINITE, settled & ~unknowns.is_definite(unknowns.assemble(theta)))
-    progress.doubt(~progress.stopped, "did not converge (use estimate_noise, or raise max_iterations)")
+        progress.mark_unconverged(runs, _STILL_CONSTRAINED, ended & constrained)
+        progress.mark_unconverged(
+            runs, _NOT_DEFINITE, settled & ~unknowns.is_definite(unknowns.assemble(theta))
+        )
+    progress.mark_unconverged(
+        ~progress.stopped, "did not converge (use estimate_noise, or raise max_iterations)"
+    )
     return conclude(model, progress)
 
 

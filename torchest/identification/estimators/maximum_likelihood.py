@@ -18,7 +18,7 @@ from torchest.identification.solvers.maximum import (
     at_its_operating_point,
     at_the_end,
     better_starts,
-    heights,
+    log_likelihoods_at,
     profile_bounds,
 )
 from torchest.identification.solvers.preconditions import LEAST_STEPS, begin, measured_steps
@@ -97,7 +97,7 @@ def maximum_likelihood(
     guess, progress.theta = progress.theta, _starting_point(progress)
     final = at_the_end(progress, iterate(progress, likelihood, max_iterations, tolerance))
 
-    def climb_again(runs: Tensor, theta: Tensor) -> Scoring:
+    def maximise_again(runs: Tensor, theta: Tensor) -> Scoring:
         if not runs.any():
             return final
         progress.theta = theta
@@ -108,11 +108,11 @@ def maximum_likelihood(
     before, progress.problem = progress.problem, at_its_operating_point(progress.problem, progress.theta)
     if before.steady is not None:
         moved = (before.x0 != progress.problem.x0).any(-1).expand(len(before.y))
-        final = climb_again(before.per_run(moved) > 0, progress.theta)
-    final = climb_again(*better_starts(progress, final, max_iterations))
+        final = maximise_again(before.per_run(moved) > 0, progress.theta)
+    final = maximise_again(*better_starts(progress, final, max_iterations))
     log_likelihood = verified_likelihood(model, y, u, progress, final.log_likelihood, caller)
     none = torch.zeros_like(progress.failed)
-    lost = progress.doubts.get(SPOILT, none) | progress.faults.get(Progress.DIVERGED, none)
+    lost = progress.unconverged.get(SPOILT, none) | progress.faults.get(Progress.DIVERGED, none)
     if guess.shape[-1] <= MAX_PARAMETERS and lost.all():
         return fit_noise(model, y, u, structure, pool, level, max_iterations, caller, guess)
     ends = {} if level is None else profile_bounds(progress, final, level, max_iterations)
@@ -130,5 +130,5 @@ def _starting_point(progress: Progress) -> Tensor:
     progress.problem = at_its_operating_point(problem, start)
     told = problem.structure.extract(problem.prior).expand_as(start)
     contested = problem.structure.is_definite(problem.structure.assemble(told)) & ~progress.failed
-    ours, theirs = (heights(progress, theta, contested) for theta in (start, told))
+    ours, theirs = (log_likelihoods_at(progress, theta, contested) for theta in (start, told))
     return torch.where((theirs > ours)[:, None], told, start)

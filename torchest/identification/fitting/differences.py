@@ -73,7 +73,7 @@ def differentiate(
     score = (weights @ rise[:, :count, None].nan_to_num(0.0))[..., 0]
     information = curvature = of_means + of_variances
     # Where the noise is far too small for the data, so are the standard errors.
-    strength = (of_means / values.misfit.clamp(min=1)[:, None, None] + of_variances).diagonal(
+    strength = (of_means / values.squared_innovations.clamp(min=1)[:, None, None] + of_variances).diagonal(
         dim1=-2, dim2=-1
     )
     invalid = rise[:, :k].isnan()

@@ -11,12 +11,12 @@ from torchest.errors import InputError
 from torchest.filters.innovations import innovations_of, linear_problem
 from torchest.filters.linear.forward import ForwardPass, forward_pass
 from torchest.filters.linear.likelihood import LOG_ROOT_TWO_PI, log_likelihood_of
-from torchest.filters.linear.precision import Checked, best_solution, deliver
+from torchest.filters.linear.precision import Checked, best_solution, finalise
 from torchest.filters.linear.problem import LinearProblem
 from torchest.filters.nonlinear.extended_kalman_filter import extended_kalman_filter
 from torchest.filters.square_root.record import Solution, SquareRootRun
 from torchest.identification.innovations.stepping import search_pass, twice_computed
-from torchest.linalg.small import diagonal, from_lanes, product, to_lanes, whitener
+from torchest.linalg.small import batch_first, batch_last, diagonal, product, whitener
 from torchest.linalg.timeline import add_to_head
 from torchest.models.base import Model
 from torchest.models.continuous import ContinuousModel
@@ -54,28 +54,28 @@ def likelihood_for(model: object) -> Likelihood:
 
 def checked_likelihood(problem: LinearProblem) -> Tensor:
     """The log-likelihood alone, as `kalman_filter` gives it."""
-    return _down_the_ladder(problem, [])
+    return _with_fallback(problem, [])
 
 
-def _down_the_ladder(problem: LinearProblem, passes: list[ForwardPass]) -> Tensor:
+def _with_fallback(problem: LinearProblem, passes: list[ForwardPass]) -> Tensor:
     if (forward := twice_computed(problem)) is not None:
         passes.append(forward)
         return problem.layout.unpack_numbers(log_likelihood_of(forward))
 
-    def fast(part: LinearProblem) -> Solution:
+    def covariance_form(part: LinearProblem) -> Solution:
         result = Checked(part)
         passes[:] = [result.forward]
         return result.solution([])
 
-    solution = best_solution(problem, fast, lambda part: SquareRootRun(part).filtered([]), [])
-    return deliver(problem, solution).log_likelihood
+    solution = best_solution(problem, covariance_form, lambda part: SquareRootRun(part).filtered([]), [])
+    return finalise(problem, solution).log_likelihood
 
 
 def of_linear_problem(problem: LinearProblem, checked: bool) -> Whitened:
     layout = problem.layout
     passes: list[ForwardPass] = []
     if checked:
-        log_likelihood = _down_the_ladder(problem, passes)
+        log_likelihood = _with_fallback(problem, passes)
         forward = passes[0] if passes and passes[0].problem is problem else forward_pass(problem)
     else:
         forward = search_pass(problem)
@@ -104,7 +104,7 @@ def of_innovations(mean: Tensor, cov: Tensor, log_likelihood: Tensor | None = No
     """From any filter's innovations `(..., T, m)`, NaN at gaps. Those of infinite variance do not count."""
     used = ~mean.isnan() & cov.diagonal(dim1=-2, dim2=-1).isfinite()
     cov = torch.where(used[..., None] & used[..., None, :], cov, 0.0)
-    W = from_lanes(whitener(to_lanes(cov), to_lanes(used[..., None])))
+    W = batch_first(whitener(batch_last(cov), batch_last(used[..., None])))
     z, weight = (W * mean.masked_fill(~used, 0)[..., None, :]).sum(-1), W.diagonal(dim1=-2, dim2=-1)
     if log_likelihood is None:
         log_likelihood = torch.where(used, weight.log() - LOG_ROOT_TWO_PI - z.square() / 2, 0.0).sum((-2, -1))

@@ -13,7 +13,7 @@ from torchest.errors import EstimationWarning, InputError
 from torchest.identification.fitting.likelihoods import Whitened, likelihood_for
 from torchest.identification.fitting.selection import Picks, batched_fields, closures_of, with_inputs
 from torchest.linalg.layout import Shape
-from torchest.linalg.memory import room_for
+from torchest.linalg.memory import memory_for
 from torchest.models.base import Model
 from torchest.models.validation.matrices import over_time
 from torchest.models.validation.measurements import read_measurements
@@ -28,15 +28,16 @@ class Values(NamedTuple):
     """`log_likelihood` (searches, trials) is NaN where the model is invalid.
 
     The others, (searches, count, count), are the Fisher information between the changes from the first trial
-    to each of the next: that in the innovations' means, and that in their variances. `misfit` (searches,) is
-    the mean square of the first trial's whitened innovations, and `rounding` is the noise that the size of
+    to each of the next: that in the innovations' means, and that in their variances. `squared_innovations`
+    (searches,) is the mean square of the first trial's whitened innovations.
+    `rounding` is the noise that the size of
     the data puts into its log-likelihood.
     """
 
     log_likelihood: Tensor
     of_means: Tensor
     of_variances: Tensor
-    misfit: Tensor
+    squared_innovations: Tensor
     rounding: Tensor
 
 
@@ -93,7 +94,7 @@ class Objective:
         shared = math.prod(model.batch_shape) == 1 and not y.isnan().any()
         self._filtered = steps * size * (size + together if shared else size * together)
         self._built = sum(over_time(x).numel() for x in model._matrices().values() if _is_matrix(x))
-        self._require_room(4 * (2 * len(names) + 1) * (self._filtered + self._built))
+        self._require_memory(4 * (2 * len(names) + 1) * (self._filtered + self._built))
         self.has_default_start = getattr(model, "P0", None) is None
 
     def _first_model(self) -> Model:
@@ -121,8 +122,8 @@ class Objective:
             )
         return model
 
-    def _require_room(self, entries: int) -> None:
-        if (needed := 8 * entries) > (room := room_for(needed, self.y.device)):
+    def _require_memory(self, entries: int) -> None:
+        if (needed := 8 * entries) > (room := memory_for(needed, self.y.device)):
             raise InputError(
                 f"Fitting {len(self.names)} parameters to these data needs about {needed / 1e9:,.1f} GB, and "
                 f"there are {room / 1e9:,.1f} GB. Fit a shorter record, fewer series or fewer parameters."
@@ -292,8 +293,12 @@ def _reduced(found: Whitened, size: Tensor, count: int) -> Values:
     if found.start is not None:
         of_means = of_means + gram(found.start[:, 1 : count + 1] - found.start[:, :1])
     of_variances = 2 * (gram(widening) + (steps - head) * gram(widening[..., -1, :]))
-    misfit = base.square().mean((1, 2, 3, 4))
+    squared_innovations = base.square().mean((1, 2, 3, 4))
     rounding = (weight[:, :1].amax(-2) * size).flatten(1).norm(dim=1) * torch.finfo(z.dtype).eps
     return Values(
-        found.log_likelihood.sum(2), of_means, of_variances, misfit, rounding / misfit.clamp(min=1).sqrt()
+        found.log_likelihood.sum(2),
+        of_means,
+        of_variances,
+        squared_innovations,
+        rounding / squared_innovations.clamp(min=1).sqrt(),
     )

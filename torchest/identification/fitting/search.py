@@ -83,9 +83,9 @@ class Searches:
 def maximise(objective: Objective, searches: Searches, max_iterations: int, wanted: Tensor) -> None:
     """Of the wanted searches. One that has converged leaves a last, small step in `proposal`."""
     if objective.checked:
-        return _climb(objective, searches, wanted, True, _COARSELY_ENOUGH, max_iterations)
-    _climb(objective, searches, wanted, False, _HAND_OVER, min(max_iterations - 1, _MOST_SCORING_STEPS))
-    _climb(objective, searches, wanted, True, _ENOUGH, max_iterations)
+        return _maximise(objective, searches, wanted, True, _COARSELY_ENOUGH, max_iterations)
+    _maximise(objective, searches, wanted, False, _HAND_OVER, min(max_iterations - 1, _MOST_SCORING_STEPS))
+    _maximise(objective, searches, wanted, True, _ENOUGH, max_iterations)
 
 
 def maximise_roughly(
@@ -98,13 +98,13 @@ def maximise_roughly(
     """Until about `enough` log-likelihood is left to gain, or the `known` maximum of the run is near."""
     everything = torch.ones_like(searches.converged)
     if objective.checked:
-        return _climb(objective, searches, everything, True, enough, max_iterations, known)
-    _climb(objective, searches, everything, False, enough, min(max_iterations, _MOST_SCORING_STEPS), known)
+        return _maximise(objective, searches, everything, True, enough, max_iterations, known)
+    _maximise(objective, searches, everything, False, enough, min(max_iterations, _MOST_SCORING_STEPS), known)
     unfinished = ~searches.converged & searches.log_likelihood.isfinite()
-    _climb(objective, searches, unfinished, True, enough, max_iterations, known)
+    _maximise(objective, searches, unfinished, True, enough, max_iterations, known)
 
 
-def _climb(
+def _maximise(
     objective: Objective,
     s: Searches,
     wanted: Tensor,

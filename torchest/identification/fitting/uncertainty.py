@@ -68,11 +68,13 @@ def correct_information(objective: Objective, found: Searches) -> None:
 
 def describe_undetermined(names: Sequence[str], information: Tensor) -> str:
     """Of one run: such as "cannot tell a, b apart"."""
-    involved, unseen = undetermined(information[None])[0], information.diagonal() == 0
+    involved, unobserved = undetermined(information[None])[0], information.diagonal() == 0
 
     def listed(marks: Tensor) -> str:
         return ", ".join(name for name, mark in zip(names, marks.tolist(), strict=True) if mark)
 
-    faults = [f"say nothing about {listed(unseen)}"] if unseen.any() else []
-    faults += [f"cannot tell {listed(involved & ~unseen)} apart"] if (involved & ~unseen).any() else []
+    faults = [f"say nothing about {listed(unobserved)}"] if unobserved.any() else []
+    faults += (
+        [f"cannot tell {listed(involved & ~unobserved)} apart"] if (involved & ~unobserved).any() else []
+    )
     return " and ".join(faults)

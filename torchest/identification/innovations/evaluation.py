@@ -20,8 +20,8 @@ from torchest.identification.innovations.steady import (
 )
 from torchest.identification.innovations.time_varying import (
     time_varying_autocovariances,
-    time_varying_height,
     time_varying_likelihood,
+    time_varying_log_likelihood,
 )
 from torchest.identification.problem import NoiseProblem, select
 from torchest.linalg.routes import entries_at_once, on_accelerator, read
@@ -81,14 +81,14 @@ def likelihood(problem: NoiseProblem, W: Tensor, time_varying: Tensor) -> tuple[
     return Scoring(*fields), time_varying
 
 
-def height(problem: NoiseProblem, W: Tensor, time_varying: Tensor) -> Tensor:
+def log_likelihood_at(problem: NoiseProblem, W: Tensor, time_varying: Tensor) -> Tensor:
     """The log-likelihood alone, (runs,)."""
     (values,), _ = _run(
         problem,
         W,
         time_varying,
         lambda part, steady, W: [steady_likelihood(part, steady, W).log_likelihood],
-        lambda part, W: [time_varying_height(part, W)],
+        lambda part, W: [time_varying_log_likelihood(part, W)],
     )
     return values
 
@@ -153,7 +153,7 @@ def _select_all(steady: SteadyFilter, index: Tensor) -> SteadyFilter:
 def _steady_chunk(problem: NoiseProblem, lags: int) -> int:
     n, m, k = problem.states, problem.y.shape[-1], problem.structure.unknowns
     entries = problem.steps * m * m + (k + 1) * (lags * m * (m + n) + 4 * (n + m) ** 2)
-    _require_room(problem, 3 * entries)
+    _require_memory(problem, 3 * entries)
     return max(1, entries_at_once(problem.y, _STEADY_CHUNK, 8) // entries)
 
 
@@ -163,12 +163,12 @@ def _time_varying_chunk(problem: NoiseProblem, lags: int) -> int:
     design = lags * m * m * (k + 1)
     # Only the lag sums need every step's covariance of z at once.
     per_step = k * m * (2 * n + (m if lags else 0)) + 6 * n * (n + d) + 4 * m * d
-    _require_room(problem, problem.steps * per_step + design)
+    _require_memory(problem, problem.steps * per_step + design)
     at_once = entries_at_once(problem.y, _TIME_VARYING_CHUNK, 4)
     return max(1, at_once // (problem.steps * 2 * (n + m) ** 2 + design))
 
 
-def _require_room(problem: NoiseProblem, entries: int) -> None:
+def _require_memory(problem: NoiseProblem, entries: int) -> None:
     if entries > MAX_ENTRIES:
         raise InputError(
             f"One record of {problem.steps} steps, with {problem.states} states, {problem.y.shape[-1]} "

@@ -48,9 +48,9 @@ def weigh(moments: Autocovariances, theta: Tensor, taper: Tensor | float = 1.0) 
     weight[:, 0] /= 2
     design = moments.design.flatten(2)
     free, fixed = design[:, :-1], design[:, -1:]
-    misfit = moments.sums.flatten(1)[:, None] - fixed - theta[:, None] @ free
+    residual = moments.sums.flatten(1)[:, None] - fixed - theta[:, None] @ free
     weighted = free * weight.flatten(1)[:, None]
-    score = (misfit @ weighted.mT)[:, 0]
+    score = (residual @ weighted.mT)[:, 0]
     information = (weighted @ free.mT).expand(len(score), -1, -1)
     return Scoring(score, information, torch.full_like(score[:, 0], torch.nan))
 
@@ -61,10 +61,10 @@ def lag_sums(z: Tensor, lags: int) -> Tensor:
     records, _, sensors = z.shape
     sums = z.new_empty(records, lags, sensors, sensors)
     chunk = max(1, _CACHED_ENTRIES // (size * sensors**2)) if z.device.type == "cpu" else records
-    for part, room in zip(z.split(chunk), sums.split(chunk), strict=True):
+    for part, buffer in zip(z.split(chunk), sums.split(chunk), strict=True):
         spectrum = torch.fft.rfft(part.mT, size)
         circular = torch.fft.irfft(spectrum[:, :, None] * spectrum[:, None].conj(), size)
-        room.copy_(circular[..., :lags].permute(0, 3, 1, 2))
+        buffer.copy_(circular[..., :lags].permute(0, 3, 1, 2))
     return sums
 
 

@@ -1,7 +1,7 @@
 """Autocovariances and likelihood from the steady-state filter, for long records without gaps.
 
-The prediction error follows `error[k+1] = loop error[k] + drive [w; v]`. The filter starts with its steady
-covariance. What differs from that at the start has rank n, and is estimated and removed on its own.
+The prediction error follows `error[k+1] = closed_loop error[k] + drive [w; v]`. The filter starts with its
+steady covariance. What differs from that at the start has rank n, and is estimated and removed on its own.
 """
 
 import math
@@ -41,7 +41,7 @@ class SteadyFilter(NamedTuple):
 
     cov: Tensor
     gain: Tensor
-    loop: Tensor
+    closed_loop: Tensor
     whitener: Tensor
     view: Tensor  # M C
     gram: Tensor  # the information on the first error that all of z holds
@@ -61,7 +61,7 @@ class SteadyFilter(NamedTuple):
     def sensitivity(self, steps: int) -> Tensor:
         """How z[0], z[1], ... depend on the first error: M C loop^k, (records, steps, m, n)."""
         if self.squares is None:
-            return _observability(self.view, self.loop, steps)
+            return _observability(self.view, self.closed_loop, steps)
         rows, sensors = self.view, self.view.shape[-2]
         for power in self.squares.unbind(1)[: max(steps - 1, 0).bit_length()]:
             rows = torch.cat([rows, torch.bmm(rows[:, : steps * sensors - rows.shape[1]], power)], 1)
@@ -73,15 +73,18 @@ class SteadyFilter(NamedTuple):
             both = self.squares, self.operator
             squares, operator = map_tensors(lambda x: x.mT, both) if backwards else both
             return sum_lyapunov(squares, Q, operator)
-        loop = self.loop[(slice(None), *[None] * (Q.ndim - 3))]
-        return solve_lyapunov(loop.mT if backwards else loop, Q)
+        closed_loop = self.closed_loop[(slice(None), *[None] * (Q.ndim - 3))]
+        return solve_lyapunov(closed_loop.mT if backwards else closed_loop, Q)
 
 
-def _observability(view: Tensor, loop: Tensor, steps: int) -> Tensor:
+def _observability(view: Tensor, closed_loop: Tensor, steps: int) -> Tensor:
     """view loop^k for each k below `steps`, (..., steps, m, n), by doubling."""
     rows, sensors = view, view.shape[-2]
     while (missing := steps * sensors - rows.shape[-2]) > 0:
-        rows, loop = torch.cat([rows, rows[..., :missing, :] @ loop], -2), loop @ loop
+        rows, closed_loop = (
+            torch.cat([rows, rows[..., :missing, :] @ closed_loop], -2),
+            closed_loop @ closed_loop,
+        )
     return rows[..., : steps * sensors, :].unflatten(-2, (steps, sensors))
 
 
@@ -93,14 +96,14 @@ def steady_filter(problem: NoiseProblem, W: Tensor) -> SteadyFilter:
     P = solve_riccati(A, C, G @ Q @ G.mT, R, G @ S, doublings=doublings)
     whitener = inverse_root(C @ P @ C.mT + R)
     gain = (A @ P @ C.mT + G @ S) @ whitener.mT @ whitener
-    loop, view = A - gain @ C, whitener @ C
-    decay = spectral_radius(loop).clamp(max=1).log().abs()
+    closed_loop, view = A - gain @ C, whitener @ C
+    decay = spectral_radius(closed_loop).clamp(max=1).log().abs()
     memory = problem.states + 1 - math.log(FORGOTTEN) / (2 * decay)
 
     # A start that the sensors hardly see cannot be estimated from these few matrices.
-    squares = None if doublings is None else squares_of(loop, doublings - 1)
+    squares = None if doublings is None else squares_of(closed_loop, doublings - 1)
     operator = None if squares is None else lyapunov_operator(squares)
-    steady = SteadyFilter(P, gain, loop, whitener, view, view.mT @ view, memory, squares, operator)
+    steady = SteadyFilter(P, gain, closed_loop, whitener, view, view.mT @ view, memory, squares, operator)
     gram = steady.accumulated(steady.gram, backwards=True)
     inflation = (invert_definite(gram) * gram).diagonal(dim1=-2, dim2=-1).sum(-1)
     memory = torch.where(inflation < 1 / _LEAST_OBSERVABLE, memory, math.inf)
@@ -204,10 +207,10 @@ def _innovations(problem: NoiseProblem, steady: SteadyFilter, start: Tensor, ste
     into_state, into_z = steady.gain, steady.whitener
     if "B" in inputs:
         identity = torch.eye(problem.states, dtype=signal.dtype, device=signal.device)
-        into_state = torch.cat([into_state, identity.expand_as(steady.loop)], -1)
+        into_state = torch.cat([into_state, identity.expand_as(steady.closed_loop)], -1)
         into_z = torch.cat([into_z, torch.zeros_like(steady.view)], -1)
     if steady.squares is None:
-        z = run_system(steady.loop, into_state, -steady.view, into_z, signal, start)
+        z = run_system(steady.closed_loop, into_state, -steady.view, into_z, signal, start)
     else:
         z = signal @ into_z.mT - _states(steady.squares, start, signal @ into_state.mT) @ steady.view.mT
     return z if problem.observed is None else z.masked_fill_(~problem.observed[:, :steps], 0)
@@ -239,12 +242,18 @@ class _Covariances(NamedTuple):
 def _covariances(problem: NoiseProblem, steady: SteadyFilter) -> _Covariances:
     G = problem.first("G").expand(len(steady.gain), -1, -1)
     drive = torch.cat([G, -steady.gain], -1)[:, None]
-    feed = torch.nn.functional.pad(steady.whitener, (G.shape[-1], 0))[:, None]
-    loop, view, noise = steady.loop[:, None], steady.view[:, None], with_fixed(problem.structure)
+    feedthrough = torch.nn.functional.pad(steady.whitener, (G.shape[-1], 0))[:, None]
+    closed_loop, view, noise = (
+        steady.closed_loop[:, None],
+        steady.view[:, None],
+        with_fixed(problem.structure),
+    )
 
     error = steady.accumulated(drive @ noise @ drive.mT)
-    with_z, noise_with_z = error @ view.mT, noise @ feed.mT
-    return _Covariances(error, view @ with_z + feed @ noise_with_z, loop @ with_z + drive @ noise_with_z)
+    with_z, noise_with_z = error @ view.mT, noise @ feedthrough.mT
+    return _Covariances(
+        error, view @ with_z + feedthrough @ noise_with_z, closed_loop @ with_z + drive @ noise_with_z
+    )
 
 
 def _design(steady: SteadyFilter, covariances: _Covariances, pairs: Tensor) -> Tensor:
@@ -266,20 +275,21 @@ def _absorbed_if_coloured(steady: SteadyFilter, covariances: _Covariances, lags:
     from Gamma, where V = (H' H)^-1 and B = Gamma H - H V H' Gamma H / 2. The rows of H and of B are both
     free responses of one system of 2 n states, so their lag sums are too.
     """
-    loop, view, gram = steady.loop[:, None], steady.view[:, None], steady.gram[:, None]
+    closed_loop, view, gram = steady.closed_loop[:, None], steady.view[:, None], steady.gram[:, None]
     _, same_step, next_error = covariances
     V = invert_definite(gram)
-    ahead = next_error.mT @ gram @ loop
+    ahead = next_error.mT @ gram @ closed_loop
     direct, coupling = same_step @ view + ahead, next_error @ view
     seen = steady.accumulated(view.mT @ direct + ahead.mT @ view, backwards=True)  # H' Gamma H
 
     spread = steady.accumulated(V)
-    cross = coupling @ spread @ loop.mT
+    cross = coupling @ spread @ closed_loop.mT
     own = steady.accumulated(cross + cross.mT - V @ seen @ V)
     first = torch.cat(torch.broadcast_tensors(own @ view.mT + spread @ direct.mT, spread @ view.mT), -2)
-    loop, view = loop.expand_as(coupling), view.expand_as(direct)
-    joint_loop = torch.cat(
-        [torch.cat([loop, coupling], -1), torch.cat([torch.zeros_like(loop), loop], -1)], -2
+    closed_loop, view = closed_loop.expand_as(coupling), view.expand_as(direct)
+    joint_closed_loop = torch.cat(
+        [torch.cat([closed_loop, coupling], -1), torch.cat([torch.zeros_like(closed_loop), closed_loop], -1)],
+        -2,
     )
-    sensitivity = _observability(torch.cat([view, direct], -1), joint_loop, lags)
+    sensitivity = _observability(torch.cat([view, direct], -1), joint_closed_loop, lags)
     return (sensitivity.flatten(2, 3) @ first).unflatten(2, (lags, -1))

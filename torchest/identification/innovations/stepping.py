@@ -53,7 +53,7 @@ def search_pass(problem: LinearProblem) -> ForwardPass:
     natively = compiles_natively(problem.signal) and states <= 16
     settles = problem.steps - constant_from(problem.system) > _SETTLED_STEPS and states < 2 * LARGE
     suits = states > 3 and groups * states**3 / 32 > _SCANNED_WORK and groups * problem.series <= _MOST_GROUPS
-    if suits and problem.signal.is_cpu and not (natively or settles or problem.system.exact):
+    if suits and problem.signal.is_cpu and not (natively or settles or problem.system.noise_free):
         return _stepped_pass(problem)
     side_by_side = (
         groups >= _MANY_GROUPS and states < LARGE and problem.start.basis is None and problem.series == 1
@@ -62,7 +62,7 @@ def search_pass(problem: LinearProblem) -> ForwardPass:
         side_by_side
         and problem.signal.is_cpu
         and len(problem.system.C) == 1
-        and not problem.system.exact
+        and not problem.system.noise_free
         and constant_from(problem.system) == 0
     ):
         return _lane_pass(problem)
@@ -72,7 +72,7 @@ def search_pass(problem: LinearProblem) -> ForwardPass:
 def twice_computed(problem: LinearProblem) -> ForwardPass | None:
     """For many states, a search's pass whose likelihood is the same in other units, and so is right."""
     system, start, unit = problem.system, problem.start, _OTHER_UNIT
-    if not is_stepped(system.A) or system.exact or problem.record.corrupt is not None:
+    if not is_stepped(system.A) or system.noise_free or problem.record.corrupt is not None:
         return None
     noise = {name: x * unit**2 for name in ("R", "GQG", "GS") if (x := getattr(system, name)) is not None}
     other = replace(
@@ -89,7 +89,9 @@ def twice_computed(problem: LinearProblem) -> ForwardPass | None:
     difference = log_likelihood_of(first) - log_likelihood_of(second) - measured.double() * math.log(unit)
     known = first.posterior
     vague = known is not None and (
-        known.unseen.any() or known.blind.any() or not (known.condition() < _WELL_CONDITIONED).all()
+        known.unobserved.any()
+        or known.unobservable.any()
+        or not (known.condition() < _WELL_CONDITIONED).all()
     )
     return first if (difference.abs() < _AGREED).all() and not vague else None
 
@@ -151,7 +153,7 @@ def _stepped_pass(problem: LinearProblem) -> ForwardPass:
         joint[:, :m, m:],
         joint[:, m:, m:],
     )
-    misfit, later, driven = ahead[:, :m], ahead[:, m:], ahead[:, : len(signal), :series]
+    residual, later, driven = ahead[:, :m], ahead[:, m:], ahead[:, : len(signal), :series]
     W, CP, z = (P.new_empty(steps, groups, m, size) for size in (m, n, x.shape[-1]))
     gain = P.new_empty(groups, m, n)
     gain_t, eye = gain.mT, torch.eye(m, dtype=P.dtype, device=P.device)
@@ -176,7 +178,7 @@ def _stepped_pass(problem: LinearProblem) -> ForwardPass:
             if has_gap:
                 W_k *= seen[k]
             whiten(W_k, cross, out=gain)
-            whiten(W_k, misfit, out=z_k)
+            whiten(W_k, residual, out=z_k)
             torch.baddbmm(later_cov, gain_t, gain, alpha=-1, out=P)
             torch.baddbmm(later, gain_t, z_k, alpha=-1, out=x)
             if k % _TIDY_EVERY == 0:
@@ -247,17 +249,17 @@ def _means_in_place(problem: LinearProblem, read: Tensor, gain: Tensor, W: Tenso
 
 
 def step_through(
-    loop: Tensor, terms: Sequence[Term], readout: Tensor, lyapunov: bool, reverse: bool
+    closed_loop: Tensor, terms: Sequence[Term], readout: Tensor, lyapunov: bool, reverse: bool
 ) -> tuple[list[Tensor], list[Tensor]]:
     """The recursions of `run_terms`, side by side in one matrix."""
-    _, _, steps, groups = loop.shape
+    _, _, steps, groups = closed_loop.shape
     count, columns = len(terms), terms[0].right.shape[1]
     rights = [
         pad(term.right, (0, 0, 0, 0, i * columns, (count - 1 - i) * columns)) for i, term in enumerate(terms)
     ]
     parts = _joined([term.left for term in terms], 1), _joined(rights, 0), readout
     left, right, reads = (_each(part, steps, groups) for part in parts)
-    loops = _stacked(loop).unbind()
+    loops = _stacked(closed_loop).unbind()
     value = _each(_joined([term.start for term in terms], 1), 1, groups)[0].clone()
     spare, results = torch.empty_like(value), value.new_empty(steps, groups, len(readout), count * columns)
     # As rows of (state, term), a product on the right acts on every term.
@@ -277,27 +279,34 @@ def step_through(
 
 
 def run_terms(
-    loop: Tensor, terms: Sequence[Term], readout: Tensor, *, lyapunov: bool = False, reverse: bool = False
+    closed_loop: Tensor,
+    terms: Sequence[Term],
+    readout: Tensor,
+    *,
+    lyapunov: bool = False,
+    reverse: bool = False,
 ) -> tuple[Tensor, Tensor]:
-    """For each term, `value -> loop value + left right`, or with `lyapunov` `loop value loop' + left right`.
+    """For each term, `value -> L value + left right`, or with `lyapunov` `L value L' + left right`.
 
     Returns `readout` times the value that each step receives, and the last value, with the terms stacked.
     """
-    _, _, steps, groups = loop.shape
+    _, _, steps, groups = closed_loop.shape
     reads: list[Tensor] = []
     lasts: list[Tensor] = []
-    if is_stepped(loop):
+    if is_stepped(closed_loop):
         for first in range(0, len(terms), _TERMS_AT_ONCE):
-            read, last = step_through(loop, terms[first : first + _TERMS_AT_ONCE], readout, lyapunov, reverse)
+            read, last = step_through(
+                closed_loop, terms[first : first + _TERMS_AT_ONCE], readout, lyapunov, reverse
+            )
             reads, lasts = reads + read, lasts + last
         return torch.stack(reads), torch.stack(lasts)
     for left, right, start in terms:
-        maps: Any = (RiccatiMap if lyapunov else AffineMap)(loop, product(left, right))
+        maps: Any = (RiccatiMap if lyapunov else AffineMap)(closed_loop, product(left, right))
         values = scan(reverse_time(maps) if reverse else maps, start.expand(-1, -1, 1, groups), steps)
         reads.append(product(readout, values[:, :, :-1].flip(TIME) if reverse else values[:, :, :-1]))
         lasts.append(values[:, :, -1:])
     return torch.stack(reads), torch.stack(lasts)
 
 
-def is_stepped(loop: Tensor) -> bool:
-    return len(loop) >= LARGE and loop.is_cpu
+def is_stepped(closed_loop: Tensor) -> bool:
+    return len(closed_loop) >= LARGE and closed_loop.is_cpu

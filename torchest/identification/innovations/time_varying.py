@@ -43,10 +43,10 @@ _BLOCK_ENTRIES = 1 << 22
 class _Errors(NamedTuple):
     """error[k+1] = loop error[k] + drive [w; v], and z[k] = view error[k] + feed [w; v]."""
 
-    loop: Tensor
-    drive: Tensor
+    closed_loop: Tensor
+    noise_input: Tensor
     view: Tensor
-    feed: Tensor
+    feedthrough: Tensor
 
 
 class _Noise(NamedTuple):
@@ -79,7 +79,7 @@ def time_varying_likelihood(problem: NoiseProblem, W: Tensor) -> Scoring:
     return Scoring(_by_record(score, layout), _by_record(information, layout), log_likelihood + offset)
 
 
-def time_varying_height(problem: NoiseProblem, W: Tensor) -> Tensor:
+def time_varying_log_likelihood(problem: NoiseProblem, W: Tensor) -> Tensor:
     """The log-likelihood alone, which costs a fraction of its derivatives."""
     problem, offset = _from_first_measurement(problem)
     forward = search_pass(laid_out(problem, W))
@@ -151,13 +151,13 @@ def _pieces(problem: NoiseProblem, forward: ForwardPass, count: int) -> Iterator
     for first in range(0, layout.groups, width):
         system, update, innovation_cov, G, z, U, bases = _some_groups(whole, first, first + width)
         system, update, G = window((system, update, G), 0, steps)
-        loop, gain, view = error_dynamics(update, system.A, system.C, system.GS)
+        closed_loop, gain, view = error_dynamics(update, system.A, system.C, system.GS)
         shape = (-1, -1, steps, z.shape[-1])
         whitener = update.W.expand(shape)
-        drive = torch.cat([G.expand(shape), -product(gain, whitener)], 1)
-        feed = torch.cat([whitener.new_zeros(len(z), G.shape[1], *shape[2:]), whitener], 1)
-        errors = _Errors(loop.expand(shape), drive, view.expand(shape), feed)
-        errors = map_tensors(by_step, errors) if is_stepped(loop) else packed(errors)
+        noise_input = torch.cat([G.expand(shape), -product(gain, whitener)], 1)
+        feedthrough = torch.cat([whitener.new_zeros(len(z), G.shape[1], *shape[2:]), whitener], 1)
+        errors = _Errors(closed_loop.expand(shape), noise_input, view.expand(shape), feedthrough)
+        errors = map_tensors(by_step, errors) if is_stepped(closed_loop) else packed(errors)
         used = (diagonal(whitener) != 0).to(z.dtype)
         factor = (
             product(stretch(innovation_cov[0], steps), transpose(whitener)) * used if innovation_cov else None
@@ -176,9 +176,9 @@ def _score(piece: _Piece) -> tuple[Tensor, Tensor]:
     """With Pi = I - U U': (z' Gamma[i] z - tr(Pi Gamma[i])) / 2, and tr(Pi Gamma[i] Pi Gamma[j]) / 2."""
     errors = piece.errors
     seen, next_error = _with_errors(piece)
-    evidence = Term(transpose(errors.view), errors.view, torch.zeros_like(errors.loop[:, :, :1]))
+    evidence = Term(transpose(errors.view), errors.view, torch.zeros_like(errors.closed_loop[:, :, :1]))
     crosses = next_error.permute(0, 2, 1, 3, 4).flatten(0, 1)
-    weighted, _ = run_terms(transpose(errors.loop), [evidence], crosses, lyapunov=True, reverse=True)
+    weighted, _ = run_terms(transpose(errors.closed_loop), [evidence], crosses, lyapunov=True, reverse=True)
     weighted = weighted[0].unflatten(0, (len(seen), -1)).transpose(1, 2)
     applied, compressed = _apply_to_start(piece)
     information = _inner(next_error, weighted) - _inner(applied, applied) + _inner(compressed, compressed) / 2
@@ -189,9 +189,9 @@ def _score(piece: _Piece) -> tuple[Tensor, Tensor]:
         information = information + _inner(same_step, same_step) / 2
         expected = expected + torch.einsum("kiitg->gk", same_step)
 
-    pull, first_pull = _pull_back(errors, piece.z)
+    adjoint, first_adjoint = _pull_back(errors, piece.z)
     squares = [
-        _quadratic(noise.cov, pull[noise.rows]) + _quadratic(noise.start, first_pull)
+        _quadratic(noise.cov, adjoint[noise.rows]) + _quadratic(noise.start, first_adjoint)
         for noise in piece.noises
     ]
     return (torch.stack(squares).permute(2, 1, 0) - expected[:, None]) / 2, information[:, None]
@@ -228,7 +228,7 @@ def _lag_sums(piece: _Piece, lags: int) -> tuple[Tensor, Tensor, Tensor]:
             expected = torch.einsum(
                 "intg,nkjtg->gkij", view[:, :, lag:], carried.unflatten(1, (count, sensors))
             )
-            carried = product(piece.errors.loop[:, :, lag:-1], carried[:, :, :-1])
+            carried = product(piece.errors.closed_loop[:, :, lag:-1], carried[:, :, :-1])
         absorbed = lagged("intg,kjntg->gkij", U, B, lag) + lagged("kintg,jntg->gkij", B, U, lag)
         design.append(expected - absorbed)
         sums.append(lagged("istg,jstg->gsij", z, z, lag))
@@ -238,13 +238,14 @@ def _lag_sums(piece: _Piece, lags: int) -> tuple[Tensor, Tensor, Tensor]:
 
 def _with_errors(piece: _Piece) -> tuple[Tensor, Tensor]:
     """cov(error[k], z[k]) and cov(error[k+1], z[k]) under each basis matrix, stacked on a new first axis."""
-    loop, drive, view, feed = piece.errors
+    closed_loop, noise_input, view, feedthrough = piece.errors
     terms = [
-        Term(product(drive[:, x.rows], x.cov), transpose(drive[:, x.rows]), x.start) for x in piece.noises
+        Term(product(noise_input[:, x.rows], x.cov), transpose(noise_input[:, x.rows]), x.start)
+        for x in piece.noises
     ]
-    seen = run_terms(loop, terms, view, lyapunov=True)[0].transpose(1, 2)
+    seen = run_terms(closed_loop, terms, view, lyapunov=True)[0].transpose(1, 2)
     next_error = [
-        add_product(product(term.left, transpose(feed[:, noise.rows])), loop, with_z)
+        add_product(product(term.left, transpose(feedthrough[:, noise.rows])), closed_loop, with_z)
         for term, noise, with_z in zip(terms, piece.noises, seen, strict=True)
     ]
     return seen, torch.stack(next_error)
@@ -252,37 +253,39 @@ def _with_errors(piece: _Piece) -> tuple[Tensor, Tensor]:
 
 def _same_step(piece: _Piece, seen: Tensor, start: int, stop: int) -> Tensor:
     """cov(z[k], z[k]) at these steps under each basis matrix, stacked on a new first axis."""
-    view, feed = window((piece.errors.view, piece.errors.feed), start, stop)
+    view, feedthrough = window((piece.errors.view, piece.errors.feedthrough), start, stop)
     covs = []
     for (rows, noise, _), with_z in zip(piece.noises, seen[:, :, :, start:stop], strict=True):
-        covs.append(add_product(sandwich(feed[:, rows], window(noise, start, stop)), view, with_z))
+        covs.append(add_product(sandwich(feedthrough[:, rows], window(noise, start, stop)), view, with_z))
     return torch.stack(covs)
 
 
 def _apply_to_start(piece: _Piece) -> tuple[Tensor, Tensor]:
     """Gamma[i] U and U' Gamma[i] U, stacked on a new first axis."""
     errors = window(piece.errors, 0, piece.U.shape[TIME])
-    pull, first_pull = _pull_back(errors, piece.U)
+    adjoint, first_adjoint = _pull_back(errors, piece.U)
     terms = [
         Term(
-            errors.drive[:, rows],
-            product(window(noise, 0, piece.U.shape[TIME]), pull[rows]),
-            product(start, first_pull),
+            errors.noise_input[:, rows],
+            product(window(noise, 0, piece.U.shape[TIME]), adjoint[rows]),
+            product(start, first_adjoint),
         )
         for rows, noise, start in piece.noises
     ]
-    pairs = zip(piece.noises, terms, run_terms(errors.loop, terms, errors.view)[0], strict=True)
+    pairs = zip(piece.noises, terms, run_terms(errors.closed_loop, terms, errors.view)[0], strict=True)
     applied = torch.stack(
-        [add_product(seen, errors.feed[:, noise.rows], term.right) for noise, term, seen in pairs]
+        [add_product(seen, errors.feedthrough[:, noise.rows], term.right) for noise, term, seen in pairs]
     )
     return applied, torch.einsum("mitg,kmjtg->kijg", piece.U, applied).unsqueeze(-2)
 
 
 def _pull_back(errors: _Errors, z: Tensor) -> tuple[Tensor, Tensor]:
     """The transpose of the map from the noises and the first error to z: their weights in these columns."""
-    term = Term(transpose(errors.view), z, z.new_zeros(len(errors.loop), z.shape[1], 1, 1))
-    later, first = run_terms(transpose(errors.loop), [term], transpose(errors.drive), reverse=True)
-    return add_product(later[0], transpose(errors.feed), z), first[0]
+    term = Term(transpose(errors.view), z, z.new_zeros(len(errors.closed_loop), z.shape[1], 1, 1))
+    later, first = run_terms(
+        transpose(errors.closed_loop), [term], transpose(errors.noise_input), reverse=True
+    )
+    return add_product(later[0], transpose(errors.feedthrough), z), first[0]
 
 
 def _inner(left: Tensor, right: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchest.filters.linear.preparation import at_operating_point
 from torchest.identification.fitting.restarts import HOPELESS, is_weak, other_starts
-from torchest.identification.innovations.evaluation import height, likelihood
+from torchest.identification.innovations.evaluation import likelihood, log_likelihood_at
 from torchest.identification.innovations.moments import Scoring
 from torchest.identification.innovations.time_varying import laid_out
 from torchest.identification.problem import NoiseProblem
@@ -27,12 +27,14 @@ _ROUGH = 0.04
 _MOST_WIDENINGS = 60
 
 
-def heights(progress: Progress, theta: Tensor, wanted: Tensor) -> Tensor:
+def log_likelihoods_at(progress: Progress, theta: Tensor, wanted: Tensor) -> Tensor:
     """The log-likelihood at theta for the wanted runs, and NaN for the others."""
     result = torch.full_like(theta[:, 0], math.nan)
     if len(runs := wanted.nonzero()[:, 0]):
         problem = progress.problem.take(runs)
-        result[runs] = height(problem, problem.structure.assemble(theta[runs]), progress.time_varying[runs])
+        result[runs] = log_likelihood_at(
+            problem, problem.structure.assemble(theta[runs]), progress.time_varying[runs]
+        )
     return result
 
 
@@ -64,17 +66,17 @@ def _stderr(information: Tensor) -> Tensor:
     return invert_definite(information).diagonal(dim1=-2, dim2=-1).sqrt()
 
 
-def _climbed(
+def _maximised(
     problem: NoiseProblem, theta: Tensor, max_iterations: int, least: Tensor | None = None
 ) -> tuple[Tensor, Tensor]:
     """The maximum and its height, from each start that is a covariance and more likely than `least`."""
     trial = Progress(problem, theta)
     wanted = problem.structure.is_definite(problem.structure.assemble(theta))
     if least is not None:
-        wanted &= heights(trial, theta, wanted) > least
+        wanted &= log_likelihoods_at(trial, theta, wanted) > least
     trial.stopped |= ~wanted
     iterate(trial, likelihood, max_iterations, _ROUGH, steadied=False)
-    return trial.theta, heights(trial, trial.theta, wanted & ~trial.failed)
+    return trial.theta, log_likelihoods_at(trial, trial.theta, wanted & ~trial.failed)
 
 
 def better_starts(progress: Progress, found: Scoring, max_iterations: int) -> tuple[Tensor, Tensor]:
@@ -87,13 +89,13 @@ def better_starts(progress: Progress, found: Scoring, max_iterations: int) -> tu
         starts = other_starts(theta[runs], stderr[runs], *(x[runs] for x in limits)) * structure.is_variance
         least = best[runs] - HOPELESS
         if problem.pooled:
-            climbs = [_climbed(problem, start, max_iterations, least) for start in starts.unbind(1)]
+            maxima = [_maximised(problem, start, max_iterations, least) for start in starts.unbind(1)]
         else:
             count = starts.shape[1]
             together = problem.repeated(runs.repeat(count)), starts.transpose(0, 1).flatten(0, 1)
-            ends = _climbed(*together, max_iterations, least.repeat(count))
-            climbs = list(zip(*(x.chunk(count) for x in ends), strict=True))
-        for rival, reached in climbs:
+            ends = _maximised(*together, max_iterations, least.repeat(count))
+            maxima = list(zip(*(x.chunk(count) for x in ends), strict=True))
+        for rival, reached in maxima:
             higher = reached > best[runs] + _BETTER
             theta[runs[higher]], best[runs[higher]] = rival[higher], reached[higher]
     return best > found.log_likelihood, theta
@@ -135,7 +137,9 @@ class _Profile:
         structure = problem.structure
         if not self.others:
             theta = values[:, None]
-            return heights(Progress(problem, theta), theta, structure.is_definite(structure.assemble(theta)))
+            return log_likelihoods_at(
+                Progress(problem, theta), theta, structure.is_definite(structure.assemble(theta))
+            )
         structure, theta = structure.holding(self.unknown, values), self.latest[runs]
         for _ in range(_MOST_WIDENINGS):
             if (definite := structure.is_definite(structure.assemble(theta))).all():
@@ -143,6 +147,6 @@ class _Profile:
             theta = torch.where(
                 definite[:, None], theta, theta * torch.where(structure.is_variance, 1.5, 0.5)
             )
-        theta, best = _climbed(replace(problem, structure=structure), theta, self.max_iterations)
+        theta, best = _maximised(replace(problem, structure=structure), theta, self.max_iterations)
         self.latest[runs[best.isfinite()]] = theta[best.isfinite()]
         return best

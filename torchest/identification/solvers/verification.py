@@ -35,5 +35,5 @@ def verified_likelihood(
         )
     checked = problem.per_run(checked.flatten()).masked_fill(~valid, math.nan)
     spoilt = valid & claimed.isfinite() & ~((checked - claimed).abs() < _AGREED + 1e-7 * claimed.abs())
-    progress.doubt(spoilt, SPOILT)
+    progress.mark_unconverged(spoilt, SPOILT)
     return checked

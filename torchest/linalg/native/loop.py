@@ -23,7 +23,7 @@ _C_TYPES = {torch.float64: "double", torch.float32: "float", torch.bool: "unsign
 # Entries of all lanes and steps below which a second thread costs more than it saves.
 _ONE_THREAD = 4096
 
-Room = Callable[[int, int, int], Tensor]
+Buffer = Callable[[int, int, int], Tensor]
 
 
 class Recursion(NamedTuple):
@@ -49,9 +49,9 @@ class NativeLoop:
         self._saved = len(program.saved)
 
     def __call__(
-        self, carries: Sequence[Any], sequences: Any, steps: int, room: Room | None = None
+        self, carries: Sequence[Any], sequences: Any, steps: int, buffer: Buffer | None = None
     ) -> tuple[list[Any], Outputs]:
-        """The last carries, and the outputs. `room(index, rows, cols)` gives the memory for each of those."""
+        """The last carries, and the outputs. `buffer(index, rows, cols)` gives the memory for each."""
         inputs, like = list(tensors(sequences)), next(tensors(carries[0]))
         lanes = _lanes_of([*inputs, *tensors(tuple(carries))])
         lasts = [map_tensors(lambda x: x.new_empty(*x.shape[:TIME], 1, *lanes), carry) for carry in carries]
@@ -59,7 +59,9 @@ class NativeLoop:
         operands = inputs
         for first, last, shapes in zip(carries, lasts, self._shapes, strict=True):
             own = [
-                _by_series(shape, steps, lanes, like) if room is None else room(len(outputs) + index, *shape)
+                _by_series(shape, steps, lanes, like)
+                if buffer is None
+                else buffer(len(outputs) + index, *shape)
                 for index, shape in enumerate(shapes)
             ]
             operands, outputs = [*operands, *tensors(first), *tensors(last), *own], outputs + own

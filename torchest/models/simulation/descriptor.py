@@ -16,13 +16,13 @@ def simulate_descriptor(model: DescriptorModel, steps: int, u: ArrayLike, sample
     extra = len(parts.ahead) - 1
     start, w, v = sampler.start_and_noise(batch, steps + extra, prior.cov, at["Q"], at["R"], None)
 
-    drive = multiply(at["G"], w)
+    forcing = multiply(at["G"], w)
     if "B" in at:
-        drive = drive + multiply(at["B"], continued(follow(u, like), extra))
+        forcing = forcing + multiply(at["B"], continued(follow(u, like), extra))
     start = start + prior.mean.squeeze(-1)
-    x = run_system(parts.transition, parts.load, parts.basis, parts.ahead[0], drive[..., :steps, :], start)
+    x = run_system(parts.transition, parts.load, parts.basis, parts.ahead[0], forcing[..., :steps, :], start)
     for lead, term in enumerate(parts.ahead[1:], 1):
-        x = x + drive[..., lead : lead + steps, :] @ term.mT
+        x = x + forcing[..., lead : lead + steps, :] @ term.mT
     w, v = w[..., :steps, :], v[..., :steps, :]
     y = multiply(at["C"], x) + v
     if "D" in at:

@@ -31,14 +31,14 @@ def simulate_linear(model: LinearModel, steps: int, u: ArrayLike, sampler: Sampl
     if model.x0 is not None:
         start = start + follow(model.x0, like)
 
-    drive = multiply(at["G"], w)
+    forcing = multiply(at["G"], w)
     if "B" in at:
-        drive = drive + multiply(at["B"], follow(u, like))
-    layout = Layout.of([at["A"].shape[:-3]], [drive.shape[:-2]])
+        forcing = forcing + multiply(at["B"], follow(u, like))
+    layout = Layout.of([at["A"].shape[:-3]], [forcing.shape[:-2]])
     first = layout.pack_vectors(start.unsqueeze(-2))
-    arguments = accumulate, first, layout.pack_vectors(drive), layout.pack_matrices(at["A"])
+    arguments = accumulate, first, layout.pack_vectors(forcing), layout.pack_matrices(at["A"])
     x = layout.unpack_vectors(run_linear(*arguments)[0])
-    if not _follows(x, at["A"], drive):
+    if not _follows(x, at["A"], forcing):
         x = layout.unpack_vectors(run_linear(*arguments, by_steps=True)[0])
     y = multiply(at["C"], x) + v
     if "D" in at:
@@ -47,10 +47,10 @@ def simulate_linear(model: LinearModel, steps: int, u: ArrayLike, sampler: Sampl
 
 
 @torch.no_grad()
-def _follows(x: Tensor, A: Tensor, drive: Tensor) -> bool:
+def _follows(x: Tensor, A: Tensor, forcing: Tensor) -> bool:
     """Does the first run obey its equation? Blocks of steps use powers of A, which can lose their digits."""
     if x.ndim > A.ndim - 1:
-        x, drive = x[:1], drive[:1]
-    misfit = (multiply(A, x) + drive)[..., :-1, :] - x[..., 1:, :]
-    terms = (multiply(A.abs(), x.abs()) + drive.abs()).amax(-2, keepdim=True)
-    return not (misfit.abs() > 1e-13 * terms).any()
+        x, forcing = x[:1], forcing[:1]
+    residual = (multiply(A, x) + forcing)[..., :-1, :] - x[..., 1:, :]
+    terms = (multiply(A.abs(), x.abs()) + forcing.abs()).amax(-2, keepdim=True)
+    return not (residual.abs() > 1e-13 * terms).any()

@@ -11,14 +11,14 @@ from torchest.linalg.small import add_product
 from torchest.linalg.timeline import TIME, Tracks, needs_gradient
 from torchest.models.linear import split_unknown
 from torchest.models.nonlinear import NonlinearModel
-from torchest.models.nonlinear_functions import lane_functions
-from torchest.models.nonlinear_lanes import pack_columns, step_numbers, steps_of, unpack_columns
+from torchest.models.nonlinear_functions import batched_functions
+from torchest.models.nonlinear_layout import pack_columns, step_numbers, steps_of, unpack_columns
 from torchest.models.simulation.sampling import Sampler, Simulation
 from torchest.models.validation.arrays import ArrayLike, common_batch, first_index, follow, require_finite
 from torchest.models.validation.measurements import matrices_like, matrix_like, read_inputs, read_series
 
 
-class _Drive(NamedTuple):
+class _Signals(NamedTuple):
     b: Tensor | None
     u: Tensor | None
     k: Tensor
@@ -49,8 +49,8 @@ def simulate_nonlinear(
     layout = Layout(tuple(w.shape[:-2]), tuple(w.shape[:-2]))
     b, u = (None if path is None else pack_columns(layout, follow(path, like)) for path in paths.values())
     G = layout.pack_matrices(at["G"]) if "G" in at else None
-    drive = _Drive(b, u, step_numbers(steps, like), pack_columns(layout, w), pack_columns(layout, v), G)
-    states, measurements = _run(model, pack_columns(layout, start).squeeze(TIME), drive, steps)
+    signals = _Signals(b, u, step_numbers(steps, like), pack_columns(layout, w), pack_columns(layout, v), G)
+    states, measurements = _run(model, pack_columns(layout, start).squeeze(TIME), signals, steps)
     x, y = unpack_columns(layout, states), unpack_columns(layout, measurements)
     _warn_if_not_finite(x, y)
     return Simulation(x, y, w, v)
@@ -69,23 +69,23 @@ def _read_bias(model: NonlinearModel, bias: ArrayLike, steps: int) -> Tensor | N
     return path
 
 
-def _run(model: NonlinearModel, x: Tensor, drive: _Drive, steps: int) -> tuple[Tensor, ...]:
-    first = next(steps_of(drive, 1))
-    functions = lane_functions(model, x, first.b, first.u, first.k)
+def _run(model: NonlinearModel, x: Tensor, signals: _Signals, steps: int) -> tuple[Tensor, ...]:
+    first = next(steps_of(signals, 1))
+    functions = batched_functions(model, x, first.b, first.u, first.k)
 
-    def step(x: Tensor, *drive: Tensor) -> tuple[Tensor, Tensor]:
-        b, u, k, w, v, G = drive
+    def step(x: Tensor, *signals: Tensor) -> tuple[Tensor, Tensor]:
+        b, u, k, w, v, G = signals
         b = b if b is None else b.expand(-1, -1, x.shape[-1])
         G = functions["G"].values(x, b, u, k) if G is None else G
         following = add_product(functions["f"].values(x, b, u, k), G, w)
         return following, functions["h"].values(x, b, u, k) + v
 
-    differentiable = needs_gradient(x, drive) or any(function.trainable for function in functions.values())
+    differentiable = needs_gradient(x, signals) or any(function.trainable for function in functions.values())
     x = x.contiguous()
     plain = differentiable or any(function.reads_step for function in functions.values())
     advance = step if plain or not repays_recording(steps, x) else recorded(step, x, *first)
     tracks = Tracks(steps, differentiable)
-    for k, at in enumerate(steps_of(drive, steps)):
+    for k, at in enumerate(steps_of(signals, steps)):
         following, y = advance(x, *at)
         tracks.put(k, (x.unsqueeze(TIME), y.unsqueeze(TIME)))
         x = following.contiguous()

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchest.display.over_time import OverTime
 from torchest.linalg.layout import Shape
-from torchest.linalg.small import from_lanes, square_root, to_lanes
+from torchest.linalg.small import batch_first, batch_last, square_root
 from torchest.models.base import Model
 from torchest.models.simulation.stream import uniform_draws
 from torchest.models.validation.arrays import ArrayLike, common_batch, follow
@@ -58,7 +58,7 @@ class Sampler:
 
 
 def _factor(cov: Tensor) -> Tensor:
-    return from_lanes(square_root(to_lanes(cov)))
+    return batch_first(square_root(batch_last(cov)))
 
 
 @dataclass(frozen=True, eq=False, repr=False)

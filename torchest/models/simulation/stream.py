@@ -47,8 +47,8 @@ def continued(stream: np.random.PCG64, count: int, device: torch.device) -> Tens
 
     numbers = torch.empty(len(starts), width, dtype=torch.float64, device=device)
     at_once = max(1, entries_at_once(numbers, 1 << 18, _COPIES) // width)
-    for part, room in zip(rows.split(at_once, 1), numbers.split(at_once), strict=True):
-        room.copy_(_output(*_multiply_add(A, part[..., None], C))).mul_(2.0**-53)
+    for part, buffer in zip(rows.split(at_once, 1), numbers.split(at_once), strict=True):
+        buffer.copy_(_output(*_multiply_add(A, part[..., None], C))).mul_(2.0**-53)
     return numbers.view(-1)[:count]
 
 

@@ -13,7 +13,7 @@ from torchest.runner.hardware import Hardware
 
 _CPU_CHUNK_BYTES = 2**30  # of the estimate; larger chunks gain no speed on a CPU
 # The shipped algorithms take up to half this multiple of the estimate. Where it fits, nothing is measured.
-_DOUBT = 8
+_SAFETY_FACTOR = 8
 _FIRST_CHUNK = 64
 _OUT_OF_MEMORY = re.compile(
     r"out of memory|can't allocate memory|not enough memory|bad_alloc|ALLOC_FAILED|GB, and there are", re.I
@@ -29,7 +29,7 @@ class ChunkSize:
         if hardware.device.type == "cpu":
             self._budget //= ranks
             self._most = given or max(1, min(self._most, _CPU_CHUNK_BYTES // run_bytes))
-        surely = max(1, self._budget // (_DOUBT * run_bytes))
+        surely = max(1, self._budget // (_SAFETY_FACTOR * run_bytes))
         self._measures = given is None and surely < self._most and _peak_bytes(hardware.device) is not None
         self.runs = given or min(self._most, surely, _FIRST_CHUNK if self._measures else surely)
 

@@ -10,12 +10,12 @@ from torch.nn.functional import pad
 
 from torchest.errors import InputError
 from torchest.filters.failures import blank
-from torchest.filters.linear.precision import best_solution, deliver
+from torchest.filters.linear.precision import best_solution, finalise
 from torchest.filters.linear.problem import LinearProblem, lay_out
 from torchest.filters.linear.rounding import ALLOWED, EPS, largest
-from torchest.filters.linear.start import MODEST
+from torchest.filters.linear.start import FINITE_PART
 from torchest.filters.square_root.record import Solution
-from torchest.filters.square_root.twins import Estimate
+from torchest.filters.square_root.rescaled import Estimate
 from torchest.linalg.small import diagonal, identity, precise
 from torchest.linalg.timeline import map_tensors
 from torchest.models.gaussian import Gaussian
@@ -25,13 +25,13 @@ from torchest.models.validation.covariances import joint_covariance
 from torchest.models.validation.labels import labelled
 from torchest.models.validation.matrices import multiply
 from torchest.models.validation.measurements import Measurements, matrices_like, read_measurements
-from torchest.smoothers.linear import smooth_quickly
-from torchest.smoothers.square_root import smooth_stably
-from torchest.smoothers.two_filter.combination import checked_twice
+from torchest.smoothers.linear import smooth_covariance_form
+from torchest.smoothers.square_root import smooth_square_root
+from torchest.smoothers.two_filter.combination import checked_by_rerun
 from torchest.smoothers.two_filter.error_model import ErrorModel, Source, WithErrorModel
 from torchest.smoothers.two_filter.smooth_two_filter import TwoFilterResult
 
-# The chain's own rounding is small beside the earlier deviation, so not beside one that is far smaller.
+# The error model is accurate relative to the earlier deviation. Past this reduction of it, smooth again.
 _MOST_NARROWING = 1e3
 
 
@@ -122,16 +122,16 @@ def add_channel(
     if error.matrices is not None:
         residual = replace(record, y=record.y - multiply(at["C"], state))
         problem, itself = _problem_on_error(error, at, residual, like)
-        solution, narrower = checked_twice(problem)
+        solution, narrower = checked_by_rerun(problem)
         chain = itself or narrower
         solution = _added_to(problem, solution, state, precise(smoothed.state.std), source is not None)
         if error.spoilt:
-            solution = solution._replace(doubt=torch.ones_like(solution.doubt))
-    if source is not None and (solution is None or solution.doubt.any()):
+            solution = solution._replace(ill_conditioned=torch.ones_like(solution.ill_conditioned))
+    if source is not None and (solution is None or solution.ill_conditioned.any()):
         problem, chain = lay_out(*source[:3], like), ErrorModel(None, None)
-        solution = best_solution(problem, smooth_quickly, smooth_stably, [states])
+        solution = best_solution(problem, smooth_covariance_form, smooth_square_root, [states])
     assert solution is not None
-    (estimate,), _, failed = deliver(problem, solution)
+    (estimate,), _, failed = finalise(problem, solution)
     failed = failed | smoothed.failed
     if source is not None:
         chain = replace(
@@ -145,11 +145,11 @@ def _added_to(
 ) -> Solution:
     """The error's estimate plus the earlier state, whose rounding must be small beside the new deviation."""
     (estimate,), (before, spread) = error.estimates, map(problem.layout.pack_vectors, (state, std))
-    mean, doubt = estimate.mean + before, error.doubt
+    mean, ill_conditioned = estimate.mean + before, error.ill_conditioned
     if can_redo:
         left = (EPS * before.abs() / ALLOWED + spread / _MOST_NARROWING).detach()
-        doubt = doubt | largest(left > estimate.variance.detach().abs().sqrt())
-    return error._replace(estimates=(Estimate(mean, estimate.cov),), doubt=doubt)
+        ill_conditioned = ill_conditioned | largest(left > estimate.variance.detach().abs().sqrt())
+    return error._replace(estimates=(Estimate(mean, estimate.cov),), ill_conditioned=ill_conditioned)
 
 
 def _with_channel(source: Source, at: Mapping[str, Tensor], record: Measurements) -> Source:
@@ -192,12 +192,12 @@ def _problem_on_error(
     problem = lay_out(matrices, prior._replace(unknown=start.basis.squeeze(-3)), record, like)
     start = map_tensors(problem.layout.pack_matrices, start)
     assert start.information is not None
-    # A state that no earlier sensor saw has had no scale for the modest part of its start until now.
-    modest = identity(len(start.cov), start.cov) * (
-        MODEST * problem.scale * (diagonal(start.information) == 0)
+    # A state that no earlier sensor saw has had no scale for the finite part of its start until now.
+    finite_part = identity(len(start.cov), start.cov) * (
+        FINITE_PART * problem.scale * (diagonal(start.information) == 0)
     )
     return replace(
-        problem, start=start._replace(cov=(start.cov + modest).expand_as(problem.start.cov))
+        problem, start=start._replace(cov=(start.cov + finite_part).expand_as(problem.start.cov))
     ), itself
 
 

@@ -11,10 +11,10 @@ from torchest.filters.linear.forward import forward_pass
 from torchest.filters.linear.problem import LinearProblem
 from torchest.filters.linear.rounding import EPS, largest
 from torchest.filters.linear.start import reach_of
-from torchest.filters.square_root.twins import Estimate
+from torchest.filters.square_root.rescaled import Estimate
 from torchest.linalg.small import (
     add_product,
-    from_lanes,
+    batch_first,
     identity,
     product,
     subtract_product,
@@ -28,7 +28,7 @@ _WORST_CONDITION = 1e9
 
 
 def backward_filter(problem: LinearProblem, later: Information) -> tuple[Estimate, Tensor]:
-    """x[k] given y from k on, and the groups in doubt. The prior is the forward filter run on no data."""
+    """x[k] given y from k on, and the ill-conditioned groups. The prior is the filter run on no data."""
     N, r, reference = later
     eye, flat = identity(len(N), N), _stays_unknown(problem)
     x, P, basis, known = torch.zeros_like(r[:, :, :1]), reference, eye, torch.zeros_like(eye)
@@ -52,13 +52,15 @@ def backward_filter(problem: LinearProblem, later: Information) -> tuple[Estimat
         else stretch(observed.any(0, keepdim=True).double(), problem.steps)
     )
     plenty = measured.flip(TIME).cumsum(TIME).flip(TIME) >= len(N)
-    blind = posterior.blind.any((0, 1), keepdim=True)
-    partial = blind & (plenty | known.any())
+    unobservable = posterior.unobservable.any((0, 1), keepdim=True)
+    partial = unobservable & (plenty | known.any())
     if not flat:  # A basis that has been carried forwards may have decayed to nothing.
-        partial = partial | (posterior.unseen.any(0, keepdim=True) & plenty)
-    faint = (posterior.unit * transpose(reach_of(basis, problem.scale)) > EPS**-0.5) & ~posterior.unseen
-    doubt = largest(partial | faint | ~(posterior.condition() < _WORST_CONDITION))
-    return Estimate(*add_diffuse_part(mean, weights.cov, product(weights.keep, basis), posterior)), doubt
+        partial = partial | (posterior.unobserved.any(0, keepdim=True) & plenty)
+    faint = (posterior.unit * transpose(reach_of(basis, problem.scale)) > EPS**-0.5) & ~posterior.unobserved
+    ill_conditioned = largest(partial | faint | ~(posterior.condition() < _WORST_CONDITION))
+    return Estimate(
+        *add_diffuse_part(mean, weights.cov, product(weights.keep, basis), posterior)
+    ), ill_conditioned
 
 
 def without_measurements(problem: LinearProblem) -> LinearProblem:
@@ -69,7 +71,7 @@ def without_measurements(problem: LinearProblem) -> LinearProblem:
 @torch.no_grad()
 def _stays_unknown(problem: LinearProblem) -> bool:
     """An invertible A keeps a wholly unknown start wholly unknown, however it shrinks a state."""
-    information, A = problem.start.information, from_lanes(problem.system.A)
+    information, A = problem.start.information, batch_first(problem.system.A)
     if information is None or len(information) != A.shape[-1] or information.any():
         return False
     # This condition number does not depend on the states' units.

@@ -11,7 +11,7 @@ from torchest.filters.linear.problem import LinearProblem
 from torchest.filters.linear.rounding import ALLOWED, variance_floor
 from torchest.filters.linear.start import Start
 from torchest.filters.square_root.record import Solution
-from torchest.filters.square_root.twins import OTHER_UNITS, Estimate, disagree
+from torchest.filters.square_root.rescaled import OTHER_UNITS, Estimate, disagree
 from torchest.linalg.small import product
 from torchest.linalg.timeline import TIME, aligned, map_tensors, stretch
 from torchest.smoothers.two_filter.backward_filter import backward_filter
@@ -19,17 +19,17 @@ from torchest.smoothers.two_filter.error_model import ErrorModel, smoothing_erro
 from torchest.smoothers.two_filter.information import backward_information, combine
 
 
-def checked_twice(problem: LinearProblem, with_filters: bool = False) -> tuple[Solution, ErrorModel]:
+def checked_by_rerun(problem: LinearProblem, with_filters: bool = False) -> tuple[Solution, ErrorModel]:
     """The backward filter's rounding is judged by running everything again in other units."""
     solution, chain = _combine_filters(problem, with_filters)
     with torch.no_grad():
-        twin, _ = _combine_filters(_in_other_units(problem), with_filters)
-    doubt, floor = solution.doubt, (1e-12 * variance_floor(problem.system)) ** 0.5
-    for own, other in zip(solution.estimates, twin.estimates, strict=True):
+        rerun, _ = _combine_filters(_in_other_units(problem), with_filters)
+    ill_conditioned, floor = solution.ill_conditioned, (1e-12 * variance_floor(problem.system)) ** 0.5
+    for own, other in zip(solution.estimates, rerun.estimates, strict=True):
         other = Estimate(other.mean / OTHER_UNITS, other.variance / OTHER_UNITS**2)
         own, other = aligned((own, other))
-        doubt = doubt | disagree(own, other, floor, (ALLOWED / 10, ALLOWED / 10))
-    return solution._replace(doubt=doubt), chain
+        ill_conditioned = ill_conditioned | disagree(own, other, floor, (ALLOWED / 10, ALLOWED / 10))
+    return solution._replace(ill_conditioned=ill_conditioned), chain
 
 
 def _in_other_units(problem: LinearProblem) -> LinearProblem:
@@ -64,6 +64,8 @@ def _combine_filters(problem: LinearProblem, with_filters: bool) -> tuple[Soluti
     solution = checked.solution([(mean, cov)], running=with_filters)
     if not with_filters:
         return solution, chain
-    backward, doubt = backward_filter(problem, later)
+    backward, ill_conditioned = backward_filter(problem, later)
     estimates = (*solution.estimates, Estimate(*forward.filtered()), backward)
-    return solution._replace(estimates=estimates, doubt=solution.doubt | doubt), chain
+    return solution._replace(
+        estimates=estimates, ill_conditioned=solution.ill_conditioned | ill_conditioned
+    ), chain

@@ -1,7 +1,8 @@
 """The error of a smoothed state, as a state-space model on which further sensors can be smoothed.
 
-Given all the data, the error is a Markov chain, whose size does not depend on the sensors behind it. Exact
-sensors can make that chain degenerate, and rounding can spoil it. The record itself is kept for those cases.
+Given all the data, the error is a Markov chain, whose size does not depend on the sensors behind it.
+Noise-free sensors can make that chain degenerate, and rounding can make it inaccurate. The record is
+kept for those cases.
 """
 
 from collections.abc import Mapping
@@ -36,8 +37,8 @@ class Source(NamedTuple):
 class ErrorModel:
     """The chain's matrices and start are `(..., T or 1, rows, cols)`, and None where there is no chain.
 
-    A result of release 0.1 has no `source`. With exact sensors it has the model itself in place of the chain,
-    with `observed`; and it says whether the chain is `spoilt`.
+    A result of release 0.1 has no `source`. With noise-free sensors it has the model itself in place of the
+    chain, with `observed`. Its `spoilt` says that the chain is ill-conditioned.
     """
 
     matrices: Mapping[str, Tensor] | None
@@ -93,15 +94,15 @@ def smoothing_error(
 ) -> ErrorModel:
     """`cov` and `sensitivity` are the smoother's, before the start's diffuse part is added."""
     problem = forward.problem
-    if problem.system.exact or problem.groups < problem.layout.groups:
+    if problem.system.noise_free or problem.groups < problem.layout.groups:
         return ErrorModel(None, None)
     unpack = problem.layout.unpack_matrices
     # x[k+1] given x[k] and y[k] is one filter step from a covariance of zero. Later data then narrow it.
-    loop, noise, _ = as_riccati_map(later.reference, window(problem.system, 0, problem.steps))
+    closed_loop, noise, _ = as_riccati_map(later.reference, window(problem.system, 0, problem.steps))
     following = torch.cat([later.N[:, :, 1:], torch.zeros_like(later.N[:, :, :1])], TIME)
     weights = combine(noise, following, later.reference)
     eye = torch.eye(len(cov), dtype=cov.dtype, device=cov.device).unsqueeze(0)
-    matrices = {"A": unpack(product(weights.keep, loop)), "G": eye, "Q": unpack(weights.cov)}
+    matrices = {"A": unpack(product(weights.keep, closed_loop)), "G": eye, "Q": unpack(weights.cov)}
     first = cov[:, :, :1].clone()
     if sensitivity is None or forward.posterior is None:
         return ErrorModel(matrices, unpack(first))

@@ -1,8 +1,8 @@
 """The backward information filter, and its combination with an estimate from the other side.
 
 The measurements from step k on have the likelihood exp(r' x - x' N x / 2) in x[k]. Neither A nor any
-covariance is inverted. An exact sensor would make N infinite, so the likelihood is that of x[k] blurred by
-a small `reference` covariance, which the combination takes out again. It is zero if R is definite.
+covariance is inverted. A noise-free sensor would make N infinite, so the likelihood is that of x[k] plus
+noise of a small `reference` covariance, which the combination takes out again. It is zero if R is definite.
 """
 
 from typing import NamedTuple
@@ -50,39 +50,41 @@ class Weights(NamedTuple):
 
 
 def backward_information(forward: ForwardPass) -> Information:
-    """It uses the forward pass only to leave out exact measurements that repeat earlier ones."""
+    """It uses the forward pass only to leave out noise-free measurements that repeat earlier ones."""
     problem = forward.problem
     system, reference = problem.system, problem.reference
-    if system.exact:
+    if system.noise_free:
         system = system._replace(observed=diagonal(forward.update.W) != 0)
     system = aligned(system)
-    loop, growth, gained = as_riccati_map(reference, system)
+    closed_loop, growth, gained = as_riccati_map(reference, system)
     assert gained is not None
     recursion = CovarianceRecursion(_information_step, as_map=lambda dual: dual)
-    dual = RiccatiMap(transpose(loop), gained, growth)
-    (N, *pulls), _ = run_covariances(
+    dual = RiccatiMap(transpose(closed_loop), gained, growth)
+    (N, *transitions), _ = run_covariances(
         recursion, torch.zeros_like(problem.start.cov), dual, problem.steps, reverse=True
     )
 
-    update, _ = measurement_update(reference, system.C, system.R, system.observed, system.exact)
+    update, _ = measurement_update(reference, system.C, system.R, system.observed, system.noise_free)
     _, K, H = error_dynamics(update, system.A, system.C, system.GS)
-    at = (product(transpose(H), update.W), product(K, update.W), *pulls)
+    at = (product(transpose(H), update.W), product(K, update.W), *transitions)
     (r,) = run_linear(_score_step, N.new_zeros(len(N), 1, 1, 1), problem.signal, at, reverse=True)
     return Information(N, r, reference)
 
 
 def _information_step(N: Tensor, dual: RiccatiMap) -> tuple[Tensor, Outputs]:
-    pull = dual.closed_loop(N)
-    pulled = product(pull, N)
-    earlier = symmetrize(add_product(dual.Q, pulled, transpose(dual.F)))
-    return earlier, (earlier, pull, pulled)
+    transition = dual.closed_loop(N)
+    weighted = product(transition, N)
+    earlier = symmetrize(add_product(dual.Q, weighted, transpose(dual.F)))
+    return earlier, (earlier, transition, weighted)
 
 
 def _score_step(r: Tensor, signal: Tensor, at: tuple[Tensor, ...]) -> tuple[Tensor, Outputs]:
-    weight, gain, pull, pulled = at
+    weight, gain, transition, weighted = at
     sensors = gain.shape[1]
-    y, drive = signal[:sensors], signal[sensors:] if signal.shape[0] > sensors else None
-    earlier = subtract_product(add_product(product(weight, y), pull, r), pulled, add_product(drive, gain, y))
+    y, input_term = signal[:sensors], signal[sensors:] if signal.shape[0] > sensors else None
+    earlier = subtract_product(
+        add_product(product(weight, y), transition, r), weighted, add_product(input_term, gain, y)
+    )
     return earlier, (earlier,)
 
 

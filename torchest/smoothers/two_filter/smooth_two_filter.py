@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from torch import Tensor
 
 from torchest.errors import warn
-from torchest.filters.linear.precision import best_solution, deliver
+from torchest.filters.linear.precision import best_solution, finalise
 from torchest.filters.linear.preparation import prepare
 from torchest.filters.linear.problem import LinearProblem
 from torchest.filters.square_root.record import Solution, SquareRootRun
@@ -16,10 +16,10 @@ from torchest.models.linear import LinearModel, prior_of
 from torchest.models.validation.arrays import ArrayLike
 from torchest.models.validation.labels import labelled
 from torchest.models.validation.measurements import matrices_like
-from torchest.smoothers.square_root import smooth_stably
-from torchest.smoothers.two_filter.combination import checked_twice
+from torchest.smoothers.square_root import smooth_square_root
+from torchest.smoothers.two_filter.combination import checked_by_rerun
 from torchest.smoothers.two_filter.error_model import ErrorModel, Source, WithErrorModel
-from torchest.smoothers.two_filter.square_root_backward import backward_stably
+from torchest.smoothers.two_filter.square_root_backward import backward_square_root
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -81,21 +81,23 @@ def smooth_two_filter(model: LinearModel, y: ArrayLike, u: ArrayLike = None) -> 
     problem = prepare(model, y, u, "smooth_two_filter")
     chains, rough = [ErrorModel(None, None)], []
 
-    def fast(problem: LinearProblem) -> Solution:
-        solution, chain = checked_twice(problem, with_filters=True)
-        chains.append(chains[0] if solution.doubt.any() else chain)
+    def covariance_form(problem: LinearProblem) -> Solution:
+        solution, chain = checked_by_rerun(problem, with_filters=True)
+        chains.append(chains[0] if solution.ill_conditioned.any() else chain)
         return solution
 
-    def stable(problem: LinearProblem) -> Solution:
-        run, solution = SquareRootRun(problem), smooth_stably(problem)
-        forward, (backward, doubt) = run.filtered([run.of_state]), backward_stably(problem)
-        rough.append(doubt.any())
+    def square_root_form(problem: LinearProblem) -> Solution:
+        run, solution = SquareRootRun(problem), smooth_square_root(problem)
+        forward, (backward, ill_conditioned) = run.filtered([run.of_state]), backward_square_root(problem)
+        rough.append(ill_conditioned.any())
         estimates = (*solution.estimates, *forward.estimates, backward)
-        return solution._replace(estimates=estimates, doubt=solution.doubt | forward.doubt)
+        return solution._replace(
+            estimates=estimates, ill_conditioned=solution.ill_conditioned | forward.ill_conditioned
+        )
 
     # The information filters hold about as much again as the results.
-    solution = best_solution(problem, fast, stable, [model.states] * 6)
-    (state, forward, backward), log_likelihood, failed = deliver(problem, solution)
+    solution = best_solution(problem, covariance_form, square_root_form, [model.states] * 6)
+    (state, forward, backward), log_likelihood, failed = finalise(problem, solution)
     if any(rough) and not failed.all():
         warn(
             "Rounding may have spoilt `.backward`, as it does once an unstable model's prior has grown "

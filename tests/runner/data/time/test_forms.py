@@ -50,7 +50,7 @@ def test_counters_stay_numbers(read, times):
     assert record.times[~np.isnan(record.y[..., 0])].tolist() == list(times)
 
 
-def test_doubtful_packed_times_are_settled_by_the_format(read):
+def test_ambiguous_packed_times_are_settled_by_the_format(read):
     text = timed([2357, 2358, 2359, 0, 1, 58, 59, 100])
     with pytest.raises(InputError, match=r"data.date_format=%H%M%S.*data.date_format=number"):
         read(text, time="t")

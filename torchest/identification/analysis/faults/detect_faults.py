@@ -21,7 +21,7 @@ from torchest.identification.analysis.faults.linearized import linearized
 from torchest.identification.analysis.faults.search import Search, search_for_faults
 from torchest.identification.analysis.faults.signatures import Signatures
 from torchest.identification.analysis.faults.threshold import threshold_for
-from torchest.linalg.memory import room_for
+from torchest.linalg.memory import memory_for
 from torchest.models.base import Model
 from torchest.models.descriptor import DescriptorModel
 from torchest.models.nonlinear import NonlinearModel
@@ -213,7 +213,7 @@ def detect_faults(
         problem, lost = linearized(model, y, u)
     else:
         problem, lost = prepare(model, y, u, "detect_faults"), None
-    layout, most, checked = problem.layout, _room_for_events(problem), Checked(problem)
+    layout, most, checked = problem.layout, _most_events(problem), Checked(problem)
     if lost is None:
         lost = flag_failures(
             ~layout.unpack_numbers(checked.log_likelihood).isfinite(), problem.record.corrupt
@@ -243,7 +243,7 @@ def detect_faults(
     )
 
 
-def _room_for_events(problem: LinearProblem) -> int:
+def _most_events(problem: LinearProblem) -> int:
     states, sensors, per_step = (
         len(problem.system.A),
         len(problem.system.C),
@@ -251,13 +251,13 @@ def _room_for_events(problem: LinearProblem) -> int:
     )
     fixed = per_step * (8 * (states + sensors) ** 2 + 10 * (states + 2 * sensors) * problem.series)
     per_event = per_step * sensors * problem.series
-    room = room_for(fixed + MOST_EVENTS * per_event, problem.signal.device)
-    if room < fixed + 8 * per_event:
+    memory = memory_for(fixed + MOST_EVENTS * per_event, problem.signal.device)
+    if memory < fixed + 8 * per_event:
         raise InputError(
             f"detect_faults needs about {(fixed + 8 * per_event) / 1e9:,.1f} GB here, and there are "
-            f"{room / 1e9:,.1f} GB. Give fewer series at a time, or split the record."
+            f"{memory / 1e9:,.1f} GB. Give fewer series at a time, or split the record."
         )
-    return int(min(MOST_EVENTS, (room - fixed) / per_event))
+    return int(min(MOST_EVENTS, (memory - fixed) / per_event))
 
 
 def _events(problem: LinearProblem, signatures: Signatures, search: Search) -> list[Fault]:

@@ -18,7 +18,7 @@ from torchest.linalg.jacobian import differentiation
 from torchest.linalg.small import precise
 from torchest.linalg.timeline import TIME, Outputs
 from torchest.models.nonlinear import NonlinearModel
-from torchest.models.nonlinear_lanes import pack_columns
+from torchest.models.nonlinear_layout import pack_columns
 from torchest.models.validation.arrays import ArrayLike
 from torchest.models.validation.measurements import read_measurements
 from torchest.smoothers.nonlinear import error_problem
@@ -32,12 +32,12 @@ def linearized(model: NonlinearModel, y: ArrayLike, u: ArrayLike) -> tuple[Linea
         forward = GaussianFilter.of(model, read_measurements(model, y, u, any_inputs=True), DEFAULT_OPTIONS)
         given = forward.problem
         path = pack_columns(given.layout, means)
-        # The path travels to each step below the measurements.
+        # The path is stacked below the measurements, so that each step receives it.
         moments = given.moments._replace(y=torch.cat([given.moments.y.expand(-1, *path.shape[1:]), path]))
-        misfit, following, *matrices = run(
+        residual, following, *matrices = run(
             replace(given, moments=moments), _tangents, forward.start, forward.how
         )
-    signal = torch.cat([misfit, following - torch.cat([path[:, :, 1:], following[:, :, -1:]], TIME)])
+    signal = torch.cat([residual, following - torch.cat([path[:, :, 1:], following[:, :, -1:]], TIME)])
     problem = error_problem(forward, [signal, *matrices], found.failed)
     start = precise(forward.start[0].unsqueeze(TIME) - path[:, :, :1]).nan_to_num(0)
     return replace(problem, prior=problem.prior._replace(mean=start)), found.failed
@@ -47,5 +47,5 @@ def _tangents(carry: Any, at: Moment, plant: Plant, how: Approximation) -> tuple
     at, point = at._replace(y=at.y[: len(at.R)]), at.y[len(at.R) :]
     sensors, dynamics = tangent_of_h(plant, at, point), tangent_of_f(plant, at, point)
     value, A, GQG, GS = dynamics if how.walk is None else with_bias(dynamics, point, how.walk)
-    outputs = residual(plant, at, sensors.value), value, A, sensors.slope, sensors.cov, GQG
+    outputs = residual(plant, at, sensors.value), value, A, sensors.jacobian, sensors.cov, GQG
     return carry, outputs if GS is None else (*outputs, GS)

@@ -1,5 +1,6 @@
 """What every possible fault would do to the whitened innovations, and the evidence for all of them at once.
 
+The signature of a fault is its effect, at size 1, on the whitened innovations.
 Arrays are `(groups, series, ...)`. A record of whitened innovations is flat, with T m entries. So are the
 candidates, with T for each family: a spike in each sensor, a jump in each state, an offset in each sensor.
 """
@@ -55,7 +56,7 @@ class Signatures:
         rows = torch.arange(max(m, n), device=step.device).view(-1, 1, 1, 1)
         since = torch.arange(self.steps, device=step.device).view(-1, 1) - step
         y = ((rows[:m] == family) & (since == 0)) | ((rows[:m] == family - m - n) & (since >= 0))
-        # The filter misses a jump as it would miss its own prediction moved the other way.
+        # A jump in the state has the same effect on the innovations as the opposite change in the prediction.
         moved = -(rows[:n] == family - m).double()
         signal, at = torch.cat([y.double(), moved * (since == -1)]), (forward.problem.system, forward.update)
         return _flat(run_linear(lean_mean_step, moved * (step == 0), signal, at)[1])
@@ -87,11 +88,13 @@ def _information(forward: ForwardPass) -> Tensor:
     steps = forward.problem.steps
     system, update = at = window((forward.problem.system, forward.update), 0, steps)
     N = stretch(backward_covariances(_later_step, forward), steps)
-    loop, K, H = error_dynamics(update, system.A, system.C, system.GS)
+    closed_loop, K, H = error_dynamics(update, system.A, system.C, system.GS)
     gain = product(K, update.W)
     of_spikes = transpose(update.W).square().sum(1, keepdim=True) + spread_under(N, transpose(gain))
     # The covariance of r[k + 1] with the offsets' scores from step k + 1 on.
-    drive = subtract_product(product(transpose(H), update.W), transpose(loop), product(N, gain))
-    (cross,) = run_linear(accumulate, torch.zeros_like(drive[:, :, :1]), drive, transpose(loop), reverse=True)
+    forcing = subtract_product(product(transpose(H), update.W), transpose(closed_loop), product(N, gain))
+    (cross,) = run_linear(
+        accumulate, torch.zeros_like(forcing[:, :, :1]), forcing, transpose(closed_loop), reverse=True
+    )
     of_offsets = _sums_from(of_spikes - 2 * transpose((gain * cross).sum(0, keepdim=True)))
     return torch.cat([of_spikes, diagonal(step_back_covariance(N, at)), of_offsets])

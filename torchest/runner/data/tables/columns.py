@@ -171,12 +171,12 @@ def _default_measurements(headings: list[Heading], free: list[int], source: str,
     """Every column left, unless one of them may be an index or a label, or may hold times."""
     left = [position for position in free if not _is_no_measurement(headings[position])]
 
-    def doubtful(heading: Heading) -> bool:
+    def ambiguous(heading: Heading) -> bool:
         is_label = bool(_LABEL_NAME.fullmatch(plain_name(heading.name)))
         may_be_time = heading.counts_up or (heading.name == "t" and not timed)
         return heading.kind is not Kind.NUMBER or is_label or may_be_time
 
-    if not left or (len(left) > 1 and any(doubtful(headings[position]) for position in left)):
+    if not left or (len(left) > 1 and any(ambiguous(headings[position]) for position in left)):
         raise InputError(
             f"Name the measured columns of {source} with data.y=[...]. {_inventory(headings)} "
             "data.time names a time column, and data.id or data.channel a column of labels."

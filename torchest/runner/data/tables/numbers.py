@@ -110,19 +110,19 @@ class _Marks:
             other = _OTHER[self.proven]
             # Among 20,125 and 20,130, a lone 20.128 is more likely mistyped than twenty thousand.
             is_mixed = self.has[self.proven].any() and not (self.has["."] & self.has[","]).any()
-            doubtful = self._first_open(other) if is_mixed else None
+            ambiguous = self._first_open(other) if is_mixed else None
             mark = self.proven
         elif len(proven_in_file) == 1:
             return next(iter(proven_in_file))
         else:
-            doubtful = self._first_open(",")
+            ambiguous = self._first_open(",")
             # Semicolons come from the regions where a point groups thousands.
-            if doubtful is None and (delimiter == ";" or "," in proven_in_file):
-                doubtful = self._first_open(".")
+            if ambiguous is None and (delimiter == ";" or "," in proven_in_file):
+                ambiguous = self._first_open(".")
             mark = "."
-        if doubtful is not None:
+        if ambiguous is not None:
             raise self.column.error(
-                doubtful,
+                ambiguous,
                 "may have a decimal mark or a thousands separator. Say which mark is the decimal one, "
                 "with data.decimal=point or data.decimal=comma.",
             )

@@ -70,7 +70,7 @@ def unpacked(column: Column, values: np.ndarray) -> np.ndarray:
 
 
 def is_packed(column: Column, values: np.ndarray) -> bool:
-    """Whether numbers are HHMMSS, by their leaps where a minute or an hour ends. Raises if in doubt."""
+    """Whether numbers are HHMMSS, by their leaps where a minute or an hour ends. Raises if unclear."""
     if _is_clock(values[:: 1 + len(values) // 997]).mean() < 0.95 or np.ptp(values) < 40:
         return False
     if (valid := _is_clock(values)).mean() < 0.98:

@@ -1,6 +1,7 @@
-"""Every problem is solved twice, the second time in other units and with another idea of zero.
+"""The rescaled rerun, which checks the square-root form for rounding error.
 
-The twins round differently, so where they agree the result is right.
+Each problem is solved in two copies, the second with rescaled data and another rank tolerance. The copies
+round differently, so a difference between their results shows rounding error.
 """
 
 from collections.abc import Sequence
@@ -12,14 +13,14 @@ from torch import Tensor
 from torchest.filters.linear.diffuse import mark_unknown
 from torchest.filters.linear.rounding import EPS, largest
 from torchest.filters.square_root.coordinates import Columns
-from torchest.linalg.small import diagonal, from_lanes, to_lanes
+from torchest.linalg.small import batch_first, batch_last, diagonal
 from torchest.linalg.timeline import TIME, reverse_time
 
-# Any number that no power of two is a simple fraction of.
+# The second copy's scale. It is far from any simple multiple of a power of two, so it changes the rounding.
 OTHER_UNITS = 1.2345678912345
-# The share of a sum's terms that counts as zero. Regressors need it fine, and have no dynamics to add to it.
+# Each copy's rank tolerance, relative to a sum's terms. A regression has no dynamics, so gets the finer pair.
 ROUNDING, FINE_ROUNDING = (2.0**-42, 2.0**-38), (2.0**-49, 2.0**-45)
-# Of a mean in standard deviations, and of a standard deviation, by the dtype of the results.
+# By the results' dtype: how far the copies' means and standard deviations may differ, in standard deviations.
 AGREEMENT = {torch.float64: (3e-3, 3e-3), torch.float32: (0.1, 1e-2)}
 _NEAR_OVERFLOW = 1e150
 _STACKED_AT_ONCE = 512
@@ -36,18 +37,18 @@ class Estimate(NamedTuple):
         return self.cov if self.cov.shape[1] == 1 else diagonal(self.cov)
 
 
-def twice(values: Tensor, groups: int, power: int = 0) -> Tensor:
+def both_copies(values: Tensor, groups: int, power: int = 0) -> Tensor:
     """From `(rows, cols, time, groups or 1)` to `(time, 2 groups, rows, cols)`, with units of this power."""
     values = values.permute(2, 3, 0, 1).expand(-1, groups, -1, -1)
     return torch.cat([values, values * OTHER_UNITS**power if power else values], 1)
 
 
-def first_twin(values: Tensor) -> Tensor:
+def first_copy(values: Tensor) -> Tensor:
     """From `(2 groups, rows, cols)` to `(rows, cols, 1, groups)`."""
     return values[: len(values) // 2].permute(1, 2, 0).unsqueeze(TIME)
 
 
-def each_twin(values: Sequence[float], groups: int, like: Tensor) -> Tensor:
+def each_copy(values: Sequence[float], groups: int, like: Tensor) -> Tensor:
     return like.new_tensor(values).repeat_interleave(groups).view(-1, 1, 1)
 
 
@@ -83,8 +84,8 @@ class Collector:
         factor = rows[..., columns.xi]
         cov = torch.bmm(factor, factor.mT) if self._full_cov else factor.square().sum(-1, keepdim=True)
         if columns.diffuse:
-            unknown = to_lanes((rows[..., columns.d] != 0).any(-1, keepdim=True))
-            cov = from_lanes(mark_unknown(to_lanes(cov), unknown))
+            unknown = batch_last((rows[..., columns.d] != 0).any(-1, keepdim=True))
+            cov = batch_first(mark_unknown(batch_last(cov), unknown))
         self._latest.append((rows[..., : columns.series].clone(), cov if more is None else cov + more))
         if len(self._latest) == _STACKED_AT_ONCE:
             self._stack()
@@ -101,12 +102,12 @@ class Collector:
     def result(
         self, floor: Tensor | float, dtype: torch.dtype, reverse: bool = False
     ) -> tuple[Estimate, Tensor]:
-        """The estimate, and the series for which its twin differs. `reverse`: the last step came first."""
+        """The estimate, and the series whose two copies differ. `reverse`: the last step came first."""
         if self._latest:
             self._stack()
         first, second = (
-            Estimate(*(torch.cat(parts, TIME) for parts in zip(*twin, strict=True)))
-            for twin in zip(*self._blocks, strict=True)
+            Estimate(*(torch.cat(parts, TIME) for parts in zip(*copy, strict=True)))
+            for copy in zip(*self._blocks, strict=True)
         )
         self._blocks = []
         return reverse_time(first) if reverse else first, disagree(first, second, floor, AGREEMENT[dtype])

@@ -1,4 +1,4 @@
-"""Lays out a nonlinear model's data. Every series is a lane, since each has its own Jacobians."""
+"""Lays out a nonlinear model's data with the series last. Each has its own Jacobians and covariances."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -15,12 +15,12 @@ _VIEWS_AT_ONCE = 4096
 
 
 def pack_columns(layout: Layout, vectors: Tensor) -> Tensor:
-    """`(..., T, size)` to `(size, 1, T, lanes)`; one lane if all series share them."""
+    """`(..., T, size)` to `(size, 1, T, series)`; the last axis is 1 if all series share them."""
     return layout.pack_matrices(vectors.unsqueeze(-1))
 
 
 def unpack_columns(layout: Layout, columns: Tensor) -> Tensor:
-    """`(size, 1, T, lanes)` to `(*batch, T, size)`."""
+    """`(size, 1, T, series)` to `(*batch, T, size)`."""
     return layout.unpack_matrices(columns).squeeze(-1).expand(*layout.batch, -1, -1)
 
 
@@ -38,6 +38,6 @@ def require_countable(steps: int, like: Tensor) -> None:
 
 
 def steps_of(sequences: Any, steps: int) -> Iterator[Any]:
-    """The `(rows, cols, lanes)` values of a tuple of sequences, step by step."""
+    """The `(rows, cols, series)` values of a tuple of sequences, step by step."""
     for start, stop in spans(0, steps, _VIEWS_AT_ONCE):
         yield from each_step(window(sequences, start, stop), stop - start)
