@@ -9,7 +9,7 @@ import pytest
 import torchest as te
 
 ROOT = Path(__file__).parents[1]
-LAYERS = ["errors", "linalg", "display", "models", "filters", "smoothers", "identification", "runner"]
+LAYERS = ["errors", "linalg", "display", "models", "filters", "smoothers", "identification", "io", "runner"]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
@@ -25,6 +25,7 @@ def imports(path):
 def test_a_package_imports_only_from_those_above_it(layer):
     allowed = {"torch", "numpy", *sys.stdlib_module_names}
     allowed |= {"pandas", "matplotlib"} if layer == "display" else set()
+    allowed |= {"pandas", "scipy", "openpyxl", "pyarrow"} if layer == "io" else set()
     above = tuple(f"torchest.{name}" for name in ["_compatibility", *LAYERS[: LAYERS.index(layer) + 1]])
     for path in (ROOT / "torchest" / layer).rglob("*.py"):
         assert [
@@ -44,6 +45,12 @@ def test_the_library_loads_nothing_of_the_runner():
     )
     assert "torch" in loaded
     assert not loaded & {"torchest.runner", "hydra", "pandas", "scipy", "matplotlib", "rich", "tensorboard"}
+
+
+def test_the_readers_load_neither_the_runner_nor_torch():
+    unwanted = {"torchest.runner", "hydra", "omegaconf", "torch"}
+    script = f"import sys, torchest.io; assert not {unwanted} & set(sys.modules)"
+    subprocess.run([sys.executable, "-c", script], check=True)
 
 
 def test_the_api_page_has_every_public_name():

@@ -76,7 +76,7 @@ def _candidates(word: str, before: list[str], catalog: Catalog) -> list[str]:
 
 def _keys_of(section: str, before: list[str], catalog: Catalog) -> list[str]:
     if section == "data":
-        from torchest.runner.data import DataConfig
+        from torchest.io import DataConfig
 
         return [field.name for field in fields(DataConfig)]
     if section == "algorithm":

@@ -9,13 +9,13 @@ import numpy as np
 import torchest as te
 from torchest import __version__
 from torchest.errors import InputError
+from torchest.io import DataConfig
 from torchest.runner.algorithms.method import Method
 from torchest.runner.compiling import repays_compiling
 from torchest.runner.config import keys
 from torchest.runner.config.catalog import Catalog
 from torchest.runner.config.effects import check_effects, partly_applied
 from torchest.runner.config.plan import Plan
-from torchest.runner.data import DataConfig
 from torchest.runner.folder import Placement, RunFolder, quoted
 from torchest.runner.hardware import Hardware, choose_hardware
 from torchest.runner.load import load

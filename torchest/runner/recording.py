@@ -8,12 +8,12 @@ from torch import Tensor
 
 from torchest.errors import InputError
 from torchest.filters.steady_state import steady_state
+from torchest.io import DataConfig, read_record
 from torchest.runner.algorithms.interface import Outcome, Problem
 from torchest.runner.algorithms.method import Method, make_method
 from torchest.runner.config.catalog import Catalog
 from torchest.runner.config.plan import Plan, Scheme
 from torchest.runner.config.settings import Settings
-from torchest.runner.data import DataConfig, read_record
 from torchest.runner.hardware import Hardware, to_numpy
 from torchest.runner.montecarlo.result import Result
 from torchest.runner.montecarlo.scoring import score, standard_deviation

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from torchest import __version__
+from torchest.io import Record, write_estimates
+from torchest.io.writer import rows_as_csv
 from torchest.runner.config.saved import escaped
-from torchest.runner.data import Record, write_estimates
-from torchest.runner.data.writer import rows_as_csv
 from torchest.runner.folder import as_yaml, write_text
 from torchest.runner.montecarlo.result import Result
 from torchest.runner.montecarlo.tally import Key

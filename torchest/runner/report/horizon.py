@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from torchest.runner.data import Record
+from torchest.io import Record
 
 
 def extended(record: Record, steps: int) -> Record:

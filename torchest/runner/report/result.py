@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
+from torchest.io import Record
 from torchest.runner.config.plan import Plan
-from torchest.runner.data import Record
 from torchest.runner.hardware import Hardware
 from torchest.runner.montecarlo.result import Result
 

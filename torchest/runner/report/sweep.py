@@ -5,7 +5,7 @@ import math
 from pathlib import Path
 from typing import Any
 
-from torchest.runner.data.writer import _text_cell
+from torchest.io.writer import _text_cell
 from torchest.runner.folder import RunFolder, quoted, write_text
 from torchest.runner.report.summaries import (
     FORMAT_VERSION,

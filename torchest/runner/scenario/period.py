@@ -4,9 +4,9 @@ import re
 from typing import Any
 
 from torchest.errors import InputError
-from torchest.runner.data import Record
-from torchest.runner.data.config import SECONDS_IN
-from torchest.runner.data.time.grid import MONTH
+from torchest.io import Record
+from torchest.io.config import SECONDS_IN
+from torchest.io.time.grid import MONTH
 
 _DAY = float(SECONDS_IN["day"])
 _SECONDS = {name: float(seconds) for name, seconds in SECONDS_IN.items()} | {

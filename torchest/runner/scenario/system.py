@@ -12,10 +12,10 @@ from torch import Tensor
 
 import torchest as te
 from torchest.errors import InputError
+from torchest.io import Record
 from torchest.models.structural import structural
 from torchest.runner.config import keys
 from torchest.runner.config.settings import Settings
-from torchest.runner.data import Record
 from torchest.runner.scenario import axes, biased, values
 from torchest.runner.scenario.parameters import Entries, as_tensors, parameter_values
 from torchest.runner.scenario.period import steps_in

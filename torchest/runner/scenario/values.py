@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from torchest.errors import InputError
-from torchest.runner import data
+from torchest.io import read_array
 from torchest.runner.config.keys import number
 from torchest.runner.config.settings import Settings
 from torchest.runner.scenario.parameters import Entries, as_tensors, is_name, parameter_values
@@ -57,7 +57,7 @@ def _stored(settings: Settings, name: str, key: str) -> np.ndarray:
             "give each a value in model.parameters."
         )
     try:
-        return np.asarray(data.read_array(str(path), entry), dtype=float)
+        return np.asarray(read_array(str(path), entry), dtype=float)
     except InputError as error:
         raise InputError(f"{key}: {error}") from None
 

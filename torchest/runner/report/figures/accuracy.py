@@ -5,7 +5,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from torchest.display.drawing import color, draw_white_band, literal
-from torchest.runner.data import Record
+from torchest.io import Record
 from torchest.runner.montecarlo.result import Result
 from torchest.runner.montecarlo.statistics import binned_curve
 from torchest.runner.montecarlo.tally import Key

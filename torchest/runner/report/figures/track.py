@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from torchest.display.drawing import color, literal
-from torchest.runner.data import Record
+from torchest.io import Record
 from torchest.runner.montecarlo.result import Result
 from torchest.runner.report.figures.canvas import finish, grid
 from torchest.runner.report.figures.trajectories import which_series

@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 
 from torchest.display.drawing import color, dots, draw_band, draw_estimate, draw_line, draw_measured, literal
 from torchest.display.text import Z95
-from torchest.runner.data import Record
+from torchest.io import Record
 from torchest.runner.montecarlo.result import Result
 from torchest.runner.report.figures.canvas import MOST_COMPONENTS, TRUTH, finish, grid, logarithmic
 from torchest.runner.report.horizon import extended

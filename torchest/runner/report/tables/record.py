@@ -7,8 +7,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from torchest.identification.analysis.diagnose import CONSISTENT, OUTLIERS, verdict
+from torchest.io import Record
 from torchest.runner.algorithms.entries import Entry
-from torchest.runner.data import Record
 from torchest.runner.montecarlo.result import Result
 from torchest.runner.montecarlo.tally import Key
 from torchest.runner.report.result import STAGES, names_in, score_title
