@@ -15,7 +15,7 @@ resume: false # finish the interrupted study in hydra.run.dir
 
 device: auto # auto, cpu, cuda, cuda:1, mps
 dtype: float64 # or float32
-compile: false # true, or auto: where the job is large enough to repay it
+compile: auto # native loops where they repay their build; true builds at once, and false never
 
 data:
   path: null # a file or glob to use instead of simulating

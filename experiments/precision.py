@@ -2,7 +2,7 @@
 
 python experiments/precision.py --seeds 4                  every estimator, in float64
 python experiments/precision.py --seeds 4 --float32
-python experiments/precision.py --seeds 4 --compiled kalman_filter smooth
+python experiments/precision.py --seeds 4 --route unrolled kalman_filter smooth
 python experiments/precision.py --seeds 4 statsmodels_filter statsmodels_smoother
 """
 
@@ -16,7 +16,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
-import torchest as te
+from torchest.engine.routes import ROUTES, watched
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
@@ -121,7 +121,7 @@ def main() -> None:
     parser.add_argument("--first", type=int, default=100, help="the first seed")
     parser.add_argument("--families", nargs="*", default=list(field_models.FAMILIES))
     parser.add_argument("--float32", action="store_true")
-    parser.add_argument("--compiled", action="store_true")
+    parser.add_argument("--route", choices=ROUTES, help="forced wherever it can serve")
     options = parser.parse_args()
     dtypes = (np.float32, torch.float32) if options.float32 else (np.float64, torch.float64)
     counts: dict[str, Counter] = defaultdict(Counter)
@@ -129,7 +129,7 @@ def main() -> None:
         for family in options.families:
             judge = Judge(field_models.draw(family, seed, dtypes[0]), dtypes[1])
             for name in options.estimators or ESTIMATORS:
-                with te.compiled() if options.compiled else contextlib.nullcontext():
+                with watched(options.route):
                     verdict = verdict_on_peer(judge, name) if name in PEERS else judge.verdict(name)
                 counts[name][verdict] += 1
                 if verdict in ("wrong", "warned") and name not in PEERS:

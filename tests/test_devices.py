@@ -88,8 +88,7 @@ def test_what_goes_step_by_step_reads_nothing_in_a_step(name):
 
 
 @pytest.mark.parametrize("name", ["extended_kalman_filter", "simulate nonlinear"])
-def test_a_record_long_enough_to_be_replayed(name):
-    """A recording cannot see into a tensor that wraps another, and would repeat the first step's values."""
+def test_a_longer_nonlinear_record(name):
     y, u = data(2, 200, 0.1)
     expected = tensors_of(ESTIMATORS[name](y, u))
     with stand_in():

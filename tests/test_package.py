@@ -9,7 +9,18 @@ import pytest
 import torchest as te
 
 ROOT = Path(__file__).parents[1]
-LAYERS = ["errors", "linalg", "display", "models", "filters", "smoothers", "identification", "io", "runner"]
+LAYERS = [
+    "errors",
+    "linalg",
+    "engine",
+    "display",
+    "models",
+    "filters",
+    "smoothers",
+    "identification",
+    "io",
+    "runner",
+]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 

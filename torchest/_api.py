@@ -1,5 +1,6 @@
 """Every public name. `import torchest` exposes exactly these."""
 
+from torchest.engine.routes import compiled
 from torchest.errors import EstimationWarning, IdentifiabilityError, InputError
 from torchest.filters.descriptor.descriptor_filter import DescriptorResult, descriptor_filter
 from torchest.filters.forecast import Forecast, forecast
@@ -20,7 +21,6 @@ from torchest.identification.estimators.ials import ials
 from torchest.identification.estimators.maximum_likelihood import maximum_likelihood
 from torchest.identification.fitting.fit import FitResult, fit
 from torchest.identification.result import NoiseEstimate, NoiseHistory
-from torchest.linalg.compiled import compiled
 from torchest.models.continuous import ContinuousModel
 from torchest.models.descriptor import DescriptorModel
 from torchest.models.discretize import Discretized, discretize

@@ -25,7 +25,7 @@ def assert_holds(now, released, path=""):
     if isinstance(released, dict):
         for key, value in released.items():
             assert_holds(now[key], value, f"{path}.{key}")
-    elif isinstance(released, list) and released and isinstance(released[0], dict):
+    elif isinstance(released, list) and released and isinstance(released[0], dict | list | float):
         for own, value in zip(now, released, strict=True):
             assert_holds(own, value, path)
     else:

@@ -6,6 +6,7 @@ import torch
 
 from tests.precision import field_models
 from tests.precision.judge import ESTIMATORS, Judge, error_of
+from torchest.engine.routes import watched
 
 # Their records take too long here. The sweep has them, and test_hard_cases.py one of each kind.
 LONG = ("exact_sensor", "large_offset", "sparse_fixes", "orbit")
@@ -22,6 +23,10 @@ def test_results_are_right_without_a_warning(seed, family):
     )
     for estimator in {"smooth", ESTIMATORS[seed % len(ESTIMATORS)]}:
         assert judge.verdict(estimator) in ("right", None), (estimator, judge.error, judge.said)
+    # Each family would need a build of its own, so the sweep has the unrolled loop's other cases.
+    for route in ("scan", "loop", "unrolled")[: 3 if seed % 6 == 0 else 2]:
+        with watched(route):
+            assert judge.verdict("smooth") in ("right", None), (route, judge.error, judge.said)
 
 
 def test_the_judge_sees_each_kind_of_error():

@@ -336,10 +336,10 @@ def test_a_variance_that_falls_for_ever_under_a_noise_free_sensor():
 @pytest.mark.parametrize("P0", [1.0, np.inf])
 def test_variances_alone_of_a_filter_that_settles(P0, monkeypatch):
     model = te.LinearModel(A=[[0.9, 0.2], [0, 0.7]], C=[[1, 0]], Q=1, R=1, P0=P0)
-    y = te.simulate(model.replace(P0=1), 700).y
+    y = te.simulate(model.replace(P0=1), 10_000).y
     expected = te.smooth(model, y).state, te.kalman_filter(model, y).filtered
     monkeypatch.setattr(precision, "_groups_at_once", lambda *_: 0)
-    monkeypatch.setattr(precision, "_VARIANCES_ONLY_BYTES", 8 * 12 * 4 * 600)
+    monkeypatch.setattr(precision, "_VARIANCES_ONLY_BYTES", 8 * 12 * 4 * 9000)
     monkeypatch.setattr("torchest.filters.square_root.record.SquareRootRun.steps", None)
     found = te.smooth(model, y, full_cov=False).state, te.kalman_filter(model, y, full_cov=False).filtered
     for own, other in zip(found, expected, strict=True):

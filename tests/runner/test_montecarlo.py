@@ -16,6 +16,7 @@ from hypothesis import strategies as st
 import torchest as te
 from experiments.bench.stand_in import DEVICE, stand_in
 from tests.runner.conftest import TORCHEST, Run
+from torchest.engine.routes import watched
 from torchest.runner.hardware import Hardware, choose_hardware
 from torchest.runner.montecarlo import statistics
 from torchest.runner.montecarlo.chunks import ChunkSize
@@ -111,16 +112,11 @@ def test_a_study_on_an_accelerator_draws_the_same_runs(command, monkeypatch):
         assert_same(command(*study), expected)
 
 
-def test_compile_auto_is_for_large_jobs(command, monkeypatch):
-    monkeypatch.setattr("torchest.runner.compiling.compiler", lambda: ["c++"])
-    monkeypatch.setattr(Study, "run_chunk", Mock(side_effect=KeyboardInterrupt))
-    for study, expected in {
-        "runs=20000": False,
-        "runs=20000 noise=dropouts": True,
-        "runs=20 noise=dropouts": False,
-        "experiment=separate_bias": True,
-    }.items():
-        assert (", compiled" in command(*study.split(), "compile=auto", code=130).out) == expected
+def test_compile_chooses_the_route(command):
+    for setting, expected in {"auto": True, "false": False}.items():
+        with watched() as taken:
+            command("runs=3", "steps=20", f"compile={setting}")
+        assert bool({"interpreted", "unrolled"} & set(taken)) == expected
 
 
 def test_the_seed_changes_the_runs(command):

@@ -4,9 +4,9 @@ import torch
 from numpy.testing import assert_allclose
 
 import torchest as te
-from torchest.filters.linear.forward import forward_pass
+from torchest.filters.linear.forward import filter_pass
 from torchest.filters.linear.preparation import prepare
-from torchest.smoothers.outliers import _distances
+from torchest.smoothers.outliers import DeletionResiduals, _distances
 
 LEVEL = te.LinearModel(A=1, C=1, Q=0.1, R=1)
 
@@ -34,7 +34,9 @@ def test_a_residual_is_that_against_all_other_readings(P0):
     trials = torch.stack([torch.where(own, y + shift, kept) for shift in (-1, 0, 1)])
     low, middle, high = te.kalman_filter(model, trials).log_likelihood
     expected = ((high - low) / 2).abs() / (2 * middle - low - high).sqrt()
-    found = _distances(forward_pass(prepare(model, kept, None, ""), predictions=True), y, blanked)
+    problem = prepare(model, kept, None, "")
+    forward = filter_pass(problem, ["residuals"], ["residuals_variance"], filter=DeletionResiduals())
+    found = _distances(forward, y, blanked)
     assert_allclose(found.flatten(), expected, rtol=1e-8)
 
 

@@ -13,14 +13,10 @@ from torchest.filters.failures import blank
 from torchest.filters.linear.kalman_filter import filter_solution
 from torchest.filters.linear.precision import finalise, of_sensors
 from torchest.filters.linear.preparation import prepare
-from torchest.filters.nonlinear.driver import NonlinearResult
-from torchest.filters.nonlinear.gaussian_filter import GaussianFilter
-from torchest.filters.nonlinear.kalman_step import Approximation, Moments, kalman_step
-from torchest.filters.nonlinear.linearized import Moment, Plant
+from torchest.filters.linear.solution import Estimate
+from torchest.filters.nonlinear.driver import NonlinearResult, run_nonlinear
 from torchest.filters.nonlinear.options import FilterOptions
-from torchest.filters.square_root.rescaled import Estimate
-from torchest.linalg.jacobian import differentiation
-from torchest.linalg.timeline import Outputs, map_tensors, window
+from torchest.linalg.timeline import map_tensors, window
 from torchest.models.base import Model
 from torchest.models.continuous import as_linear
 from torchest.models.descriptor import DescriptorModel
@@ -146,17 +142,9 @@ def predict_measurements(
     model: NonlinearModel, y: Tensor, u: Tensor | None, options: FilterOptions
 ) -> tuple[NonlinearResult, Gaussian]:
     """The filter's result, and each y[k] given those before it, in gaps too."""
-    with differentiation():
-        forward = GaussianFilter.of(model, read_measurements(model, y, u, any_inputs=True), options)
-        result, (expected,) = forward.run(_predicting_step)
-    expected = blank(unpack_columns(forward.problem.layout, expected), result.failed)
+    problem, filter = options.prepare(model, y, u)
+    result, found = run_nonlinear(problem, filter, ["expected"])
+    expected = blank(unpack_columns(problem.layout, found["expected"]), result.failed)
     if model.v_mean is not None:
         expected = expected + follow(model.v_mean, expected).unsqueeze(-2)
     return result, Gaussian(expected, result.innovation.cov)
-
-
-def _predicting_step(
-    prediction: Moments, at: Moment, plant: Plant, how: Approximation
-) -> tuple[Moments, Outputs]:
-    following, found = kalman_step(prediction, at, plant, how)
-    return following, (*found.outputs(len(plant.x0)), found.sensors.value)

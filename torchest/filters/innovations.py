@@ -11,9 +11,9 @@ from torchest.filters.linear.kalman_filter import filter_solution
 from torchest.filters.linear.precision import as_gaussian, finalise, of_sensors
 from torchest.filters.linear.preparation import prepare
 from torchest.filters.linear.problem import LinearProblem
-from torchest.filters.nonlinear.gaussian_filter import filter_nonlinear
+from torchest.filters.linear.solution import Estimate
+from torchest.filters.nonlinear.driver import run_nonlinear
 from torchest.filters.nonlinear.options import DEFAULT_OPTIONS, FilterOptions
-from torchest.filters.square_root.rescaled import Estimate
 from torchest.linalg.timeline import window
 from torchest.models.base import Model
 from torchest.models.descriptor import DescriptorModel
@@ -36,7 +36,7 @@ def innovations_of(
 ) -> Innovations:
     """Exact, but for a nonlinear model, whose filter the options choose. Differentiable."""
     if isinstance(model, NonlinearModel):
-        result = filter_nonlinear(model, y, u, options)
+        result = run_nonlinear(*options.prepare(model, y, u))[0]
         assert result.log_likelihood is not None
         return Innovations(result.innovation, result.log_likelihood, result.failed)
     problem = linear_problem(model, y, u, caller)

@@ -7,11 +7,13 @@ import torch
 from torch import Tensor
 
 from torchest.display.batched import Batched
+from torchest.engine.matrix import Matrix
+from torchest.engine.program import evaluate
 from torchest.errors import InputError
+from torchest.filters.kalman import Affine, Moments, closed_loop, measurement_update
 from torchest.filters.linear.start import resolution
-from torchest.filters.updates import error_dynamics, measurement_update
 from torchest.linalg.layout import Layout
-from torchest.linalg.small import batch_first, batch_last, precise, product
+from torchest.linalg.small import batch_first, batch_last, precise
 from torchest.linalg.steady import solve_lyapunov, solve_riccati, spectral_radius
 from torchest.models.continuous import ContinuousModel, as_linear
 from torchest.models.linear import LinearModel
@@ -115,9 +117,15 @@ def steady_state(model: LinearModel | ContinuousModel) -> SteadyState:
 
 def _gains(P: Tensor, A: Tensor, C: Tensor, R: Tensor, GS: Tensor) -> tuple[Tensor, ...]:
     """The two gains and the filtered covariance."""
-    update, _ = measurement_update(batch_last(P), batch_last(C), batch_last(R), noise_free=is_singular(R))
-    _, K, _ = error_dynamics(update, batch_last(A), batch_last(C), batch_last(GS))
-    return tuple(map(batch_first, (product(update.U, update.W), product(K, update.W), update.cov)))
+    noise_free = P.dtype if is_singular(R) else None
+
+    def gains(P: Matrix, A: Matrix, C: Matrix, R: Matrix, GS: Matrix) -> tuple[Matrix, ...]:
+        x, y = P[:, 0], R[:, 0]  # The gains do not depend on these.
+        step = measurement_update(Moments(x, P), Affine(y, C, R), y, None, noise_free)
+        return step.U @ step.W, closed_loop(step, Affine(x, A, P, GS)).K @ step.W, step.P
+
+    found = evaluate(gains, *(batch_last(x[None]) for x in (P, A, C, R, GS)))
+    return tuple(batch_first(x)[0] for x in found)
 
 
 def _stabilising(A: Tensor, C: Tensor, GQG: Tensor, R: Tensor, GS: Tensor) -> Tensor:

@@ -46,7 +46,8 @@ class Layout:
             return matrices.contiguous().view(*tail[1:], 1, 1)
         if math.prod(matrices.shape[:-3]) > 1:
             matrices = matrices.expand(*self.group_shape, *tail)
-        return matrices.reshape(-1, *tail).permute(1, 2, 3, 0).contiguous().movedim(0, TIME)
+        packed = matrices.reshape(-1, *tail).permute(2, 3, 1, 0)
+        return packed.contiguous() if tail[0] == 1 else packed
 
     def unpack_matrices(self, matrices: Tensor) -> Tensor:
         """`(rows, cols, T, groups)` to `(*group_shape, T, rows, cols)`, or with no batch if shared."""

@@ -36,20 +36,12 @@ def symmetrize(a: Tensor) -> Tensor:
 
 def diagonal(a: Tensor) -> Tensor:
     """The diagonal as a column, `(size, 1, *batch)`."""
-    if torch.compiler.is_compiling():  # The compiler's own diagonal emits a FutureWarning.
-        return torch.stack([a[i, i : i + 1] for i in range(a.shape[0])])
     return a.diagonal(0, 0, 1).movedim(-1, 0).unsqueeze(1)
 
 
 def identity(size: int, like: Tensor) -> Tensor:
     eye = torch.eye(size, dtype=like.dtype, device=like.device)
     return eye.view(size, size, *[1] * (like.ndim - 2))
-
-
-def stacked(*parts: Tensor) -> Tensor:
-    """One below the other, with their columns and batch axes broadcast."""
-    rest = [max(sizes) for sizes in zip(*(part.shape[1:] for part in parts), strict=True)]
-    return torch.cat([part.expand(-1, *rest) for part in parts])
 
 
 def product(a: Tensor, b: Tensor) -> Tensor:
@@ -79,12 +71,8 @@ def _accumulate(base: Tensor | None, a: Tensor, b: Tensor, sign: int) -> Tensor:
     _, cols, *b_batch = b.shape
     a_count, b_count = math.prod(a_batch), math.prod(b_batch)
     small = rows * inner * cols <= _BLAS_VOLUME
-    if small and torch.compiler.is_compiling():
-        return _accumulate_elementwise(base, a, b, sign)
     if a_count == 1 and (small or b_count == 1 or cols == 1):
         result = torch.mm(a.reshape(rows, inner), b.reshape(inner, -1)).view(rows, cols, *b_batch)
-    elif not small and a.ndim == 3:
-        return _accumulate_by_blas(base, a, b, sign, max(a_count, b_count))
     elif not small or max(a_count, b_count) < _SMALL_BATCH:
         result = batch_last(batch_first(a) @ batch_first(b))
     elif b_count == 1:
@@ -95,14 +83,6 @@ def _accumulate(base: Tensor | None, a: Tensor, b: Tensor, sign: int) -> Tensor:
     if base is None:
         return result
     return result + base if sign > 0 else base - result
-
-
-def _accumulate_by_blas(base: Tensor | None, a: Tensor, b: Tensor, sign: int, batch: int) -> Tensor:
-    """With one batch axis."""
-    batch = batch if base is None else max(batch, base.shape[-1])
-    a, b = (x.permute(2, 0, 1).expand(batch, -1, -1) for x in (a, b))
-    total = torch.bmm(a, b) if base is None else torch.baddbmm(base.permute(2, 0, 1), a, b, alpha=sign)
-    return total.permute(1, 2, 0)
 
 
 def _accumulate_elementwise(base: Tensor | None, a: Tensor, b: Tensor, sign: int) -> Tensor:

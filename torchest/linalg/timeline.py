@@ -6,16 +6,12 @@ Functions here take a tensor or a nested tuple of them; other fields pass throug
 """
 
 import math
-from collections.abc import Callable, Iterator
-from functools import partial
-from itertools import repeat
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
-
-Outputs = tuple[Tensor, ...]
 
 TIME = 2
 # Matrices with more rows than this are multiplied by BLAS, which wants each in one piece.
@@ -27,7 +23,7 @@ def _maker(tree: tuple) -> Callable[[Any], tuple]:
     return getattr(type(tree), "_make", tuple)
 
 
-def map_tensors(function: Callable[[Tensor], Tensor], tree: Any) -> Any:
+def map_tensors(function: Callable[[Tensor], Any], tree: Any) -> Any:
     if isinstance(tree, Tensor):
         return function(tree)
     if isinstance(tree, tuple):
@@ -48,6 +44,13 @@ def tensors(tree: Any) -> Iterator[Tensor]:
 
 def needs_gradient(*trees: Any) -> bool:
     return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors(trees))
+
+
+def is_transformed() -> bool:
+    """Forward-mode derivatives, `torch.func` and `torch.compile` see only torch's own operations."""
+    if torch._C._are_functorch_transforms_active() or torch.autograd.forward_ad._current_level >= 0:
+        return True
+    return torch.compiler.is_compiling()
 
 
 def constant_from(tree: Any) -> int:
@@ -76,11 +79,7 @@ def stretch(values: Tensor, steps: int) -> Tensor:
     rows, cols, length, groups = values.shape
     if length >= steps:
         return values[:, :, :steps]
-    repeats = values[:, :, -1:].expand(rows, cols, steps - length, groups)
-    track = Track(steps, needs_gradient(values))
-    track.put(0, values)
-    track.put(length, repeats)
-    return track.result()
+    return joined([values, values[:, :, -1:].expand(rows, cols, steps - length, groups)])
 
 
 def reverse_time(tree: Any) -> Any:
@@ -90,18 +89,6 @@ def reverse_time(tree: Any) -> Any:
 def packed(tree: Any) -> Any:
     """With time and groups adjacent in memory, which is what work on all steps at once wants."""
     return map_tensors(Tensor.contiguous, tree)
-
-
-def each_step(tree: Any, steps: int, reverse: bool = False) -> Iterator[Any]:
-    """The `(rows, cols, groups)` values of a window, step by step."""
-    if isinstance(tree, tuple):
-        return map(_maker(tree), zip(*(each_step(branch, steps, reverse) for branch in tree), strict=True))
-    if not isinstance(tree, Tensor):
-        return repeat(tree, steps)
-    values = tree.unbind(TIME)
-    if len(values) == 1:
-        return repeat(values[0], steps)
-    return reversed(values) if reverse else iter(values)
 
 
 def spans(start: int, stop: int, length: int, reverse: bool = False) -> list[tuple[int, int]]:
@@ -142,94 +129,44 @@ def allocate(shape: tuple[int, ...], like: Tensor) -> Tensor:
     return like.new_empty(shape)
 
 
-def _memory_order(rows: int, by_series: bool, by_lane: bool = False) -> tuple[int, ...]:
-    """Axes, slowest first: each group's matrices or each series in one piece, or else each step."""
-    if by_lane:
-        return 3, 2, 0, 1
-    if by_series:
-        return 3, 1, 2, 0
-    return (2, 3, 0, 1) if rows > _LARGE_MATRIX else (2, 0, 1, 3)
+def _room(rows: int, cols: int, steps: int, groups: int, like: Tensor) -> Tensor:
+    """With each step in one piece, and within it each large matrix, or else each entry of all the groups."""
+    if min(rows, cols) > _LARGE_MATRIX:
+        return allocate((steps, groups, rows, cols), like).permute(2, 3, 0, 1)
+    return allocate((steps, rows, cols, groups), like).permute(1, 2, 0, 3)
 
 
-def _restore_axes(values: Tensor, order: tuple[int, ...]) -> Tensor:
-    return values.permute([order.index(axis) for axis in range(4)])
+def joined(pieces: Sequence[Tensor]) -> Tensor:
+    """One after the other in time, in new memory."""
+    rows, cols, _, groups = pieces[0].shape
+    if needs_gradient(*pieces) or is_transformed() or pieces[0].dtype is torch.bool:
+        return torch.cat([piece.permute(2, 0, 1, 3) for piece in pieces]).permute(1, 2, 0, 3)
+    room, start = _room(rows, cols, sum(piece.shape[TIME] for piece in pieces), groups, pieces[0]), 0
+    for piece in pieces:
+        room[:, :, start : (start := start + piece.shape[TIME])].copy_(piece)
+    return room
 
 
 class Track:
-    """Collects one output of a recursion, in any order.
+    """Collects a sequence, in pieces that come in any order.
 
-    It writes into one buffer. Where gradients are needed it keeps pieces and joins them at the end, because
-    autograd would copy the whole buffer for every write. With a `base`, the outputs are added to it.
+    It writes into one buffer. If it is `differentiable` it joins the pieces at the end, because autograd
+    would copy the whole buffer for every write.
     """
 
-    def __init__(
-        self,
-        steps: int,
-        differentiable: bool,
-        *,
-        by_series: bool = False,
-        by_lane: bool = False,
-        base: Tensor | None = None,
-    ) -> None:
-        self._steps = steps
-        self._order = partial(_memory_order, by_series=by_series, by_lane=by_lane)
-        self._base = base
+    def __init__(self, steps: int, differentiable: bool) -> None:
+        self._steps, self._differentiable = steps, differentiable
         self._pieces: dict[int, Tensor] = {}
-        self._buffer = None if differentiable else base
-        self.differentiable = differentiable
-        self.adds = self._buffer is not None
-
-    def reserve(self, start: int, shape: tuple[int, ...], like: Tensor) -> Tensor:
-        """Room in the buffer for values of this shape, to be filled, or added to if `adds` is set."""
-        rows, cols, length, groups = shape
-        if self._buffer is None:
-            full, order = (rows, cols, self._steps, groups), self._order(rows)
-            self._buffer = _restore_axes(allocate(tuple(full[axis] for axis in order), like), order)
-        return self._buffer.narrow(TIME, start, length)
+        self._buffer: Tensor | None = None
 
     def put(self, start: int, values: Tensor) -> None:
-        if self.differentiable:
+        rows, cols, length, groups = values.shape
+        if self._differentiable:
             self._pieces[start] = values
-        elif self.adds:
-            self.reserve(start, values.shape, values).add_(values)
-        else:
-            self.reserve(start, values.shape, values).copy_(values)
+            return
+        if self._buffer is None:
+            self._buffer = _room(rows, cols, self._steps, groups, values)
+        self._buffer[:, :, start : start + length].copy_(values)
 
-    def result(self, stop: int | None = None) -> Tensor:
-        if self._buffer is not None:
-            return self._buffer[:, :, :stop]
-        joined, *rest = (self._pieces[start] for start in sorted(self._pieces))
-        if rest:
-            order = self._order(len(joined))
-            pieces = [piece.permute(order) for piece in (joined, *rest)]
-            joined = _restore_axes(torch.cat(pieces, order.index(TIME)), order)
-        return joined if self._base is None else joined + self._base
-
-
-class Tracks:
-    """One `Track` for each output of a step; the first may be added to `base`."""
-
-    def __init__(
-        self,
-        steps: int,
-        differentiable: bool,
-        *,
-        by_series: bool = False,
-        by_lane: bool = False,
-        base: Tensor | None = None,
-    ) -> None:
-        self._new = lambda base: Track(steps, differentiable, by_series=by_series, by_lane=by_lane, base=base)
-        self._tracks = [self._new(base)]
-        self.differentiable = differentiable
-
-    def first(self, count: int) -> list[Track]:
-        while len(self._tracks) < count:
-            self._tracks.append(self._new(None))
-        return self._tracks
-
-    def put(self, start: int, outputs: tuple[Tensor, ...]) -> None:
-        for track, values in zip(self.first(len(outputs)), outputs, strict=True):
-            track.put(start, values)
-
-    def results(self, stop: int | None = None) -> tuple[Tensor, ...]:
-        return tuple(track.result(stop) for track in self._tracks)
+    def result(self) -> Tensor:
+        return joined([x for _, x in sorted(self._pieces.items())]) if self._buffer is None else self._buffer

@@ -1,16 +1,22 @@
 """Discretises a continuous-time model, by Van Loan's matrix exponential."""
 
+import math
 from dataclasses import dataclass
 from functools import partial
-from typing import ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchest.display.batched import Batched
+from torchest.engine import matrix
+from torchest.engine.protocol import Filter, Outputs
+from torchest.engine.run import run
 from torchest.errors import InputError
+from torchest.linalg.layout import Layout
 from torchest.linalg.small import precise
 from torchest.linalg.steady import spectral_radius
+from torchest.linalg.timeline import map_tensors, tensors
 from torchest.models.linear import LINEAR_AXES
 from torchest.models.validation.arrays import (
     ArrayLike,
@@ -130,7 +136,7 @@ def sample(
     # A log with a few distinct intervals needs only that many exponentials.
     repeats = lengths.ndim == 1 and not lengths.requires_grad
     distinct, position = lengths.unique(return_inverse=True) if repeats else (lengths, slice(None))
-    results = _exponential(at["A"], at["G"] @ at["Q"] @ at["G"].mT, at.get("B"), distinct[..., None, None])
+    results = _exponentials(rates_of(at["A"], at["G"], at["Q"], at.get("B")), distinct[..., None, None])
     for result in results:
         if not (finite := result.isfinite()).all():
             message = "exp(A dt) overflows: the system is unstable and dt too long. Check the unit of dt."
@@ -140,33 +146,62 @@ def sample(
     return wrap(F), wrap(noise), wrap(gain[0]) if gain else None
 
 
-def _exponential(A: Tensor, noise: Tensor, B: Tensor | None, dt: Tensor) -> list[Tensor]:
-    """Van Loan's blocks, summed as series over a short step, and doubled up to dt.
+class Rates(NamedTuple):
+    """A continuous model's matrices.
 
-    The block matrix itself holds exp(-A dt), which overflows for a fast mode and a long step.
+    `rate` is the norm that A has in the best choice of units for its states.
     """
-    size = A.shape[-1]
-    halvings = torch.log2(2 * _rate(A) * dt.detach()).ceil().clamp(min=0)
-    h = dt / 2**halvings
-    Ah, eye = A * h, torch.eye(size, dtype=A.dtype, device=A.device)
+
+    A: Any
+    GQG: Any
+    B: Any
+    rate: Any
+
+
+def rates_of(A: Tensor, G: Tensor, Q: Tensor, B: Tensor | None) -> Rates:
+    return Rates(A, G @ Q @ G.mT, B, spectral_radius(A.abs())[..., None, None])
+
+
+def exponential(rates: Rates, dt: matrix.Matrix, doublings: int) -> tuple[Any, ...]:
+    """The discrete A, Q and B, from Van Loan's blocks: summed as series over a short step, and doubled up to
+    dt.
+
+    The block matrix itself holds exp(-A dt), which overflows for a fast mode and a long step. There must be
+    enough `doublings` for `2 rate dt <= 2^doublings`.
+    """
+    A, noise, B, rate = rates
+    halvings = matrix.maximum((2 * rate * dt).apply("log2").apply("ceil"), 0).detach()
+    h = dt / dt.like(2).apply("pow", halvings)
+    Ah, eye = A * h, matrix.identity(A.rows, A)
     Q, integral = noise, eye
     # A chain of n integrators fills its corner of Q only at term 2n - 1.
-    for term in range(_TERMS + 2 * size, 1, -1):
+    for term in range(_TERMS + 2 * A.rows, 1, -1):
         spread = Ah @ Q
-        Q = noise + (spread + spread.mT) / term
-        integral = eye + Ah @ integral / term
+        Q = noise + (spread + spread.T) * (1 / term)
+        integral = eye + Ah @ integral * (1 / term)
     # F - I keeps the digits of a slow mode while a fast one forces many doublings.
     change, Q, integral = Ah @ integral, Q * h, integral * h
-    for doubling in range(int(halvings.max())):
+    for doubling in range(doublings):
         F, active = eye + change, halvings > doubling
-        Q = torch.where(active, F @ Q @ F.mT + Q, Q)
-        integral = torch.where(active, F @ integral + integral, integral)
-        change = torch.where(active, change @ change + 2 * change, change)
-    F = eye + change
-    results = [F, (Q + Q.mT) / 2]
-    return results if B is None else [*results, integral @ B]
+        Q = matrix.where(active, matrix.sandwich(F, Q) + Q, Q)
+        integral = matrix.where(active, F @ integral + integral, integral)
+        change = matrix.where(active, change @ change + 2 * change, change)
+    return eye + change, matrix.symmetric(Q), None if B is None else integral @ B
 
 
-def _rate(A: Tensor) -> Tensor:
-    """The norm that A has in the best choice of units for its states."""
-    return spectral_radius(A.abs())[..., None, None]
+@dataclass(frozen=True)
+class _Exponential(Filter):
+    doublings: int
+
+    def outputs(self, updated: Any, at: tuple[Rates, matrix.Matrix]) -> Outputs:
+        return dict(zip("AQB", exponential(*at, self.doublings), strict=True))
+
+
+def _exponentials(rates: Rates, dt: Tensor) -> list[Tensor]:
+    """For matrices `(..., T or 1, rows, cols)`. Each interval of each model is a group."""
+    layout = Layout.of([x.shape[:-2] for x in tensors((rates, dt))], [])
+    at = map_tensors(lambda x: layout.pack_matrices(x.unsqueeze(-3)), (rates, dt))
+    needed = float((2 * rates.rate * dt.detach()).max().clamp(1, torch.finfo(dt.dtype).max).log2())
+    wanted = "AQ" if rates.B is None else "AQB"
+    found = run(_Exponential(4 * math.ceil(needed / 4)), at, 1, wanted)
+    return [layout.unpack_covariances(found[name], 1).squeeze(-3) for name in wanted]

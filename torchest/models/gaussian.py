@@ -1,11 +1,14 @@
 """The type of every estimate."""
 
+import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
+import torch
 from torch import Tensor
 
 from torchest._compatibility import State
+from torchest.display.batched import Change
 from torchest.display.over_time import OverTime, first_series
 from torchest.display.text import WIDTH, describe, number
 from torchest.errors import InputError
@@ -61,7 +64,22 @@ class Gaussian(OverTime):
         super().__setstate__(state)
 
     def _fields(self) -> dict[str, Any]:
-        return {name: x for name, x in vars(self).items() if name[0] != "_"}
+        return {name: x for name, x in self._read().items() if name[0] != "_"}
+
+    def _read(self) -> dict[str, Any]:
+        """The attributes, once any that were left unread have been made."""
+        if "_unread" in vars(self):
+            vars(self).update(mean=self.mean, cov=self.cov)
+            del vars(self)["_unread"]
+        return vars(self)
+
+    def __getstate__(self) -> State:
+        self._read()
+        return super().__getstate__()
+
+    def _map(self, change: Change) -> Self:
+        self._read()
+        return super()._map(change)
 
     def _first_series(self) -> tuple[OverTime, str]:
         return first_series(self, tuple(self.mean.shape[:-2]))
@@ -90,6 +108,37 @@ class Gaussian(OverTime):
 
     def _rows(self) -> list[list[str]]:
         return [["mean", describe(self.mean)], ["std", describe(self.std)]]
+
+
+class _MadeWhenRead:
+    """An online step takes less time than making its two tensors would, so that waits until they are read."""
+
+    def __init__(self, name: str, place: int) -> None:
+        self.name, self.place = name, place
+
+    def __get__(self, estimate: Gaussian | None, owner: type) -> Any:
+        if estimate is None:
+            raise AttributeError(self.name)
+        attributes = estimate.__dict__
+        buffer, places = attributes["_unread"]
+        start, shape = places[self.place]
+        values = torch.frombuffer(buffer, dtype=torch.float64, count=math.prod(shape), offset=8 * start)
+        values = values if len(shape) == 1 else values.view(shape)
+        values = attributes[self.name] = values if places[0] is torch.float64 else values.to(places[0])
+        return values
+
+
+Gaussian.mean, Gaussian.cov = _MadeWhenRead("mean", 1), _MadeWhenRead("cov", 2)
+
+
+def unread(buffer: Any, places: tuple) -> Gaussian:
+    """From a buffer of float64.
+
+    `places` has the dtype, and the start and shape of the mean and of the covariance.
+    """
+    estimate = object.__new__(Gaussian)
+    estimate.__dict__["_unread"] = buffer, places
+    return estimate
 
 
 class Marginals(Gaussian):

@@ -1,20 +1,16 @@
-"""Runs the user's f, h and G across a batch, and says what to change if it cannot.
-
-The series are the last axis: x is `(n, 1, series)`, b `(r, 1, series)` or None, u `(q, 1, series or 1)` or
-None, and k `(1, 1, 1)`. x and b are contiguous.
-"""
+"""Tries the user's f, h and G, and says what to change if they cannot run across a batch."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchest.engine.functions import Function
 from torchest.errors import InputError
-from torchest.linalg.jacobian import over_batch, with_jacobians
 from torchest.linalg.layout import Shape
-from torchest.linalg.timeline import map_tensors
 from torchest.models.nonlinear import NonlinearModel
 
 _SIZED_BY = {
@@ -24,88 +20,66 @@ _SIZED_BY = {
 }
 
 
-@dataclass(frozen=True)
-class BatchedFunction:
-    """`reads_step`: it needs k as a Python number. `trainable`: it holds parameters that need gradients."""
-
-    name: str
-    function: Callable[..., Any]
-    shape: Shape
-    reads_step: bool = False
-    trainable: bool = False
-
-    def values(self, x: Tensor, b: Tensor | None, u: Tensor | None, k: Tensor) -> Tensor:
-        """`(rows, 1, series)`, or `(rows, cols, series)` for G."""
-        result = self._across(x[:, 0], None if b is None else b[:, 0], u, k)
-        return result if len(self.shape) == 2 else result.unsqueeze(1)
-
-    def linearized(self, x: Tensor, b: Tensor | None, u: Tensor | None, k: Tensor) -> tuple[Tensor, ...]:
-        """The value, its Jacobian by x and, if there is a bias, its Jacobian by b."""
-        points = (x[:, 0],) if b is None else (x[:, 0], b[:, 0])
-        value, *jacobians = with_jacobians(lambda x, b=None: self._across(x, b, u, k), *points)
-        return value.unsqueeze(1), *jacobians
-
-    def at_points(self, x: Tensor, b: Tensor | None, u: Tensor | None, k: Tensor) -> Tensor:
-        """At each column of x and b: `(rows, points, series)`, or `(rows, cols, points, series)` for G."""
-        _, points, series = x.shape
-        x, b, u = map_tensors(lambda part: part.expand(-1, points, series).flatten(1).unsqueeze(1), (x, b, u))
-        return self._across(x[:, 0], None if b is None else b[:, 0], u, k).unflatten(-1, (points, series))
-
-    def _across(self, x: Tensor, b: Tensor | None, u: Tensor | None, k: Tensor) -> Tensor:
-        series = x.shape[-1]
-        u = None if u is None else u[:, 0].expand(-1, series)
-        k = k[0, 0, 0] if self.reads_step else k[0, 0].expand(series)
-        return over_batch(self.one_series, x, b, u, k)
-
-    def one_series(self, x: Tensor, b: Tensor | None, u: Tensor | None, k: Tensor) -> Tensor:
-        result = self.function(x, k) if self.name == "G" else self.function(x, b, u, k)
-        if not isinstance(result, Tensor):
-            raise InputError(
-                f"{self.name} must return one tensor, but returned a {type(result).__name__}. "
-                "Join entries with torch.stack([...]), and use torch functions, not NumPy or math."
-            )
-        if result.dtype != x.dtype:
-            if result.dtype != torch.float64:
-                raise InputError(
-                    f"{self.name} must return {x.dtype}, the dtype of the data, but returned {result.dtype}. "
-                    "Make its constants with x.new_tensor(...), and do not convert its arguments."
-                )
-            result = result.to(x.dtype)
-        if result.shape == self.shape:
-            return result
-        if result.ndim < len(self.shape) and _long_axes(result.shape) == _long_axes(self.shape):
-            return result.reshape(self.shape)
+def _checked(
+    name: str, function: Callable[..., Any], shape: Shape, x: Tensor, *rest: Tensor | None
+) -> Tensor:
+    result = function(x, *rest)
+    if not isinstance(result, Tensor):
         raise InputError(
-            f"{self.name} must return shape {self.shape}, but returned {tuple(result.shape)} for x of shape "
-            f"{tuple(x.shape)}. It handles one step of one series, and returns {_SIZED_BY[self.name]}."
+            f"{name} must return one tensor, but returned a {type(result).__name__}. "
+            "Join entries with torch.stack([...]), and use torch functions, not NumPy or math."
         )
+    if result.dtype != x.dtype:
+        if result.dtype != torch.float64:
+            raise InputError(
+                f"{name} must return {x.dtype}, the dtype of the data, but returned {result.dtype}. "
+                "Make its constants with x.new_tensor(...), and do not convert its arguments."
+            )
+        result = result.to(x.dtype)
+    if result.shape == shape:
+        return result
+    if result.ndim < len(shape) and _long_axes(result.shape) == _long_axes(shape):
+        return result.reshape(shape)
+    raise InputError(
+        f"{name} must return shape {shape}, but returned {tuple(result.shape)} for x of shape "
+        f"{tuple(x.shape)}. It handles one step of one series, and returns {_SIZED_BY[name]}."
+    )
 
 
 def _long_axes(shape: Shape) -> list[int]:
     return [size for size in shape if size != 1]
 
 
-def batched_functions(
+def checked_functions(
     model: NonlinearModel, x: Tensor, b: Tensor | None, u: Tensor | None, k: Tensor
-) -> dict[str, BatchedFunction]:
-    """f, h and, if it is a function, G, each tried at the first series of these arguments."""
+) -> dict[str, Function]:
+    """f, h and, if it is a function, G.
+
+    Each is tried at the first series of these `(size, 1, time, groups)`.
+    """
     shapes = {"f": (model.states,), "h": (model.sensors,), "G": (model.states, model.noises)}
-    x, b, u = map_tensors(lambda part: part.detach()[..., :1], (x, b, u))
-    return {
-        name: _tried(BatchedFunction(name, function, shape), x, b, u, k)
-        for name, shape in shapes.items()
-        if callable(function := getattr(model, name))
+    first = {
+        name: own if own is None else own[:, 0, 0, 0].detach().clone()
+        for name, own in zip("xbuk", (x, b, u, k), strict=True)
     }
+    first["k"] = k[0, 0, 0, 0].clone()
+    functions = {}
+    for name, shape in shapes.items():
+        if callable(given := getattr(model, name)):
+            arguments = {own: first[own] for own in ("xk" if name == "G" else "xbuk")}
+            size = shape[0], model.noises if name == "G" else 1
+            function = Function(name, partial(_checked, name, given, shape), size, tuple(arguments.values()))
+            functions[name] = _vectorised(
+                replace(function, trainable=_call_once(function, arguments).requires_grad)
+            )
+    return functions
 
 
-def _tried(
-    function: BatchedFunction, x: Tensor, b: Tensor | None, u: Tensor | None, k: Tensor
-) -> BatchedFunction:
-    function = replace(function, trainable=_call_once(function, x, b, u, k).requires_grad)
-    x, b, u = map_tensors(lambda part: part.repeat(1, 1, 2), (x, b, u))
+def _vectorised(function: Function) -> Function:
+    pair = [x.view(-1, 1, 1, 1).repeat(1, 1, 1, 2) for x in function.example if x is not None]
     for candidate in (function, replace(function, reads_step=True)):
         try:
-            candidate.values(x, b, u, k)
+            candidate.evaluate((tuple(x is not None for x in function.example), 0), pair)
         except Exception as error:
             fault = error
         else:
@@ -118,14 +92,12 @@ def _tried(
     ) from fault
 
 
-def _call_once(function: BatchedFunction, x: Tensor, b: Tensor | None, u: Tensor | None, k: Tensor) -> Tensor:
-    given = {"x": x[:, 0, 0], "k": k[0, 0, 0]}
-    if function.name != "G":
-        given |= {name: part[:, 0, 0] for name, part in (("b", b), ("u", u)) if part is not None}
+def _call_once(function: Function, arguments: dict[str, Tensor | None]) -> Tensor:
+    given = {name: value for name, value in arguments.items() if value is not None}
     copies = {name: value.clone() for name, value in given.items()}
     versions = {name: copy._version for name, copy in copies.items()}
     try:
-        result = function.one_series(copies["x"], copies.get("b"), copies.get("u"), copies["k"])
+        result = function.one_series(*map(copies.get, arguments))
     except InputError:
         raise
     except Exception as error:
@@ -133,7 +105,8 @@ def _call_once(function: BatchedFunction, x: Tensor, b: Tensor | None, u: Tensor
             f"{name} of shape {tuple(value.shape)}" for name, value in given.items() if name != "k"
         )
         raise InputError(
-            f"{function.name} failed on {got}, in {x.dtype}, with {_brief(error)} {_cure(error, b, u)}"
+            f"{function.name} failed on {got}, in {given['x'].dtype}, with {_brief(error)} "
+            f"{_cure(error, given.get('b'), given.get('u'))}"
         ) from error
     for name, copy in copies.items():
         if copy._version != versions[name]:

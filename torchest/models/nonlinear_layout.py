@@ -1,17 +1,10 @@
 """Lays out a nonlinear model's data with the series last. Each has its own Jacobians and covariances."""
 
-from collections.abc import Iterator
-from typing import Any
-
 import torch
 from torch import Tensor
 
 from torchest.errors import InputError
 from torchest.linalg.layout import Layout
-from torchest.linalg.timeline import each_step, spans, window
-
-# Views of single steps are made this many steps at a time, as each takes more memory than its values.
-_VIEWS_AT_ONCE = 4096
 
 
 def pack_columns(layout: Layout, vectors: Tensor) -> Tensor:
@@ -35,9 +28,3 @@ def require_countable(steps: int, like: Tensor) -> None:
         raise InputError(
             f"{like.dtype} counts only {most} steps exactly, but there are {steps}. Use float64."
         )
-
-
-def steps_of(sequences: Any, steps: int) -> Iterator[Any]:
-    """The `(rows, cols, series)` values of a tuple of sequences, step by step."""
-    for start, stop in spans(0, steps, _VIEWS_AT_ONCE):
-        yield from each_step(window(sequences, start, stop), stop - start)

@@ -29,7 +29,7 @@ Keys
   algorithm.KEY=  the algorithm's options, such as lags
   data.path=      a file to use instead of simulating; data.y, data.u, data.time name columns
   runs= steps=    the size of the Monte Carlo study; seed= picks its runs
-  device=         auto, cpu, cuda, cuda:1 or mps; dtype= float64 or float32; compile= true or auto
+  device=         auto, cpu, cuda, cuda:1 or mps; dtype= float64 or float32; compile= true or false
   hydra.run.dir=  the results folder; add resume=true to finish an interrupted study in it
 
 Options

@@ -4,14 +4,11 @@ from collections.abc import Iterator
 from contextlib import ExitStack, chdir, contextmanager, suppress
 from dataclasses import fields
 
-import numpy as np
-
 import torchest as te
 from torchest import __version__
 from torchest.errors import InputError
 from torchest.io import DataConfig
 from torchest.runner.algorithms.method import Method
-from torchest.runner.compiling import repays_compiling
 from torchest.runner.config import keys
 from torchest.runner.config.catalog import Catalog
 from torchest.runner.config.effects import check_effects, partly_applied
@@ -93,21 +90,13 @@ def _run_simulated(
 
     ranks.leader(begin)
     shared = f", over {ranks.count} ranks" if ranks.count > 1 else ""
-    work = [
-        (m, plan.runs // ranks.count, s.scenario.steps, s.simulator.missing > 0)
-        for s in studies
-        for m in s.methods
-    ]
-    compiles = _compiles(plan, work, hardware)
-    terminal.say(
-        f"{plan.title}: {plan.runs:,} runs with seed {plan.seed}, {_how(hardware, compiles)}{shared}."
-    )
+    terminal.say(f"{plan.title}: {plan.runs:,} runs with seed {plan.seed}, {_how(hardware, plan)}{shared}.")
     terminal.say(f"Folder: {folder}")
     results: list[Result] = []
     try:
         for index, study in enumerate(studies):
             label = study.scenario.label or "Runs"
-            with _computing(compiles, place), terminal.progress(label, plan.runs) as bar:
+            with _computing(plan, place), terminal.progress(label, plan.runs) as bar:
                 results += run_study(study, index, checkpoints, ranks, bar.advance)
             if study.halvings:
                 terminal.say(f"Memory ran out, so the chunk was halved {study.halvings} time(s).")
@@ -130,11 +119,8 @@ def _run_recorded(plan: Plan, catalog: Catalog, hardware: Hardware, place: Place
     try:
         recording = Recording(plan, hardware, catalog, terminal)
         _check(plan, recording.methods, hardware, terminal)
-        y = recording.record.y
-        work = [(method, len(y), y.shape[1], bool(np.isnan(y).any())) for method in recording.methods]
-        compiles = _compiles(plan, work, hardware)
-        terminal.say(f"{plan.title}, {_how(hardware, compiles)}.")
-        with _computing(compiles, place):
+        terminal.say(f"{plan.title}, {_how(hardware, plan)}.")
+        with _computing(plan, place):
             results = recording.run(terminal)
     except BaseException:
         if is_new:
@@ -148,21 +134,17 @@ def _run_recorded(plan: Plan, catalog: Catalog, hardware: Hardware, place: Place
     return results
 
 
-def _compiles(plan: Plan, work: list[tuple[Method, int, int, bool]], hardware: Hardware) -> bool:
-    return repays_compiling(work, hardware) if plan.config["compile"] == "auto" else plan.config["compile"]
-
-
-def _how(hardware: Hardware, compiles: bool) -> str:
-    return f"{hardware}{', compiled' if compiles else ''}"
+def _how(hardware: Hardware, plan: Plan) -> str:
+    return f"{hardware}{', compiled' if plan.config['compile'] is True else ''}"
 
 
 @contextmanager
-def _computing(compiles: bool, place: Placement) -> Iterator[None]:
+def _computing(plan: Plan, place: Placement) -> Iterator[None]:
     with ExitStack() as stack:
         if place.chdir:
             stack.enter_context(chdir(place.folder))
-        if compiles:
-            stack.enter_context(te.compiled())
+        if plan.config["compile"] != "auto":
+            stack.enter_context(te.compiled(plan.config["compile"]))
         yield
 
 

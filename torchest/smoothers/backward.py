@@ -1,48 +1,58 @@
-"""The backward pass in r and N, which the state and noise smoothers share.
+"""The backward pass, which every linear smoother in covariance form uses (Qin and Dai, Theorem 2).
 
-A quantity whose filtered error has covariance D with the prediction error of x[k+1] gains D r[k+1] in its
-mean, and loses D N[k+1] D' of its covariance. No state covariance is inverted.
+r[k] sums what the innovations from step k on say about the error of the prediction of x[k], and N[k] is its
+covariance. A quantity whose filtered error has covariance D with the prediction error of x[k+1] gains D
+r[k+1] in its mean, and loses D N[k+1] D' of its covariance. No state covariance is inverted.
 """
 
-from collections.abc import Callable
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
-import torch
-from torch import Tensor
-
-from torchest.filters.linear.adjoint import as_lyapunov_map
-from torchest.filters.linear.forward import ForwardPass
-from torchest.linalg.covariance import CovarianceRecursion, run_covariances
-from torchest.linalg.recurrence import Step, run_linear
-from torchest.linalg.small import (
-    product,
-    subtract_product,
-    symmetrize,
-    transpose,
-)
-from torchest.linalg.timeline import Outputs
+from torchest.engine.matrix import Matrix, sandwich, zeros_like
+from torchest.engine.protocol import CovarianceMap, MeanMap, Outputs
+from torchest.filters.kalman import ClosedLoop, KalmanFilter, LinearInputs, Moments, Updated, closed_loop
+from torchest.filters.linear.rounding import shrinkage_of
 
 
-def reduce_covariance(cov: Tensor, D: Tensor, N: Tensor) -> Tensor:
-    return symmetrize(subtract_product(cov, product(D, N), transpose(D)))
+class Later(NamedTuple):
+    """What the later measurements say: r[k+1] and N[k+1]."""
+
+    r: Matrix
+    N: Matrix
+
+    def smoothed(self, name: str, mean: Matrix, cov: Matrix, D: Matrix) -> dict[str, Matrix]:
+        """From a quantity's filtered mean and covariance."""
+        cov = cov - sandwich(D, self.N)
+        return {name: mean + D @ self.r, f"{name}_cov": cov, f"{name}_variance": cov.diagonal()}
 
 
-def backward_covariances(
-    step: Callable[[Tensor, Any], tuple[Tensor, Outputs]], forward: ForwardPass, *extra: Any
-) -> Tensor:
-    """The output of `step(N, (system, update, *extra))` at every step."""
-    problem = forward.problem
-    at = (problem.system, forward.update, *extra)
-    recursion = CovarianceRecursion(step, as_lyapunov_map, is_lyapunov=True)
-    return run_covariances(recursion, torch.zeros_like(problem.start.cov), at, problem.steps, reverse=True)[
-        0
-    ][0]
+@dataclass(frozen=True)
+class Smoother(KalmanFilter):
+    """Of the state. A subclass smooths something else, with its own `smoothed`."""
 
+    def smoothed(self, later: Later, step: Updated, at: LinearInputs) -> Outputs:
+        D = (at.A @ step.P).T
+        D = D if at.GS is None else D - step.U @ (at.GS @ step.W.T).T
+        found = later.smoothed("smoothed", step.x, step.P, D)
+        return {**found, "shrinkage": shrinkage_of(step.P.diagonal(), found["smoothed_variance"], at.floor)}
 
-def backward_means(
-    step: Step, forward: ForwardPass, z: Tensor, *extra: Any, add_to: Tensor | None = None
-) -> Tensor:
-    """The output of `step(r, z, (system, update, *extra))` at every step of z."""
-    system = forward.problem.system
-    at = (system, forward.update, *extra)
-    return run_linear(step, z.new_zeros(len(system.A), 1, 1, 1), z, at, reverse=True, add_to=add_to)[0]
+    def loop(self, step: Updated, at: LinearInputs) -> ClosedLoop:
+        return closed_loop(step, self.propagate(step, at))
+
+    def weight(self, later: Later, step: Updated, at: LinearInputs) -> Matrix:
+        """What the smoothed estimates give to this step's measurement: the smoothed v is R times this,
+        without S.
+        """
+        return step.W.T @ (step.z - self.loop(step, at).K.T @ later.r)
+
+    def init_backward(self, state: Moments, at: LinearInputs) -> Later:
+        return Later(zeros_like(state.x), zeros_like(state.P))
+
+    def backward(self, later: Later, updated: Updated, at: LinearInputs) -> tuple[Later, Outputs]:
+        L, _, H = self.loop(updated, at)
+        r = at.A.T @ later.r + at.C.T @ self.weight(later, updated, at)
+        return Later(r, sandwich(L.T, later.N) + H.T @ H), {"N": later.N, **self.smoothed(later, updated, at)}
+
+    def maps(self, updated: Updated, later: Later, at: LinearInputs) -> tuple[Any, Any]:
+        L = self.loop(updated, at).L
+        return super().maps(updated, later, at)[0], (MeanMap(L.T), CovarianceMap(L.T))

@@ -1,30 +1,30 @@
 """Finds the readings that all the others contradict, by their deletion residuals (de Jong 1989)."""
 
 import math
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchest.engine.matrix import Matrix, vstack
+from torchest.engine.protocol import Outputs
 from torchest.errors import silently, warn
 from torchest.filters.failures import name_series
 from torchest.filters.gate import GATE, distance_of, without
 from torchest.filters.innovations import linear_problem
-from torchest.filters.linear.adjoint import step_back, step_back_covariance
-from torchest.filters.linear.forward import ForwardPass, Means
+from torchest.filters.kalman import LinearInputs, Updated
+from torchest.filters.linear.forward import FilterPass, filter_pass
 from torchest.filters.linear.kalman_filter import filter_solution
-from torchest.filters.linear.likelihood import squared_innovations_of
-from torchest.filters.linear.precision import Checked
 from torchest.filters.linear.problem import LinearProblem
 from torchest.filters.nonlinear.gate import gate_nonlinear
 from torchest.filters.nonlinear.options import DEFAULT_OPTIONS, FilterOptions
-from torchest.filters.updates import error_dynamics
-from torchest.linalg.small import add_product, diagonal, product, stacked, subtract_product, transpose
-from torchest.linalg.timeline import TIME, Outputs, add_to_head, stretch
+from torchest.linalg.small import diagonal, product
+from torchest.linalg.timeline import TIME, add_to_head, stretch
 from torchest.models.base import Model
 from torchest.models.nonlinear import NonlinearModel
 from torchest.models.validation.arrays import ArrayLike, follow
-from torchest.smoothers.backward import backward_covariances, backward_means
+from torchest.smoothers.backward import Later, Smoother
 
 # After the first number of rounds no reading comes back, which ends any cycle.
 _FREE_ROUNDS, _MOST_ROUNDS = 20, 40
@@ -56,12 +56,11 @@ def find_outliers(
     marks = torch.zeros_like(measured) if earlier is None else earlier
     for turn in range(_MOST_ROUNDS):
         with silently():
-            checked = Checked(linear_problem(model, without(y, marks), u, caller), predictions=True)
-        size = _distances(checked.forward, y, marks)
+            problem = linear_problem(model, without(y, marks), u, caller)
+            forward = filter_pass(problem, ["residuals"], ["residuals_variance"], filter=DeletionResiduals())
+        size = _distances(forward, y, marks)
         beyond = size > _threshold(size, measured, rescale)
-        beyond = (
-            beyond | _explains_the_scatter(size, measured & ~marks, checked.forward) if rescale else beyond
-        )
+        beyond = beyond | _explains_the_scatter(size, measured & ~marks, forward) if rescale else beyond
         # An outlier biases the estimate and so its neighbours' residuals. The largest are removed first.
         others = size.masked_fill(marks, 0)
         nearby = pad(others.amax(-1), (1, 1)).unfold(-1, 3, 1).amax(-1, keepdim=True)
@@ -70,17 +69,17 @@ def find_outliers(
         if torch.equal(marks, before.expand_as(marks)):
             break
     if not rescale:
-        warn_if_rounded(checked, "The outliers")
+        warn_if_rounded(forward, "The outliers")
     return marks
 
 
-def warn_if_rounded(checked: Checked, what: str) -> None:
+def warn_if_rounded(forward: FilterPass, what: str) -> None:
     """Warns where the covariance form is ill-conditioned and the square-root form's likelihood differs."""
-    problem: LinearProblem = checked.forward.problem
-    if not checked.solution([]).ill_conditioned.any():
+    problem: LinearProblem = forward.problem
+    if not forward.solution().ill_conditioned.any():
         return
     square_root_form = filter_solution(problem, False).log_likelihood
-    spoilt = square_root_form.isfinite() & ~((checked.log_likelihood - square_root_form).abs() < 0.1)
+    spoilt = square_root_form.isfinite() & ~((forward.log_likelihood - square_root_form).abs() < 0.1)
     if spoilt.any():
         warn(
             f"{name_series(problem.layout.unpack_numbers(spoilt))} lost digits to rounding. {what} found "
@@ -108,31 +107,25 @@ def _threshold(size: Tensor, measured: Tensor, rescale: bool) -> Tensor | float:
     return (scale * even_odds.clamp(_LEAST_THRESHOLD, GATE)).unsqueeze(-1)
 
 
-def _explains_the_scatter(size: Tensor, used: Tensor, forward: ForwardPass) -> Tensor:
+def _explains_the_scatter(size: Tensor, used: Tensor, forward: FilterPass) -> Tensor:
     """In a short record no residual can be four fitted deviations. This is the test with the scale free."""
-    squared_innovations = follow(
-        forward.problem.layout.unpack_numbers(squared_innovations_of(forward)), size
-    )[..., None, None]
+    squared_innovations = follow(forward.problem.layout.unpack_numbers(forward.squared_innovations), size)[
+        ..., None, None
+    ]
     freedom = used.sum((-2, -1), keepdim=True) - len(forward.problem.system.A) - 1
     least = -squared_innovations * (-(GATE**2) / freedom.to(size)).expm1()
     return used & (freedom >= _LEAST_FREEDOM) & (size.square() > least) & (size > _LEAST_THRESHOLD)
 
 
-def _distances(forward: ForwardPass, y: Tensor, blanked: Tensor) -> Tensor:
+def _distances(forward: FilterPass, y: Tensor, blanked: Tensor) -> Tensor:
     """Of each reading from its estimate by all the other readings that were used, in standard deviations."""
-    problem, covs = forward.problem, forward.prediction_covs
-    sensors = len(problem.system.C)
-
-    def residuals(means: Means) -> Tensor:
-        """Rows for the readings that were used, then for those that were not, taken to be zero."""
-        found = backward_means(_residual_step, forward, means.z, *covs)
-        found[sensors:] += means.predictions[1]
-        return found
-
-    residual = residuals(forward.means)
-    variance = stretch(backward_covariances(_variance_step, forward, *covs), problem.steps)
+    problem, sensors = forward.problem, len(forward.problem.system.C)
+    residual, variance = (
+        forward.found["residuals"],
+        stretch(forward.found["residuals_variance"], problem.steps),
+    )
     if forward.sensitivity is not None and (posterior := forward.posterior) is not None:
-        sensitivity = residuals(forward.sensitivity)
+        sensitivity = forward.sensitivity["residuals"]
         add_to_head(residual, product(sensitivity, posterior.mean))
         extra, unknown = posterior.variance_of(sensitivity)
         extra, head = diagonal(extra), variance[:, :, : sensitivity.shape[TIME]]
@@ -145,26 +138,25 @@ def _distances(forward: ForwardPass, y: Tensor, blanked: Tensor) -> Tensor:
     return torch.where(blanked, distance_of(unused + y, std[1]), distance_of(used, std[0]))
 
 
-def _residual_step(r: Tensor, z: Tensor, at: tuple) -> tuple[Tensor, Outputs]:
-    system, update, P, F = at
-    earlier, weight = step_back(r, z, system, update)
-    expected = add_product(product(F, weight), system.C, product(P, product(transpose(system.A), r)))
-    if system.GS is not None:
-        expected = add_product(expected, transpose(system.GS), r)
-    return earlier, (stacked(weight, -expected),)
+@dataclass(frozen=True)
+class DeletionResiduals(Smoother):
+    """Rows for the readings that were used, and then for those that were not, which are taken to be zero."""
+
+    def smoothed(self, later: Later, step: Updated, at: LinearInputs) -> Outputs:
+        weight, gain = self.weight(later, step, at), (self.loop(step, at).K @ step.W).T
+        # The covariance of the innovation with the next prediction's error.
+        cross = at.C @ (at.A @ step.prior.P).T - step.F @ gain
+        cross = cross if at.GS is None else cross + at.GS.T
+        gain_on_z = step.F @ step.W.T
+        of_weight = step.W.square().sum(0).T + variances_of(gain, later.N)
+        explained = gain_on_z.square().sum(1) + variances_of(cross, later.N)
+        return {
+            "residuals": vstack(weight, step.innovation - gain_on_z @ step.z - cross @ later.r),
+            "residuals_variance": vstack(of_weight, step.F.diagonal() - explained),
+            "weight_variance": of_weight,
+        }
 
 
-def _variance_step(N: Tensor, at: tuple) -> tuple[Tensor, Outputs]:
-    system, update, P, F = at
-    gain = transpose(product(error_dynamics(update, system.A, system.C, system.GS)[1], update.W))
-    # The covariance of the innovation with the next prediction's error.
-    cross = subtract_product(product(product(system.C, P), transpose(system.A)), F, gain)
-    cross = cross if system.GS is None else cross + transpose(system.GS)
-    of_weight = transpose(update.W).square().sum(1, keepdim=True) + spread_under(N, gain)
-    explained = product(F, transpose(update.W)).square().sum(1, keepdim=True) + spread_under(N, cross)
-    return step_back_covariance(N, at), (stacked(of_weight, diagonal(F) - explained),)
-
-
-def spread_under(cov: Tensor, rows: Tensor) -> Tensor:
+def variances_of(rows: Matrix, cov: Matrix) -> Matrix:
     """The diagonal of `rows cov rows'`, as a column."""
-    return (product(rows, cov) * rows).sum(1, keepdim=True)
+    return ((rows @ cov) * rows).sum(1)

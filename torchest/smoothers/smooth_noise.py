@@ -16,13 +16,12 @@ from torchest.filters.linear.precision import (
     of_sensors,
 )
 from torchest.filters.linear.problem import LinearProblem
-from torchest.filters.square_root.record import Solution
-from torchest.filters.square_root.rescaled import Estimate
+from torchest.filters.linear.solution import Estimate, Solution
 from torchest.models.base import Model
 from torchest.models.gaussian import Gaussian
 from torchest.models.validation.arrays import ArrayLike, whole_number
 from torchest.models.validation.labels import labelled
-from torchest.smoothers.readout import noise_readout, smooth_readout
+from torchest.smoothers.readout import noise_readout, smooth_noise_with_lag, smooth_readout
 from torchest.smoothers.square_root import follow_noise_square_root, smooth_square_root
 
 
@@ -86,7 +85,9 @@ def smooth_noise(model: Model, y: ArrayLike, u: ArrayLike = None, *, lag: int | 
     lag = None if lag is None or lag >= problem.steps - 1 else lag
 
     def covariance_form(problem: LinearProblem) -> Solution:
-        return smooth_readout(problem, noise_readout(problem), lag=lag, is_noise=True)
+        if lag is None:
+            return smooth_readout(problem, noise_readout(problem), is_noise=True)
+        return smooth_noise_with_lag(problem, lag)
 
     def square_root_form(problem: LinearProblem) -> Solution:
         if lag is None:

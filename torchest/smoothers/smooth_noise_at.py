@@ -5,20 +5,18 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from torchest.engine.recursions import run_system
 from torchest.errors import InputError
 from torchest.filters.innovations import linear_problem
 from torchest.filters.linear.diffuse import add_diffuse_part
-from torchest.filters.linear.forward import Means
-from torchest.filters.linear.problem import LinearProblem, LinearSystem
-from torchest.filters.square_root.record import Solution
-from torchest.filters.updates import Update, error_dynamics
-from torchest.linalg.recurrence import run_linear
+from torchest.filters.linear.problem import LinearProblem
+from torchest.filters.linear.solution import Solution
 from torchest.linalg.small import product, transpose
-from torchest.linalg.timeline import TIME, Outputs, stretch, totals_so_far, window
+from torchest.linalg.timeline import TIME, stretch, totals_so_far, window
 from torchest.models.base import Model
 from torchest.models.validation.arrays import ArrayLike, whole_number
 from torchest.models.validation.labels import labelled
-from torchest.smoothers.readout import ReadoutPass, filtered_readout, noise_readout
+from torchest.smoothers.readout import filtered_noise, noise_readout, noise_solution
 from torchest.smoothers.smooth_noise import NoiseResult, solve_for_noise
 from torchest.smoothers.square_root import follow_noise_square_root
 
@@ -68,31 +66,23 @@ def smooth_noise_at(model: Model, y: ArrayLike, u: ArrayLike = None, *, step: in
 
 
 def _covariance_form(problem: LinearProblem, step: int) -> Solution:
-    run = ReadoutPass(problem, noise_readout(problem))
-    forward = run.forward
-    gains, cov, D = filtered_readout(run.at(step, step + 1))
-    if later := problem.steps - step - 1:
-        at = window((problem.system, forward.update), step + 1, problem.steps)
-        nothing = D.new_zeros(()).expand(1, len(D), later, problem.groups)
-        gains = torch.cat(
-            [gains, transpose(run_linear(_carry_covariance, transpose(D), nothing, at)[0])], TIME
-        )
-        cov = cov - totals_so_far(product(gains[:, :, 1:], transpose(gains[:, :, 1:])))
+    """The fixed-point smoother (Qin and Dai, Theorem 1)."""
+    result, later = filtered_noise(problem), problem.steps - step - 1
+    cov, D, terms = (window(result.found[name], step, step + 1) for name in ("0_cov", "0_D", "0_terms"))
+    L, H = (window(result.found[name], step + 1, problem.steps + 1) for name in "LH")
+    # The covariance of each later z with the fixed noise follows the paper's (3.3), transposed.
+    no_signal = D.new_zeros(()).expand(D.shape[1], len(D), later + 1, problem.groups)
+    gains = transpose(run_system(L, None, H, None, no_signal, transpose(D)))[:, :, :later]
+    cov = cov - totals_so_far(product(gains, transpose(gains))) if later else cov.clone()
 
-    def estimate(means: Means) -> Tensor:
-        correction = product(gains[:, :, : means.z.shape[TIME] - step], means.z[:, :, step:]).cumsum(TIME)
-        return run.with_prediction(correction, means, slice(step, step + 1))
+    def estimate(found: dict[str, Tensor]) -> Tensor:
+        z = found["z"][:, :, step + 1 :]
+        terms = [product(gains[:, :, : z.shape[TIME]], z)] if z.shape[TIME] else []
+        return torch.cat([found["0"][:, :, step : step + 1], *terms], TIME).cumsum(TIME)
 
-    mean = estimate(forward.means)
-    if forward.sensitivity is not None and step < forward.sensitivity.z.shape[TIME]:
-        sensitivity = stretch(estimate(forward.sensitivity), later + 1)
-        posterior = window(forward.running_posterior, step + 1, problem.steps + 1)
+    mean = estimate(result.found)
+    if result.sensitivity is not None and step < result.sensitivity["z"].shape[TIME]:
+        sensitivity = stretch(estimate(result.sensitivity), later + 1)
+        posterior = window(result.running_posterior, step + 1, problem.steps + 1)
         mean, cov = add_diffuse_part(mean, cov, sensitivity, posterior, is_noise=True)
-    return run.solution(mean, cov, running=True, step=step)
-
-
-def _carry_covariance(Dt: Tensor, _: Tensor, at: tuple[LinearSystem, Update]) -> tuple[Tensor, Outputs]:
-    """The paper's (3.3), transposed. Records the covariance of z with the fixed noise."""
-    system, update = at
-    closed_loop, _, H = error_dynamics(update, system.A, system.C, system.GS)
-    return product(closed_loop, Dt), (product(H, Dt),)
+    return noise_solution(result, mean, cov, terms)

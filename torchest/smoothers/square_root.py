@@ -8,8 +8,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchest.filters.linear.problem import LinearProblem
+from torchest.filters.linear.solution import Solution
 from torchest.filters.square_root.coordinates import Change, Columns, Resolved
-from torchest.filters.square_root.record import FilterStep, Solution, SquareRootRun
+from torchest.filters.square_root.record import FilterStep, SquareRootRun
 from torchest.filters.square_root.rescaled import Collector
 from torchest.linalg.timeline import spans
 

@@ -5,16 +5,15 @@ from functools import partial
 
 from torchest.filters.descriptor.preparation import reduce_descriptor
 from torchest.filters.descriptor.reduced import Reduced, problem_of, with_known_part
-from torchest.filters.linear.adjoint import without_tape
 from torchest.filters.linear.precision import best_solution
 from torchest.filters.linear.preparation import prepare
 from torchest.filters.linear.problem import LinearProblem
-from torchest.filters.square_root.record import Solution
+from torchest.filters.linear.solution import Solution
 from torchest.models.base import Model
 from torchest.models.descriptor import DescriptorModel
 from torchest.models.validation.arrays import ArrayLike
 from torchest.models.validation.measurements import read_measurements
-from torchest.smoothers.linear import smooth_covariance_form, smooth_variances
+from torchest.smoothers.linear import smooth_covariance_form
 from torchest.smoothers.readout import smooth_readout
 from torchest.smoothers.square_root import smooth_square_root
 
@@ -40,15 +39,14 @@ class StateProblem:
             square_root_form = partial(smooth_square_root, full_cov=full_cov)
             return best_solution(
                 problem,
-                without_tape(smooth_covariance_form),
+                partial(smooth_covariance_form, full_cov=full_cov),
                 square_root_form,
                 [len(problem.system.A)],
                 full_cov,
-                smooth_variances,
             )
         solution = best_solution(
             problem,
-            without_tape(lambda part: smooth_readout(part, part.readouts[0])),
+            lambda part: smooth_readout(part, part.readouts[0]),
             lambda part: smooth_square_root(part, part.readouts[:1], full_cov),
             [len(problem.readouts[0])],
             full_cov,

@@ -19,7 +19,6 @@ from tests.filters.nonlinear.reference import (
     vector_f,
     vector_model,
 )
-from torchest.linalg import jacobian
 
 both = pytest.mark.parametrize("estimator", [te.extended_kalman_filter, te.separate_bias_filter])
 CONSTANT_BIAS = [te.extended_kalman_filter, partial(te.separate_bias_filter, fading=False)]
@@ -27,12 +26,6 @@ CONSTANT_BIAS = [te.extended_kalman_filter, partial(te.separate_bias_filter, fad
 
 def same_state(x, b, u, k):
     return x
-
-
-@pytest.fixture
-def replayed(monkeypatch):
-    """Record f and h however short the data, as is otherwise done for long ones."""
-    monkeypatch.setattr(jacobian, "_BREAK_EVEN_CALLS", 0)
 
 
 def walk(**changes):
@@ -88,7 +81,7 @@ def test_a_model_without_a_bias_never_fades():
 
 
 @both
-def test_step_k_uses_k_and_the_kth_input(estimator, replayed):
+def test_step_k_uses_k_and_the_kth_input(estimator):
     gains = torch.tensor([1, 2, 0.5, 3], dtype=torch.float64)
     y, u, listed = [1, 3, 0, 4], [0, 1, 0, 0], gains.tolist()
     expected = te.kalman_filter(te.LinearModel(A=te.PerStep(gains), B=1, C=1, Q=1, R=1, P0=1), y, u).filtered
@@ -101,7 +94,7 @@ def test_step_k_uses_k_and_the_kth_input(estimator, replayed):
         assert_same([state.mean, state.cov], [expected.mean, expected.cov])
 
 
-def test_functions_of_k_keep_the_precision_of_the_data(replayed):
+def test_functions_of_k_keep_the_precision_of_the_data():
     for h in (lambda x, b, u, k: x + torch.cos(1.2 * k), lambda x, b, u, k: x + math.cos(1.2 * k)):
         result = te.extended_kalman_filter(walk(h=h, Q=0, P0=0), np.zeros(20))
         assert_same([result.innovation.mean[:, 0]], [-np.cos(1.2 * np.arange(20))], 1e-14)
@@ -202,7 +195,7 @@ def test_gradients_pass_through_gaps_and_jacobians(estimator):
     )
 
 
-def test_a_network_inside_f_can_be_trained(replayed):
+def test_a_network_inside_f_can_be_trained():
     layer = torch.nn.Linear(1, 1, dtype=torch.float64)
     model, y = walk(f=lambda x, b, u, k: layer(x)), [1.0, 2.0, 3.0]
     te.extended_kalman_filter(model, y).state.mean.sum().backward()
@@ -223,20 +216,7 @@ def test_inference_mode_changes_nothing(estimator):
         assert_same(fields(estimator(vector_model(), y.clone(), u.clone())), expected)
 
 
-def test_replayed_functions_give_the_same_results(request):
-    def results():
-        y, u = vector_data(steps=12, runs=3, missing=0.2)
-        u = u * torch.tensor([1, 2, 3])[:, None, None]
-        return [y, *fields(te.separate_bias_filter(vector_model(), y, u))]
-
-    expected = results()
-    request.getfixturevalue("replayed")
-    actual = results()
-    assert not any(values.is_inference() for values in actual)
-    assert_same(actual, expected, 1e-13)
-
-
-def test_constants_that_change_between_calls_are_seen(replayed):
+def test_constants_that_change_between_calls_are_seen():
     gain = [0.5]
     model = walk(f=lambda x, b, u, k: gain[0] * x, x0=1, P0=0, Q=0)
     assert te.extended_kalman_filter(model, [0, 0]).state.mean[1] == 0.5
@@ -258,17 +238,14 @@ class Watcher(TorchDispatchMode):
         return result
 
 
-@pytest.mark.parametrize(
-    ("estimator", "replay"),
-    [(te.extended_kalman_filter, False), (te.separate_bias_filter, False), (te.separate_bias_filter, True)],
-)
-def test_no_host_read_per_step_and_no_tensor_on_the_default_device(estimator, replay, request):
+@both
+def test_no_host_read_per_step_and_no_tensor_on_the_default_device(estimator):
     y, u = vector_data(steps=5, runs=2, missing=0.3)
-    if replay:
-        request.getfixturevalue("replayed")
+    with te.compiled(False):
+        estimator(vector_model(), y, u)
     reads = []
     for steps in (3, 5):
-        with torch.device("meta"), Watcher() as watcher:
+        with te.compiled(False), torch.device("meta"), Watcher() as watcher:
             estimator(vector_model(), y[:, :steps], u[:steps])
         assert watcher.strays == 0
         reads.append(watcher.reads)
@@ -276,7 +253,7 @@ def test_no_host_read_per_step_and_no_tensor_on_the_default_device(estimator, re
 
 
 def test_a_function_that_branches_on_k_is_not_compiled():
-    with te.compiled(), pytest.warns(te.EstimationWarning, match="f uses k as a Python number"):
+    with te.compiled(), pytest.warns(te.EstimationWarning, match="it uses k as a Python number"):
         te.extended_kalman_filter(walk(f=lambda x, b, u, k: x if k < 1 else -x), [1.0, 2.0, 3.0])
 
 

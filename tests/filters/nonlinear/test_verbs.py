@@ -10,6 +10,7 @@ import torch
 import torchest as te
 from tests.filters.nonlinear.reference import as_nonlinear, paper_model, textbook, vector_data, vector_model
 from tests.referee import Dense, assert_close, assert_gaussian, random_case
+from torchest.engine.routes import watched
 
 METHODS = ["extended", "unscented"]
 FILTERS = {"extended": te.extended_kalman_filter, "unscented": te.unscented_kalman_filter}
@@ -150,11 +151,11 @@ def test_a_batch_is_a_loop_and_a_failure_stays_in_its_series():
 def test_the_steps_compile():
     model, y = bearings(1), te.simulate(bearings(1), 9, runs=5, seed=0).y
     y[0, 3, 1] = math.nan
-    with te.compiled():  # A step that cannot be traced would warn.
+    with te.compiled(), watched() as taken:  # A step that cannot be traced would warn.
         found, online = te.smooth(model, y), te.OnlineFilter(model, method="unscented")
         for k in range(9):
             last = online.step(y[:, k])
-    assert all(online._stream.loops.values()) and len(online._stream.loops) == 1
+    assert set(taken) == {"unrolled"}
     assert_gaussian(found.state, te.smooth(model, y).state)
     assert_gaussian(te.unscented_kalman_filter(model, y).state, last, at=np.s_[:, -1])
 

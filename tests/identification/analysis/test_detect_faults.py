@@ -5,9 +5,8 @@ import torch
 from numpy.testing import assert_allclose
 
 import torchest as te
-from torchest.filters.linear.forward import forward_pass
 from torchest.filters.linear.preparation import prepare
-from torchest.identification.analysis.faults.signatures import Signatures
+from torchest.identification.analysis.faults.signatures import Signatures, pass_for_signatures
 
 LEVEL = te.LinearModel(A=1, C=1, Q=0.1, R=1)
 TRACK = te.LinearModel(A=[[1, 0.5], [0, 1]], C=[[1, 0], [1, 0], [0, 1]], Q=[1e-3, 1e-3], R=[1, 1, 0.5])
@@ -34,7 +33,7 @@ def test_every_score_is_the_gradient_of_the_likelihood(P0):
     low, middle, high = te.kalman_filter(
         model, torch.stack([y - shifts, y + 0 * shifts, y + shifts])
     ).log_likelihood
-    signatures = Signatures(forward_pass(prepare(model, y, None, "")))
+    signatures = Signatures(pass_for_signatures(prepare(model, y, None, "")))
     scores = signatures.scores(signatures.beyond_start(signatures.innovations))
     assert_allclose(scores.flatten(), (low - high) / 2, atol=1e-9)
     assert_allclose(signatures.information.flatten(), 2 * middle - low - high, atol=1e-9)

@@ -11,23 +11,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchest.filters.linear.diffuse import add_diffuse_part
-from torchest.filters.linear.precision import Checked, Solved, best_solution, finalise, shrinkage_of
+from torchest.filters.linear.forward import filter_pass
+from torchest.filters.linear.precision import Solved, best_solution, finalise
 from torchest.filters.linear.preparation import at_operating_point
 from torchest.filters.linear.problem import LinearProblem, lay_out
-from torchest.filters.linear.rounding import LEAST_SHARE, readout_floor, spread_of
-from torchest.filters.square_root.record import Solution, SquareRootRun
+from torchest.filters.linear.readout import Readout, ReadoutFilter
+from torchest.filters.linear.solution import Solution
+from torchest.filters.square_root.record import SquareRootRun
 from torchest.linalg.pencil import clean_product, eye_like
-from torchest.linalg.small import (
-    add_product,
-    diagonal,
-    product,
-    sandwich,
-    subtract_product,
-    symmetrize,
-    transpose,
-)
-from torchest.linalg.timeline import TIME, constant_from, window
 from torchest.models.linear import Prior
 from torchest.models.validation.matrices import hold_last, multiply
 from torchest.models.validation.measurements import Measurements, matrix_like
@@ -109,47 +100,16 @@ def with_known_part(reduced: Reduced, problem: LinearProblem, solution: Solution
 
 
 def _filter_covariance_form(problem: LinearProblem) -> Solution:
-    checked, states = Checked(problem, predictions=True), len(problem.system.A)
-    forward, estimates, shrinkage = checked.forward, [], problem.signal.new_ones(())
-    shared = (
-        problem.system.C,
-        problem.loading.feedthrough,
-        problem.loading.cov,
-        forward.prediction_covs[0],
-        *forward.update[1:],
+    readouts = [Readout.of(problem, matrix) for matrix in problem.readouts]
+    names = [str(place) for place in range(len(readouts))]
+    others, more = [*(f"{name}_cov" for name in names), "shrinkage"], (problem.loading, *readouts)
+    result = filter_pass(
+        problem, [*names, "predicted", "innovation"], others, filter=ReadoutFilter(), more=more
     )
-    for readout in problem.readouts:
-        at = (readout[:, :states], readout[:, states:], *shared)
-        L, M, C, N, noise_cov, P, U, W = window(at, 0, constant_from(at) + 1)
-        gain = add_product(product(L, U), product(M, noise_cov), transpose(product(W, N)))
-        # The error is written out in s and e, as Joseph's form does, so that no variance is a difference.
-        K = product(gain, W)
-        of_state = subtract_product(L, K, C)
-        cov = symmetrize(sandwich(of_state, P, sandwich(subtract_product(M, K, N), noise_cov)))
-        mean = _combine(L, forward.means.predictions[0], gain, forward.means.z)
-        if forward.sensitivity is not None:
-            posterior = window(forward.running_posterior, 1, forward.sensitivity.z.shape[TIME] + 1)
-            sensitivity = _combine(L, forward.sensitivity.predictions[0], gain, forward.sensitivity.z)
-            mean, cov = add_diffuse_part(mean, cov, sensitivity, posterior, is_noise=not L.any())
-        terms = spread_of(of_state.detach(), diagonal(P.detach()))
-        shrinkage = shrinkage.maximum(shrinkage_of(terms, cov, LEAST_SHARE * readout_floor(problem, readout)))
-        estimates.append((mean, cov))
-    return checked.solution(estimates, shrinkage, running=True)
-
-
-def _combine(L: Tensor, predicted: Tensor, gain: Tensor, z: Tensor) -> Tensor:
-    """L predicted + gain z, where the matrices may reach steady state before the vectors end."""
-
-    def part(start: int, stop: int) -> Tensor:
-        at = (L, predicted[:, :, start:stop]), (gain, z[:, :, start:stop])
-        pairs = [(window(matrix, start, stop).permute(3, 2, 0, 1), x.permute(3, 1, 2, 0)) for matrix, x in at]
-        first, second = (multiply(matrix.unsqueeze(1), x) for matrix, x in pairs)
-        return first + second
-
-    steps = z.shape[TIME]
-    settled = min(constant_from((L, gain)), steps)
-    parts = [part(start, stop) for start, stop in ((0, settled), (settled, steps)) if start < stop]
-    return torch.cat(parts, TIME).permute(3, 1, 2, 0)
+    estimates = [
+        result.estimate(name, "current", own.L is None) for name, own in zip(names, readouts, strict=True)
+    ]
+    return result.solution(estimates, running=True)
 
 
 def problem_of(reduced: Reduced, like: Tensor) -> LinearProblem:

@@ -1,151 +1,169 @@
-"""The forward pass of the Kalman filter, which the linear filters and smoothers all start with."""
+"""Runs a linear filter or smoother over a record, with the diffuse part of its start."""
 
-from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
 
+from torchest.engine.protocol import Columns
+from torchest.engine.run import run
+from torchest.filters.kalman import KalmanFilter
 from torchest.filters.linear.diffuse import Posterior, add_diffuse_part, final_posterior, running_posterior
-from torchest.filters.linear.problem import LinearProblem, LinearSystem
+from torchest.filters.linear.problem import LinearProblem
+from torchest.filters.linear.rounding import ROUNDING_OUTPUTS, RoundingChecked, is_ill_conditioned
+from torchest.filters.linear.solution import Estimate, Solution
 from torchest.filters.linear.start import reach_of
-from torchest.filters.updates import (
-    Update,
-    add_correlated_noise,
-    correct_mean,
-    error_dynamics,
-    measurement_update,
-    time_update,
-)
-from torchest.linalg.covariance import CovarianceRecursion, run_covariances
-from torchest.linalg.recurrence import run_linear
-from torchest.linalg.scan import RiccatiMap
-from torchest.linalg.small import add_product, diagonal, product, subtract_product, transpose
-from torchest.linalg.timeline import TIME, Outputs, window
+from torchest.linalg.small import add_product, diagonal, product
+from torchest.linalg.timeline import TIME, window
 
-FIRST_STEPS = 128
+# The measurements that an estimate uses: those before its step, those up to it, or all.
+Given = Literal["earlier", "current", "all"]
+KALMAN_FILTER = KalmanFilter()
+_FIRST_STEPS = 128
 _LEFT_BY_ROUNDING = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
-class Means:
-    """`z` is the whitened innovation. The last two are recorded only on request."""
+class FilterPass:
+    """`found` has the outputs, before the start's diffuse part d is added.
 
-    filtered: Tensor
-    z: Tensor
-    predictions: Outputs
-
-    @classmethod
-    def of(cls, outputs: Outputs) -> "Means":
-        return cls(outputs[0], outputs[1], outputs[2:])
-
-
-@dataclass(frozen=True, eq=False)
-class ForwardPass:
-    """Results before the start's diffuse part is added.
-
-    `prediction_covs` and `Means.predictions` belong to the predicted state and the innovation. `sensitivity`
-    and `posterior` are those of the diffuse part. `rounding` is what a scan added to each step's error.
+    `sensitivity` has the derivatives of the means by d, until they have decayed, and `posterior` is that of
+    d.
     """
 
     problem: LinearProblem
-    update: Update
-    prediction_covs: Outputs
-    means: Means
-    sensitivity: Means | None = None
+    found: dict[str, Tensor]
+    sensitivity: dict[str, Tensor] | None = None
     posterior: Posterior | None = None
-    rounding: Tensor | float = 0.0
 
+    # The rounding check, which needs no gradient, may be the first to ask for these two.
     @cached_property
+    @torch.enable_grad()
     def running_posterior(self) -> Posterior:
         assert self.sensitivity is not None and self.problem.start.information is not None
-        return running_posterior(self.problem.start.information, self.means.z, self.sensitivity.z)
+        return running_posterior(self.problem.start.information, self.found["z"], self.sensitivity["z"])
 
-    def filtered(self) -> tuple[Tensor, Tensor]:
-        """The filtered mean and covariance, with the diffuse part. It uses up those of the pass."""
-        if self.sensitivity is None:
-            return self.means.filtered, self.update.cov
-        posterior = window(self.running_posterior, 1, self.sensitivity.z.shape[TIME] + 1)
-        return add_diffuse_part(self.means.filtered, self.update.cov, self.sensitivity.filtered, posterior)
+    @cached_property
+    @torch.enable_grad()
+    def squared_innovations(self) -> Tensor:
+        """The sum of the squared whitened innovations, after the diffuse part is fitted."""
+        posterior, prior = self.posterior, self.problem.start.information
+        if self.sensitivity is None or posterior is None or prior is None:
+            return self.found["squared_innovations"]
+        # Residuals first and squares second: a start far from x0 would otherwise cancel every digit.
+        z, steps = self.found["z"], self.sensitivity["z"].shape[TIME]
+        residuals = add_product(z[:, :, :steps], self.sensitivity["z"], posterior.mean)
+        of_start = (posterior.mean * product(prior, posterior.mean)).sum(0, keepdim=True)
+        return _sum_of_squares(residuals) + of_start + _sum_of_squares(z[:, :, steps:])
+
+    @property
+    def log_likelihood(self) -> Tensor:
+        """For an unknown start, the limit of `log p(y) + (d / 2) log k` as its d variances k grow."""
+        total = torch.sub(self.found["log_normaliser"], self.squared_innovations, alpha=0.5)
+        return total if self.posterior is None else total - self.posterior.log_determinant() / 2
+
+    def estimate(self, name: str, given: Given, is_noise: bool = False) -> Estimate:
+        """The output of that name and its covariance or variances, with the diffuse part. It uses both up."""
+        cov = self.found[f"{name}_cov" if f"{name}_cov" in self.found else f"{name}_variance"]
+        if self.sensitivity is None or self.posterior is None:
+            return Estimate(self.found[name], cov)
+        first, steps = int(given == "current"), self.sensitivity[name].shape[TIME]
+        posterior = self.posterior if given == "all" else window(self.running_posterior, first, first + steps)
+        return Estimate(
+            *add_diffuse_part(self.found[name], cov, self.sensitivity[name], posterior, is_noise=is_noise)
+        )
+
+    def solution(
+        self,
+        estimates: Sequence[Estimate] = (),
+        running: bool = False,
+        shrinkage: Tensor | float | None = None,
+    ) -> Solution:
+        """`running`: the estimates use what was known of the diffuse part at each step, and not at the end.
+
+        `shrinkage` is how far below the filter's variances those are that were found by a subtraction.
+        """
+        marks = is_ill_conditioned(
+            self, self.found.get("shrinkage", 1.0) if shrinkage is None else shrinkage, running
+        )
+        return Solution(
+            tuple(estimates), self.log_likelihood, marks, torch.zeros_like(marks), self.found["sizes"][1:]
+        )
 
 
-def covariance_step(P: Tensor, at: LinearSystem) -> tuple[Tensor, Outputs]:
-    update, innovation_cov = measurement_update(P, at.C, at.R, at.observed, at.noise_free)
-    return time_update(update, at.A, at.GQG, at.GS), (*update, P, innovation_cov)
+def _sum_of_squares(z: Tensor) -> Tensor:
+    if z.requires_grad:
+        return z.square().sum((0, TIME), keepdim=True)
+    return torch.linalg.vector_norm(z, dim=(0, TIME), keepdim=True).square()  # Needs no temporary.
 
 
-def mean_step(x: Tensor, signal: Tensor, at: tuple[LinearSystem, Update]) -> tuple[Tensor, Outputs]:
-    system, update = at
-    sensors = system.C.shape[0]
-    y, input_term = (signal[:sensors], signal[sensors:]) if signal.shape[0] > sensors else (signal, None)
-    innovation = subtract_product(y, system.C, x)
-    filtered, z = correct_mean(x, innovation, update)
-    following = add_correlated_noise(add_product(input_term, system.A, filtered), z, update, system.GS)
-    return following, (filtered, z, x, innovation)
-
-
-def _lean_covariance_step(P: Tensor, at: LinearSystem) -> tuple[Tensor, Outputs]:
-    following, outputs = covariance_step(P, at)
-    return following, outputs[:3]
-
-
-def lean_mean_step(x: Tensor, signal: Tensor, at: tuple[LinearSystem, Update]) -> tuple[Tensor, Outputs]:
-    following, outputs = mean_step(x, signal, at)
-    return following, outputs[:2]
-
-
-def as_riccati_map(reference: Tensor, at: LinearSystem) -> RiccatiMap:
-    """The covariance step as a map of the difference from `reference`."""
-    update, _ = measurement_update(reference, at.C, at.R, at.observed, at.noise_free)
-    closed_loop, _, H = error_dynamics(update, at.A, at.C, at.GS)
-    return RiccatiMap(
-        closed_loop, time_update(update, at.A, at.GQG, at.GS) - reference, product(transpose(H), H)
-    )
-
-
-def forward_pass(problem: LinearProblem, *, predictions: bool = False) -> ForwardPass:
-    system, start, reference = problem.system, problem.start, problem.reference
-    recursion = CovarianceRecursion(
-        step=covariance_step if predictions else _lean_covariance_step,
-        as_map=partial(as_riccati_map, reference),
-        reference=reference,
-        floor=diagonal(system.GQG.detach()).amin(TIME, keepdim=True),
-    )
-    covs, rounding = run_covariances(recursion, start.cov, system, problem.steps)
-    update = Update(*covs[:3])
-
-    def run_means(first: Tensor, signal: Tensor) -> Means:
-        step = mean_step if predictions else lean_mean_step
-        return Means.of(run_linear(step, first, signal, (system, update)))
-
-    means = run_means(problem.prior.mean, problem.signal)
+def filter_pass(
+    problem: LinearProblem,
+    means: Iterable[str] = (),
+    others: Iterable[str] = (),
+    *,
+    filter: KalmanFilter = KALMAN_FILTER,
+    more: Any = (),
+    checked: bool = True,
+) -> FilterPass:
+    """With these outputs of the filter and the likelihood, and if it is `checked`, an estimate of its
+    rounding.
+    """
+    at, start = problem.inputs(more), problem.start
+    wanted = [*means, *others, "log_normaliser", "squared_innovations" if start.basis is None else "z"]
+    wanted += ROUNDING_OUTPUTS if checked else []
+    found = run(RoundingChecked(filter) if checked else filter, at, problem.steps, dict.fromkeys(wanted))
     if start.basis is None or start.information is None:
-        return ForwardPass(problem, update, covs[3:], means, rounding=rounding)
-    # Most filters forget their start, so the sensitivity is followed only until it is below rounding.
-    steps = min(FIRST_STEPS, problem.steps)
+        return FilterPass(problem, found)
+
+    # The same recursion on zero data gives the sensitivity. Most filters soon forget their start.
+    wanted, steps = list(dict.fromkeys([*means, "z", "filtered", "filtered_variance"])), _FIRST_STEPS
     while True:
-        no_data = start.basis.new_zeros(()).expand(len(system.C), start.basis.shape[1], steps, problem.groups)
-        sensitivity = run_means(start.basis, no_data)
-        if system.noise_free:
-            sensitivity = replace(sensitivity, filtered=_without_known(sensitivity.filtered, update, problem))
-        posterior = final_posterior(start.information, means.z, sensitivity.z)
-        if steps == problem.steps or has_decayed(sensitivity.filtered, posterior, update.cov):
-            return ForwardPass(problem, update, covs[3:], means, sensitivity, posterior, rounding)
-        steps = min(4 * steps, problem.steps)
+        steps = problem.steps if 3 * steps > problem.steps else steps
+        no_data = start.basis.new_zeros(()).expand(len(at.C), start.basis.shape[1], 1, 1)
+        head = problem.head(steps).inputs(more)._replace(signal=Columns(no_data), x0=Columns(start.basis))
+        sensitivity = {
+            name: window(x, 0, steps)
+            for name, x in run(filter, head, steps, wanted).items()
+            if name in wanted
+        }
+        variance = sensitivity.pop("filtered_variance")
+        for name in {"filtered", "smoothed"}.intersection(sensitivity) if at.noise_free else ():
+            sensitivity[name] = _without_known(sensitivity[name], variance, problem)
+        posterior = final_posterior(start.information, found["z"], sensitivity["z"])
+        if steps == problem.steps or _has_decayed(sensitivity["filtered"], posterior, variance):
+            return FilterPass(problem, found, sensitivity, posterior)
+        steps *= 4
 
 
-def _without_known(sensitivity: Tensor, update: Update, problem: LinearProblem) -> Tensor:
+def estimates_of(
+    problem: LinearProblem,
+    wanted: Mapping[str, Given],
+    full_cov: bool = True,
+    others: Iterable[str] = (),
+    **options: Any,
+) -> Solution:
+    """Each wanted output with its covariance, or with its variances only."""
+    spreads = [f"{name}_cov" if full_cov else f"{name}_variance" for name in wanted]
+    result = filter_pass(problem, wanted, [*spreads, *others], **options)
+    estimates = [result.estimate(name, given) for name, given in wanted.items()]
+    return result.solution(estimates, running=any(given != "all" for given in wanted.values()))
+
+
+def _without_known(sensitivity: Tensor, variance: Tensor, problem: LinearProblem) -> Tensor:
     """A state that is known exactly has only rounding left of its dependence on the start."""
     start, scale = problem.start, problem.scale
     assert start.basis is not None
-    known = (diagonal(window(update.cov, 0, sensitivity.shape[TIME])) == 0) & (diagonal(start.cov) > 0)
+    known = (variance == 0) & (diagonal(start.cov) > 0)
     rounding = sensitivity.detach().abs() < _LEFT_BY_ROUNDING * scale.sqrt() * reach_of(start.basis, scale)
     return sensitivity - sensitivity.detach() * (known & rounding)
 
 
 @torch.no_grad()
-def has_decayed(sensitivity: Tensor, posterior: Posterior, cov: Tensor) -> bool:
-    steps = sensitivity.shape[TIME]
+def _has_decayed(sensitivity: Tensor, posterior: Posterior, variance: Tensor) -> bool:
     extra, unknown = posterior.variance_of(sensitivity[:, :, -1:])
-    negligible = torch.finfo(cov.dtype).eps ** 2 * diagonal(window(cov, steps - 1, steps)).abs()
+    negligible = torch.finfo(variance.dtype).eps ** 2 * variance[:, :, -1:].abs()
     return not (unknown | (diagonal(extra) > negligible)).any()

@@ -9,15 +9,13 @@ from torch import Tensor
 
 from torchest.display.over_time import OverTime
 from torchest.filters.gate import gate, warn_if_overused, without
-from torchest.filters.linear.adjoint import without_tape
-from torchest.filters.linear.diffuse import add_diffuse_part
-from torchest.filters.linear.fused import StepResults, run_fused
-from torchest.filters.linear.precision import Checked, as_gaussian, best_solution, finalise, of_sensors
+from torchest.filters.linear.forward import Given, estimates_of
+from torchest.filters.linear.precision import as_gaussian, best_solution, finalise, of_sensors
 from torchest.filters.linear.preparation import prepare
 from torchest.filters.linear.problem import LinearProblem
-from torchest.filters.square_root.record import Solution, SquareRootRun
-from torchest.filters.square_root.rescaled import Estimate
-from torchest.linalg.timeline import TIME, Outputs, stretch, tensors, window
+from torchest.filters.linear.solution import Estimate, Solution
+from torchest.filters.square_root.record import SquareRootRun
+from torchest.linalg.timeline import window
 from torchest.models.continuous import ContinuousModel, as_linear
 from torchest.models.gaussian import Gaussian
 from torchest.models.linear import LinearModel
@@ -124,54 +122,13 @@ def _innovation(problem: LinearProblem) -> Gaussian:
 
 def filter_solution(problem: LinearProblem, full_cov: bool = True) -> Solution:
     """The filtered and the predicted state, and the innovation. At a gap, that is as if y were zero."""
+    wanted: dict[str, Given] = {"filtered": "current", "predicted": "earlier", "innovation": "earlier"}
+
+    def square_root_form(part: LinearProblem) -> Solution:
+        run = SquareRootRun(part)
+        return run.filtered([run.of_state], full_cov, predictions=True)
+
     sizes = [len(problem.system.A)] * 2 + [len(problem.system.C)]
-    square_root_form = partial(_square_root_form, full_cov=full_cov)
     return best_solution(
-        problem,
-        without_tape(_covariance_form),
-        square_root_form,
-        sizes,
-        full_cov,
-        variances_only=_covariance_form,
+        problem, partial(estimates_of, wanted=wanted, full_cov=full_cov), square_root_form, sizes, full_cov
     )
-
-
-def _covariance_form(problem: LinearProblem) -> Solution:
-    if (fused := run_fused(problem, _record, predictions=True)) is None:
-        return _filtered(Checked(problem, predictions=True))
-    solution = fused.solution
-    if fused.head is not None:
-        first = _filtered(fused.head)
-        for whole, part in zip(fused.outputs, tensors(first.estimates), strict=True):
-            whole[:, :, : fused.head.forward.problem.steps] = stretch(part, fused.head.forward.problem.steps)
-        solution = solution._replace(ill_conditioned=solution.ill_conditioned | first.ill_conditioned)
-    return solution._replace(estimates=tuple(map(Estimate, fused.outputs[::2], fused.outputs[1::2])))
-
-
-def _record(step: StepResults) -> tuple[Outputs, None]:
-    return (
-        step.filtered,
-        step.update.cov,
-        step.predicted,
-        step.predicted_cov,
-        step.innovation,
-        step.innovation_cov,
-    ), None
-
-
-def _filtered(checked: Checked) -> Solution:
-    forward = checked.forward
-    predicted, innovation = zip(forward.means.predictions, forward.prediction_covs, strict=True)
-    if (sensitivity := forward.sensitivity) is not None:
-        before = window(forward.running_posterior, 0, sensitivity.z.shape[TIME])
-        predicted = add_diffuse_part(*predicted, sensitivity.predictions[0], before)
-        innovation = add_diffuse_part(*innovation, sensitivity.predictions[1], before)
-    solution = checked.solution([], running=True)
-    return solution._replace(
-        estimates=tuple(Estimate(*x) for x in (forward.filtered(), predicted, innovation))
-    )
-
-
-def _square_root_form(problem: LinearProblem, full_cov: bool) -> Solution:
-    run = SquareRootRun(problem)
-    return run.filtered([run.of_state], full_cov, predictions=True)

@@ -1,7 +1,7 @@
-"""Right, or says so: the ladder that every linear estimator goes down.
+"""Right, or says so: the square-root fallback that every linear estimator has.
 
-The fast path runs first, and says which series it leaves in doubt. Those are computed again in square-root
-form. If that is in doubt too, there is a warning.
+The covariance form runs first, and marks the series that are ill-conditioned. Those are computed again in
+square-root form. If that may have lost its digits too, there is a warning.
 """
 
 import math
@@ -15,14 +15,11 @@ from torch import Tensor
 from torchest.errors import InputError, warn
 from torchest.filters.failures import blank, flag_failures, name_series
 from torchest.filters.linear.diffuse import mark_unknown
-from torchest.filters.linear.forward import forward_pass
-from torchest.filters.linear.likelihood import log_likelihood_of, squared_innovations_of
+from torchest.filters.linear.forward import filter_pass
 from torchest.filters.linear.problem import LinearProblem
-from torchest.filters.linear.rounding import Rounding, largest, ratio
-from torchest.filters.square_root.record import Solution
-from torchest.filters.square_root.rescaled import Estimate
+from torchest.filters.linear.rounding import largest
+from torchest.filters.linear.solution import Estimate, Solution
 from torchest.linalg.memory import memory_for
-from torchest.linalg.small import diagonal
 from torchest.linalg.timeline import TIME, aligned, constant_from, map_tensors, needs_gradient, stretch
 from torchest.models.base import Model
 from torchest.models.gaussian import Gaussian, Marginals
@@ -30,7 +27,7 @@ from torchest.models.validation.arrays import follow
 
 Method = Callable[[LinearProblem], Solution]
 
-# What the fast path may hold at once where only variances are asked for.
+# What the covariance form may hold at once where only variances are asked for.
 _VARIANCES_ONLY_BYTES = 1 << 30
 
 
@@ -42,78 +39,28 @@ class Solved(NamedTuple):
     failed: Tensor
 
 
-class Checked:
-    """A forward pass with its likelihood and rounding, which are taken before its means are changed."""
-
-    def __init__(self, problem: LinearProblem, *, predictions: bool = False) -> None:
-        self.forward = forward = forward_pass(problem, predictions=predictions)
-        squared_innovations = squared_innovations_of(forward)
-        self.log_likelihood, self.rounding = (
-            log_likelihood_of(forward, squared_innovations),
-            Rounding(forward, squared_innovations),
-        )
-
-    def solution(
-        self,
-        estimates: Sequence[tuple[Tensor, Tensor]],
-        shrinkage: Tensor | float = 1.0,
-        running: bool = False,
-    ) -> Solution:
-        """`running`: the estimates use what was known of the diffuse part at each step, not at the end."""
-        forward = self.forward
-        posterior = forward.running_posterior if running and forward.sensitivity is not None else None
-        ill_conditioned = self.rounding.ill_conditioned(shrinkage, posterior)
-        system = forward.problem.system
-        if system.noise_free:
-            # Whether a sensor without noise says anything new is decided with twice the digits.
-            skipped, observed = aligned((diagonal(forward.update.W) == 0, system.observed))
-            ill_conditioned = ill_conditioned | largest(skipped if observed is None else skipped & observed)
-        found = tuple(Estimate(*estimate) for estimate in estimates)
-        return Solution(
-            found,
-            self.log_likelihood,
-            ill_conditioned,
-            torch.zeros_like(ill_conditioned),
-            self.rounding.sizes.data,
-            forward,
-        )
-
-
-@torch.no_grad()
-def shrinkage_of(before: Tensor, after: Tensor, floor: Tensor | float) -> Tensor:
-    """Per group: the most by which a variance is below the one that it was subtracted from."""
-    if (edge := constant_from((before, floor))) < after.shape[TIME] // 2:
-        # Once the rest is constant only the least variance counts, which saves a pass over a long record.
-        after = torch.cat([after[:, :, :edge], after[:, :, edge:].amin(TIME, keepdim=True)], TIME)
-    before, after = aligned(tuple(cov if cov.shape[1] == 1 else diagonal(cov) for cov in (before, after)))
-    return largest(ratio(before.abs(), after.clamp(min=0) + floor)).clamp(min=1)
-
-
 def best_solution(
     problem: LinearProblem,
     covariance_form: Method,
     square_root_form: Method,
     sizes: Sequence[int],
     full_cov: bool = True,
-    variances_only: Method | None = None,
 ) -> Solution:
-    """`sizes` are those of the estimates. `square_root_form` gives only variances unless `full_cov`.
-
-    `variances_only` is a fast method that holds no full covariance past the step where the filter settles.
-    """
+    """`sizes` are those of the estimates. Unless `full_cov`, a method may give only their variances."""
     at_once = _groups_at_once(problem, sizes, full_cov)
-    if at_once == 0 and variances_only is not None and not full_cov and _settles_soon(problem):
-        return _with_fallback(problem, variances_only, square_root_form, full_cov)
-    if at_once == 0:
+    if at_once == 0 and (full_cov or problem.readouts or not _is_soon_steady(problem)):
         return square_root_form(problem)
-    if at_once >= problem.groups:
+    if at_once == 0 or at_once >= problem.groups:
         return _with_fallback(problem, covariance_form, square_root_form, full_cov)
     parts = (problem.take(slice(first, first + at_once)) for first in range(0, problem.groups, at_once))
     return _joined([_with_fallback(part, covariance_form, square_root_form, full_cov) for part in parts])
 
 
 def _groups_at_once(problem: LinearProblem, sizes: Sequence[int], full_cov: bool) -> int:
-    """How many the fast path has room for. The square-root form holds no more than its results."""
+    """How many the covariance form has the memory for.
+
+    The square-root form holds no more than its results.
+    """
     states, sensors, per_step = len(problem.system.A), len(problem.system.C), 8 * problem.steps
     copies = 4 if problem.start.basis is None else 12
     working = per_step * (copies * (states**2 + sensors**2) + 2 * (states + sensors) * problem.series)
@@ -135,21 +82,21 @@ def _groups_at_once(problem: LinearProblem, sizes: Sequence[int], full_cov: bool
     return int(min(spare / working, problem.groups))
 
 
-def _settles_soon(problem: LinearProblem) -> bool:
+def _is_soon_steady(problem: LinearProblem) -> bool:
     """Within the steps that there is room for, and with its start forgotten."""
     steps = _VARIANCES_ONLY_BYTES // (8 * 12 * problem.groups * len(problem.system.A) ** 2)
     if 2 * constant_from(problem.system) >= steps or needs_gradient(problem.tensors):
         return False
-    head = forward_pass(problem.head(steps))
-    decayed = head.sensitivity is None or head.sensitivity.z.shape[TIME] < steps
-    return decayed and head.update.cov.shape[TIME] < steps
+    head = filter_pass(problem.head(steps), others=["filtered_variance"], checked=False)
+    decayed = head.sensitivity is None or head.sensitivity["z"].shape[TIME] < steps
+    return decayed and head.found["filtered_variance"].shape[TIME] < steps
 
 
 def _with_fallback(
     problem: LinearProblem, covariance_form: Method, square_root_form: Method, full_cov: bool
 ) -> Solution:
-    solution = covariance_form(problem)._replace(forward=None)
-    if not full_cov:
+    solution = covariance_form(problem)
+    if not full_cov and any(estimate.cov.shape[1] > 1 for estimate in solution.estimates):
         variances = (Estimate(estimate.mean, estimate.variance.clone()) for estimate in solution.estimates)
         solution = solution._replace(estimates=tuple(variances))
     if not solution.ill_conditioned.any():
@@ -167,14 +114,14 @@ def with_groups_redone(
     problem: LinearProblem, solution: Solution, marks: Tensor, method: Method, others: Solution | None = None
 ) -> Solution:
     """By `method` for each group that has a marked series. The `others` default to those of the solution."""
-    marked, solution = marks.any(1).flatten(), solution._replace(forward=None)
+    marked = marks.any(1).flatten()
     if marked.all():
         return method(problem)._replace(data_size=solution.data_size)
     again, kept = marked.nonzero()[:, 0], (~marked).nonzero()[:, 0]
     if others is None:
         others = map_tensors(lambda x: x if x.shape[-1] == 1 else x[..., kept], solution)
     assert solution.data_size is not None
-    redone = method(problem.take(again))._replace(data_size=solution.data_size[..., again], forward=None)
+    redone = method(problem.take(again))._replace(data_size=solution.data_size[..., again])
     order = torch.cat([kept, again]).argsort()
     return map_tensors(lambda x: x[..., order], _joined([others, redone]))
 
@@ -255,9 +202,13 @@ def warn_if_ill_conditioned(ill_conditioned: Tensor, impossible: Tensor) -> None
         )
 
 
+def coarsest_data(dtype: torch.dtype) -> float:
+    return (0.25 / torch.finfo(dtype).eps) ** 2
+
+
 def warn_of_coarse_data(size: Tensor, dtype: torch.dtype) -> None:
     """`size` is a measurement's square over its innovation's variance, which the dtype must resolve."""
-    if ((size > (0.25 / torch.finfo(dtype).eps) ** 2) & size.isfinite()).any():
+    if ((size > coarsest_data(dtype)) & size.isfinite()).any():
         warn(
             "The measurements are so large beside their noise that rounding has spoilt the estimates. "
             + ("Pass the data as float64, or subtract" if dtype == torch.float32 else "Subtract")

@@ -7,12 +7,10 @@ from weakref import WeakKeyDictionary
 import torch
 from torch import Tensor
 
-from torchest.filters.linear.forward import forward_pass
-from torchest.filters.linear.likelihood import log_likelihood_of
+from torchest.filters.linear.forward import filter_pass
 from torchest.filters.linear.problem import LinearProblem, PackedModel, lay_out
-from torchest.linalg.compiled import is_transformed
 from torchest.linalg.layout import Layout
-from torchest.linalg.timeline import TIME
+from torchest.linalg.timeline import TIME, is_transformed
 from torchest.models.base import Model
 from torchest.models.continuous import as_linear
 from torchest.models.linear import LinearModel, Prior, prior_of
@@ -83,6 +81,6 @@ def at_operating_point(problem: LinearProblem, steady: Tensor | None, u: Tensor 
             prior=head.prior._replace(mean=torch.cat([rest, moved], 1)),
             signal=torch.cat([head.signal] * 2, 1),
         )
-        at_rest, at_steady_state = log_likelihood_of(forward_pass(both)).chunk(2, 1)
+        at_rest, at_steady_state = filter_pass(both, checked=False).log_likelihood.chunk(2, 1)
     mean = torch.where(at_steady_state - at_rest > OVERWHELMING, moved, rest)
     return replace(problem, prior=problem.prior._replace(mean=mean))

@@ -9,9 +9,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchest.engine.protocol import Columns
+from torchest.filters.kalman import LinearInputs
 from torchest.filters.linear.start import FINITE_PART, Start, resolution, split_start
 from torchest.linalg.layout import Layout
-from torchest.linalg.small import identity, product, sandwich, symmetrize
+from torchest.linalg.small import diagonal, identity, product, sandwich, symmetrize
 from torchest.linalg.timeline import TIME, aligned, map_tensors
 from torchest.models.linear import Prior
 from torchest.models.validation.covariances import is_singular, joint_covariance
@@ -29,6 +31,16 @@ class LinearSystem(NamedTuple):
     GS: Tensor | None
     observed: Tensor | None
     noise_free: bool
+
+    def variance_floor(self) -> Tensor | float:
+        """For each state, if a sensor or S can make it exactly known, the noise that first reaches it."""
+        if not self.noise_free and self.GS is None:
+            return 0.0
+        floor = diagonal(self.GQG.detach()).amax(TIME, keepdim=True)
+        spread = self.A.detach().square().amax(TIME, keepdim=True)
+        for _ in range(len(floor) - 1):
+            floor = torch.where(floor > 0, floor, product(spread, floor))
+        return floor
 
 
 class Loading(NamedTuple):
@@ -79,6 +91,21 @@ class LinearProblem:
     @cached_property
     def loading(self) -> Loading:
         return loading_of(self.noise, self.system.R)
+
+    def inputs(self, more: Any = ()) -> LinearInputs:
+        """For the engine, with the start's finite part."""
+        system = self.system
+        return LinearInputs(
+            *system[:-1],
+            noise_free=torch.float64 if system.noise_free else None,
+            signal=Columns(self.signal),
+            x0=Columns(self.prior.mean),
+            P0=self.start.cov,
+            reference=self.reference if system.noise_free else None,
+            floor=system.variance_floor(),
+            resolution=self.scale / self.steps,
+            more=more,
+        )
 
     @property
     def tensors(self) -> tuple:

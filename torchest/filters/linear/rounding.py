@@ -1,53 +1,40 @@
-"""Estimates the rounding error of the fast path, so that only the series in doubt are computed again.
+"""Estimates the rounding error of the covariance form, so that only ill-conditioned series are computed
+again.
 
 Each step rounds the entries of a covariance P by about eps times their deviations. That matters as far as P
-is ill-conditioned. A bound from the noise alone clears most models at almost no cost. For the others the
-rounding is followed through the record, as the covariance E of one more noise.
+is ill-conditioned. The rounding is followed through the record, as the covariance E of one more noise.
 """
 
-from collections.abc import Sequence
-from functools import cached_property
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 
+from torchest.engine.matrix import Matrix, identity, maximum, sandwich, vstack, where
+from torchest.engine.plan import SCAN_ERROR
+from torchest.engine.protocol import CovarianceMap, Filter, Largest, Outputs
 from torchest.errors import warn
+from torchest.filters.kalman import KalmanFilter, LinearInputs, Updated, closed_loop, largest_variance
 from torchest.filters.linear.diffuse import Posterior
-from torchest.filters.linear.forward import ForwardPass
-from torchest.filters.linear.problem import LinearProblem, LinearSystem
+from torchest.filters.linear.problem import LinearProblem
 from torchest.filters.linear.start import reach_of, resolution
-from torchest.filters.updates import Update, error_dynamics
-from torchest.linalg.covariance import CovarianceRecursion, run_covariances
-from torchest.linalg.scan import RiccatiMap
-from torchest.linalg.small import (
-    add_product,
-    diagonal,
-    identity,
-    product,
-    subtract_product,
-    transpose,
-    whitener,
-)
-from torchest.linalg.timeline import TIME, Outputs, window
+from torchest.linalg import small
+from torchest.linalg.small import diagonal, product, transpose
+from torchest.linalg.timeline import TIME, window
 from torchest.models.linear import Prior
 
-EPS = torch.finfo(torch.float64).eps
+if TYPE_CHECKING:
+    from torchest.filters.linear.forward import FilterPass
+
+EPS, _TINY = torch.finfo(torch.float64).eps, torch.finfo(torch.float64).tiny
 # Of a variance, or of a mean in standard deviations.
 _RIGHT, ALLOWED = 1e-2, 1e-5
-_SAMPLED_STEPS = 32
 # The condition of what is known, up to which it can be told from what is not.
 _SHARP = 1e6
 # Where a variance can be zero, errors count against at least this share of one step's noise.
 LEAST_SHARE = 1e-7
-
-
-def sampled(values: Tensor, steps: int) -> Tensor:
-    """Some steps from all over the record, with the last."""
-    if values.shape[TIME] == 1:
-        return values
-    sample = torch.arange(steps - 1, -1, -max(1, steps // _SAMPLED_STEPS), device=values.device)
-    return values[:, :, sample.clamp_(max=values.shape[TIME] - 1)]
+ROUNDING_OUTPUTS = ["errors", "sizes"]
 
 
 def largest(values: Tensor) -> Tensor:
@@ -55,153 +42,118 @@ def largest(values: Tensor) -> Tensor:
     return values.amax((0, TIME), keepdim=True)
 
 
-def ratio(error: Tensor, size: Tensor) -> Tensor:
-    return error / (size.abs() + torch.finfo(size.dtype).tiny)
+def ratio(error: Any, size: Any) -> Any:
+    return error / (abs(size) + _TINY)
 
 
-def variance_floor(system: LinearSystem) -> Tensor | float:
-    """For each state, if a sensor or S can make it exactly known, the noise that first reaches it."""
-    if not system.noise_free and system.GS is None:
-        return 0.0
-    floor = diagonal(system.GQG.detach()).amax(TIME, keepdim=True)
-    spread = system.A.detach().square().amax(TIME, keepdim=True)
-    for _ in range(len(floor) - 1):
-        floor = torch.where(floor > 0, floor, product(spread, floor))
-    return floor
+def shrinkage_of(before: Matrix, after: Matrix, floor: Matrix | float) -> Largest:
+    """The most by which a variance is below the one that it was subtracted from."""
+    after = maximum(after, 0) + LEAST_SHARE * floor
+    return Largest(maximum(ratio(abs(before), after).max(0), 1))
+
+
+@dataclass(frozen=True)
+class RoundingChecked(Filter):
+    """A linear filter or smoother, with E as a further part of its state. E is in multiples of eps."""
+
+    inner: KalmanFilter
+
+    def init(self, at: LinearInputs) -> Any:
+        return self.inner.init(at), (identity(at.P0.rows, at.P0) * abs(at.P0)).detach()
+
+    def update(self, state: Any, at: LinearInputs) -> tuple[Updated, Matrix]:
+        return self.inner.update(state[0], at), state[1]
+
+    def predict(self, updated: tuple[Updated, Matrix], at: LinearInputs) -> Any:
+        step, E = updated
+        L = closed_loop(step, self.inner.propagate(step, at)).L
+        rounded = largest_variance(at.A, step.prior.P.diagonal()) + at.GQG.diagonal()
+        return self.inner.predict(step, at), (sandwich(L, E) + identity(E.rows, E) * rounded).detach()
+
+    def outputs(self, updated: tuple[Updated, Matrix], at: LinearInputs) -> Outputs:
+        step, E = updated
+        return self.inner.outputs(step, at) | {"errors": _errors(step, E, at), "sizes": _sizes(step, at)}
+
+    def init_backward(self, state: Any, at: LinearInputs) -> Any:
+        return self.inner.init_backward(state[0], at)
+
+    def backward(self, later: Any, updated: tuple[Updated, Matrix], at: LinearInputs) -> tuple[Any, Outputs]:
+        return self.inner.backward(later, updated[0], at)
+
+    def maps(self, updated: tuple[Updated, Matrix], later: Any, at: LinearInputs) -> tuple[Any, Any]:
+        forward, backward = self.inner.maps(updated[0], later, at)
+        return (forward, CovarianceMap(forward[0].F, precision=1e-3)), backward
+
+
+def _errors(step: Updated, E: Matrix, at: LinearInputs) -> Largest:
+    """The relative error that later results magnify, and that of the filtered variances themselves.
+
+    A third entry is 1 if a noise-free sensor was skipped. Only twice the digits can show that it said nothing
+    new.
+    """
+    predicted, variance, H = abs(step.prior.P.diagonal()), step.P.diagonal(), step.W @ at.C
+    floor, HE = at.floor, H @ E
+    own = step.W.square() @ (largest_variance(at.C, predicted) + at.R.diagonal())
+    of_innovation = (abs((HE * H).sum(1)) + own).sum(0)
+    # The diagonal of (I - U H) E (I - U H)'.
+    filtered = E.diagonal() - (step.U.T * (2 * HE - (H @ HE.T) @ step.U.T)).sum(0).T
+    filtered = abs(filtered) + predicted
+    relative = maximum(ratio(abs(E.diagonal()), predicted + floor), ratio(filtered, variance + floor)).max(0)
+    skipped = step.W.diagonal().equals(0) if at.noise_free else E.like(0)
+    skipped = skipped if at.observed is None else skipped & at.observed
+    of_variances = ratio(filtered, variance + LEAST_SHARE * floor).max(0)
+    return Largest(vstack(maximum(of_innovation, relative), of_variances, skipped.max(0)).detach())
+
+
+def _sizes(step: Updated, at: LinearInputs) -> Largest:
+    """The squares of how many deviations from zero the means are, and the measurements.
+
+    Rounding is relative to them.
+    """
+    x, y = abs(step.x), abs(at.signal[: at.C.rows])
+    variance = maximum(step.P.diagonal(), at.resolution + LEAST_SHARE * at.floor)
+    weights = where(variance > 0, variance.apply("rsqrt"), 0)
+    offset = maximum((x * weights).max(0), (abs(step.W) @ (y + abs(at.C) @ x)).max(0))
+    return Largest(vstack(offset, (y * step.W.diagonal()).max(0)).square())
+
+
+@torch.no_grad()
+def is_ill_conditioned(result: "FilterPass", shrinkage: Tensor | float, running: bool) -> Tensor:
+    """For each series, as `FilterPass.solution` describes it."""
+    problem, final = result.problem, result.posterior
+    magnified, of_variances, skipped = result.found["errors"].split(1)
+    unit, offset = result.found[SCAN_ERROR] + EPS, result.found["sizes"][:1]
+    # An error in a gain counts as much as the innovations are large.
+    nis = (result.squared_innovations / (problem.steps * len(problem.system.C))).clamp_(min=1).sqrt_()
+    posterior = result.running_posterior if running and final is not None else final
+    condition = EPS if posterior is None else EPS * largest(posterior.condition())
+    offset = offset if posterior is None else offset + largest((posterior.mean / posterior.unit).square())
+    error = unit * magnified * shrinkage
+    of_means = (condition * error * (1 + offset)).sqrt_()
+    marks = ~((error + condition) * nis + unit * of_variances + of_means + skipped < ALLOWED)
+    if posterior is None or final is None:
+        return marks
+    marks = (
+        marks
+        | _rank_is_unclear(result, final)
+        | ~(start_error(problem.prior.cov, problem.scale) * nis < ALLOWED)
+    )
+    return marks if posterior is final else marks | _rank_is_unclear(result, posterior)
 
 
 @torch.no_grad()
 def readout_floor(problem: LinearProblem, readout: Tensor) -> Tensor | float:
-    """The same for a combination of the state and the step's noise."""
-    if isinstance(of_state := variance_floor(problem.system), float):
+    """As `LinearSystem.variance_floor`, for a combination of the state and the step's noise."""
+    if isinstance(of_state := problem.system.variance_floor(), float):
         return 0.0
     variances = of_state, diagonal(problem.loading.cov).amax(TIME, keepdim=True)
-    both = torch.cat([part.expand(-1, -1, -1, problem.groups) for part in variances])
-    return spread_of(readout.abs().amax(TIME, keepdim=True), both)
-
-
-class Sizes(NamedTuple):
-    """The squares of how many deviations from zero the means are, and the measurements."""
-
-    offset: Tensor
-    data: Tensor
-
-
-def sizes_of(x: Tensor, variance: Tensor, y: Tensor, C: Tensor, W: Tensor, least: Tensor) -> Sizes:
-    """At each step, since a mean is rounded relative to its size. Variances count as at least `least`."""
-    resolved = torch.maximum(variance, least)
-    of_state = torch.where(resolved > 0, x.square() / resolved, 0.0).amax(0, keepdim=True)
-    of_innovation = product(W.abs(), add_product(y.abs(), C.abs(), x.abs())).amax(0, keepdim=True)
-    return Sizes(
-        torch.maximum(of_state, of_innovation.square()), (y * diagonal(W)).square().amax(0, keepdim=True)
-    )
-
-
-def nis_of(problem: LinearProblem, squared_innovations: Tensor) -> Tensor:
-    """The mean NIS per measurement, but at least 1. Its root multiplies the effect of an error in a gain."""
-    return (squared_innovations.detach() / (problem.steps * len(problem.system.C))).clamp(min=1)
-
-
-def is_ill_conditioned(
-    errors: Sequence[Tensor | float],
-    offset: Tensor,
-    nis: Tensor,
-    shrinkage: Tensor | float,
-    condition: Tensor | float = 1.0,
-) -> Tensor:
-    """`errors` are the one that later results magnify, and that of the filtered variances themselves."""
-    error = errors[0] * shrinkage
-    of_means = (EPS * condition * error * (1 + offset)) ** 0.5
-    return ~((error + EPS * condition) * nis.sqrt() + errors[1] + of_means < ALLOWED)
-
-
-class Rounding:
-    """Make it before the means of the pass are changed."""
-
-    @torch.no_grad()
-    def __init__(self, forward: ForwardPass, squared_innovations: Tensor) -> None:
-        self.forward, problem = forward, forward.problem
-        system, steps = problem.system, problem.steps
-        self.floor = LEAST_SHARE * variance_floor(system)
-        self.unit = forward.rounding + EPS
-        at = (
-            forward.means.filtered,
-            diagonal(forward.update.cov),
-            problem.signal[: len(system.C)],
-            system.C,
-            forward.update.W,
-        )
-        x, variance, y, C, W = (sampled(values, steps) for values in at)
-        self.sizes = Sizes(*map(largest, sizes_of(x, variance, y, C, W, problem.scale / steps + self.floor)))
-        self.nis = nis_of(problem, squared_innovations)
-
-    @torch.no_grad()
-    def ill_conditioned(self, shrinkage: Tensor | float = 1.0, posterior: Posterior | None = None) -> Tensor:
-        """Per series. `shrinkage` is how far below the filter's variances a result found by subtraction is.
-
-        `posterior` is the running one, if the results use it.
-        """
-        forward = self.forward
-        posterior = forward.posterior if posterior is None else posterior
-        condition: Tensor | float = 1.0
-        offset = self.sizes.offset
-        if posterior is not None:
-            condition = largest(posterior.condition())
-            offset = offset + largest((posterior.mean / posterior.unit).square())
-        rest = offset, self.nis, shrinkage, condition
-        ill_conditioned = None if self._bound is None else is_ill_conditioned((self._bound, 0.0), *rest)
-        if ill_conditioned is None or ill_conditioned.any():
-            ill_conditioned = is_ill_conditioned(self._followed, *rest)
-        if posterior is not None and forward.posterior is not None:
-            ill_conditioned = ill_conditioned | _rank_is_unclear(forward, forward.posterior)
-            of_start = start_error(forward.problem.prior.cov, forward.problem.scale)
-            ill_conditioned = ill_conditioned | ~(of_start * self.nis.sqrt() < ALLOWED)
-            ill_conditioned = (
-                ill_conditioned
-                if posterior is forward.posterior
-                else ill_conditioned | _rank_is_unclear(forward, posterior)
-            )
-        return ill_conditioned
-
-    @cached_property
-    def _bound(self) -> Tensor | None:
-        """No predicted covariance is below the process noise's, and no innovation's below R."""
-        problem = self.forward.problem
-        system = problem.system
-        if system.noise_free or system.GS is not None:
-            return None
-        A, C, process, sensor = (
-            values.abs().amax(TIME, keepdim=True)
-            for values in (system.A, system.C, diagonal(system.GQG), diagonal(system.R))
-        )
-        filtered = diagonal(self.forward.update.cov).amax(TIME, keepdim=True).abs()
-        predicted = torch.maximum(spread_of(A, filtered) + process, diagonal(problem.start.cov))
-        condition = (spread_of(A, predicted) + process) * _precision(system.GQG)
-        condition = condition.sum(0, keepdim=True) + (
-            (spread_of(C, predicted) + sensor) * _precision(system.R)
-        ).sum(0)
-        return self.unit * condition * condition.clamp(max=problem.steps)
-
-    @cached_property
-    def _followed(self) -> Outputs:
-        forward = self.forward
-        problem = forward.problem
-        floor = self.floor + torch.zeros_like(problem.scale)
-        recursion = CovarianceRecursion(error_step, _as_error_map, precision=1e-3)
-        errors, _ = run_covariances(
-            recursion, first_error(problem), (problem.system, forward.update, floor), problem.steps
-        )
-        return tuple(self.unit * largest(values) for values in errors)
-
-
-def spread_of(matrix: Tensor, variance: Tensor) -> Tensor:
-    """The largest variance that `matrix x` can have, whatever x's correlations."""
-    return product(matrix.abs(), variance.abs().sqrt()).square()
+    deviations = torch.cat([part.expand(-1, -1, -1, problem.groups) for part in variances]).abs().sqrt()
+    return product(readout.abs().amax(TIME, keepdim=True), deviations).square()
 
 
 def _precision(cov: Tensor) -> Tensor:
     """The diagonal of the inverse, at its largest over the steps. Not finite if there is none."""
-    return transpose(whitener(cov).square().sum(0, keepdim=True).amax(TIME, keepdim=True))
+    return transpose(small.whitener(cov).square().sum(0, keepdim=True).amax(TIME, keepdim=True))
 
 
 def start_error(cov: Tensor, scale: Tensor) -> Tensor:
@@ -211,7 +163,7 @@ def start_error(cov: Tensor, scale: Tensor) -> Tensor:
     if (error < ALLOWED).all():
         return error
     # What is narrower than a measurement resolves needs no digits, nor does a state that none sees.
-    blurred = cov + identity(len(cov), cov) * torch.where(scale > 0, scale, variance + (variance == 0))
+    blurred = cov + small.identity(len(cov), cov) * torch.where(scale > 0, scale, variance + (variance == 0))
     return EPS * (variance * _precision(blurred)).sum(0, keepdim=True)
 
 
@@ -226,42 +178,7 @@ def warn_of_coarse_start(prior: Prior, scale: Tensor) -> None:
         )
 
 
-def first_error(problem: LinearProblem) -> Tensor:
-    return identity(len(problem.scale), problem.scale) * problem.start.cov.detach().abs()
-
-
-def _predicted_variance(update: Update) -> Tensor:
-    return diagonal(update.cov).abs() + update.U.square().sum(1, keepdim=True)
-
-
-def _as_error_map(at: tuple[LinearSystem, Update, Tensor]) -> RiccatiMap:
-    system, update, _ = at
-    closed_loop, _, _ = error_dynamics(update, system.A, system.C, system.GS)
-    rounded = spread_of(system.A, _predicted_variance(update)) + diagonal(system.GQG)
-    return RiccatiMap(closed_loop, identity(len(closed_loop), closed_loop) * rounded)
-
-
-def error_step(E: Tensor, at: tuple[LinearSystem, Update, Tensor]) -> tuple[Tensor, Outputs]:
-    """Records the errors of the innovation's covariance and of the variances, each relative to its size."""
-    system, update, floor = at
-    predicted, H = _predicted_variance(update), product(update.W, system.C)
-    HE = product(H, E)
-    own = product(update.W.square(), spread_of(system.C, predicted) + diagonal(system.R))
-    of_innovation = ((HE * H).sum(1, keepdim=True).abs() + own).sum(0, keepdim=True)
-    kept = subtract_product(E, update.U, HE)
-    filtered = diagonal(kept) - (product(kept, transpose(H)) * update.U).sum(1, keepdim=True)
-    filtered, variance = filtered.abs() + predicted, diagonal(update.cov)
-    relative = torch.maximum(
-        ratio(diagonal(E), predicted + floor / LEAST_SHARE), ratio(filtered, variance + floor / LEAST_SHARE)
-    )
-    errors = (
-        torch.maximum(of_innovation, relative.amax(0, keepdim=True)),
-        ratio(filtered, variance + floor).amax(0, keepdim=True),
-    )
-    return _as_error_map(at)(E), errors
-
-
-def _rank_is_unclear(forward: ForwardPass, posterior: Posterior) -> Tensor:
+def _rank_is_unclear(forward: "FilterPass", posterior: Posterior) -> Tensor:
     """Per group: might rounding have decided what is known of the diffuse part?"""
     problem, sensitivity, final = forward.problem, forward.sensitivity, forward.posterior
     _, basis, prior = problem.start
@@ -273,22 +190,17 @@ def _rank_is_unclear(forward: ForwardPass, posterior: Posterior) -> Tensor:
         system = problem.system
         used = system.C if system.observed is None else system.C * system.observed.any(TIME, keepdim=True)
         visible = reach_of(basis, resolution(system.A, used, system.GQG, system.R)) > 0
-        size = sensitivity.filtered.abs()
+        size = sensitivity["filtered"].abs()
         vanishing = largest((size > 0) & (size < EPS**8))
         ill_conditioned = ill_conditioned | (transpose(final.unobserved) & (visible | vanishing)).any(
             1, keepdim=True
         )
     if not (partial := posterior.unobservable.any((0, 1, 3)).nonzero()).numel():
         return ill_conditioned
-    steps = (
-        sensitivity.z.shape[TIME]
-        if posterior is final
-        else min(int(partial[-1]) + 1, sensitivity.z.shape[TIME])
-    )
+    steps = sensitivity["z"].shape[TIME]
+    steps = steps if posterior is final else min(int(partial[-1]) + 1, steps)
     before, after = window(posterior, 0, steps), window(posterior, 1, steps + 1)
-    z, filtered, *predictions = window(
-        (sensitivity.z, sensitivity.filtered, *sensitivity.predictions), 0, steps
-    )
+    z = window(sensitivity["z"], 0, steps)
 
     def rounding(known: Posterior) -> Tensor:
         return (256 * EPS * known.condition()).square()
@@ -302,9 +214,9 @@ def _rank_is_unclear(forward: ForwardPass, posterior: Posterior) -> Tensor:
     )
     if problem.system.C.shape[TIME] > 1:
         ill_conditioned = ill_conditioned | final.unobservable.any((0, 1), keepdim=True)
-    for index, rows in enumerate((filtered, *predictions)):
-        known = before if index else after
-        least = EPS * problem.scale if index < 2 else 0.0
+    for name in {"filtered", "predicted", "innovation"}.intersection(sensitivity):
+        rows, known = window(sensitivity[name], 0, steps), after if name == "filtered" else before
+        least = 0.0 if name == "innovation" else EPS * problem.scale
         unclear = (known.leak_of(rows) > rounding(known)) & (
             known.leak_of(rows, least) < 1e3 * known.tolerance
         )

@@ -1,100 +1,83 @@
-"""The extended or the unscented filter, made ready to run over a record."""
+"""The extended and the unscented filter, on the state with any bias appended.
+
+They are the Kalman filter, and differ only in how they make f and h affine about the estimate.
+"""
 
 from dataclasses import dataclass
+from typing import Any
 
-import torch
-from torch import Tensor
-
-from torchest.errors import warn
-from torchest.filters.failures import name_series
-from torchest.filters.nonlinear.driver import (
-    NonlinearProblem,
-    NonlinearResult,
-    Step,
-    collect,
-    prepare_nonlinear,
-    run,
-)
-from torchest.filters.nonlinear.kalman_step import (
-    Approximation,
-    Moments,
-    filter_step,
-    lower_right,
-    upper_left,
-)
-from torchest.filters.nonlinear.options import FilterOptions
+from torchest.engine.matrix import Matrix, identity, placed, vstack
+from torchest.engine.protocol import Outputs, Sum
+from torchest.filters.kalman import Affine, KalmanFilter, Moments, Updated, closed_loop, log_density
+from torchest.filters.nonlinear.inputs import NonlinearInputs
 from torchest.filters.nonlinear.sigma_points import SigmaPoints
-from torchest.linalg.jacobian import differentiation
-from torchest.linalg.timeline import TIME, Outputs
-from torchest.models.gaussian import Gaussian
-from torchest.models.nonlinear import NonlinearModel
-from torchest.models.validation.arrays import ArrayLike
-from torchest.models.validation.measurements import Measurements, matrix_like, read_measurements
-
-# The share of a standard deviation by which rounding may move a mean.
-_ROUNDING_ALLOWED = {torch.float64: 0.01, torch.float32: 0.5}
-# A slope's relative error. It adds up over the filter's memory, to some percent of a deviation.
-_JACOBIAN_ALLOWED = 2e-3
-_SMALL_WEIGHT = 2
 
 
-@dataclass(frozen=True, eq=False)
-class GaussianFilter:
-    """Make it and run it inside `differentiation()`. `start` is that of [x; b]."""
+@dataclass(frozen=True)
+class GaussianFilter(KalmanFilter):
+    """Without sigma `points`, by Jacobians."""
 
-    problem: NonlinearProblem
-    start: Moments
-    how: Approximation
+    points: SigmaPoints | None = None
 
-    @staticmethod
-    def of(model: NonlinearModel, record: Measurements, options: FilterOptions) -> "GaussianFilter":
-        points, walk = options.read(model)
-        batches = {} if walk is None else {"bias_variance": tuple(walk.shape[:-3])}
-        problem = prepare_nonlinear(model, record, batches, 0 if points is None else 2 * points.size + 1)
-        if walk is None or problem.b0 is None or problem.Pb0 is None:
-            return GaussianFilter(problem, (problem.x0, problem.P0), Approximation(points))
-        states, biases = model.states, model.biases
-        walk = problem.layout.pack_matrices(matrix_like("bias_variance", walk, problem.x0)).squeeze(TIME)
-        P0 = upper_left(problem.P0, biases, biases) + lower_right(problem.Pb0, states)
-        start = torch.cat([problem.x0, problem.b0]), P0
-        return GaussianFilter(problem, start, Approximation(points, lower_right(walk, states)))
-
-    def run(self, step: Step = filter_step) -> tuple[NonlinearResult, Outputs]:
-        """The filter's result, and whatever the step gives after the outputs of `filter_step`."""
-        outputs, count = run(self.problem, step, self.start, self.how), 5 if self.how.walk is None else 7
-        result = collect(self.problem, outputs[:count])
-        sized = [(result.state.mean, result.state), (self.problem.record.y, result.innovation)]
-        if self.how.points is not None and (rough := rounding_of_points(self.how.points, sized)) is not None:
-            warn_of_close_points(rough.any(-1))
-        return result, outputs[count:]
-
-
-def filter_nonlinear(
-    model: NonlinearModel, y: ArrayLike, u: ArrayLike, options: FilterOptions
-) -> NonlinearResult:
-    with differentiation():
-        return GaussianFilter.of(model, read_measurements(model, y, u, any_inputs=True), options).run()[0]
-
-
-@torch.no_grad()
-def rounding_of_points(points: SigmaPoints, sized: list[tuple[Tensor, Gaussian]]) -> Tensor | None:
-    """Marks where differences between the points' values keep too few digits; None where they cannot.
-
-    `sized` pairs the functions' values with the estimates that they went into.
-    """
-    weight, dtype = points.size / points.spread**2, sized[0][0].dtype
-    if weight <= _SMALL_WEIGHT and dtype == torch.float64:
-        return None
-    magnified = max(weight / _ROUNDING_ALLOWED.get(dtype, 0.5), 1 / points.spread / _JACOBIAN_ALLOWED)
-    share = magnified * torch.finfo(dtype).eps / 2
-    of_f, of_h = (((share * values.abs() > x.std) & (x.std > 0)).any(-1) for values, x in sized)
-    return of_f | of_h
-
-
-def warn_of_close_points(rough: Tensor) -> None:
-    if rough.any():
-        warn(
-            f"{name_series(rough)} had sigma points so close together, beside the size of x or y, that "
-            "rounding has spoilt the estimates. Pass the data as float64, raise alpha towards 1, or subtract "
-            "an offset."
+    def observe(self, prior: Moments, at: NonlinearInputs) -> tuple[Affine, Matrix]:
+        sensors = (
+            Affine(*at.linearized(at.h, prior.x), at.R)
+            if self.points is None
+            else self.points.observe(*prior, at)
         )
+        return sensors, at.innovation(sensors.value)
+
+    def propagate(self, step: Updated, at: NonlinearInputs) -> Affine:
+        dynamics = (
+            tangent_of_f(step.x, at) if self.points is None else self.points.propagate(step.x, step.P, at)
+        )
+        if not at.biases:
+            return dynamics
+        # The bias keeps its value, but for its random walk.
+        (value, A, GQG, GS), size = dynamics, step.x.rows
+        return Affine(
+            vstack(value, step.x[value.rows :]),
+            vstack(A, identity(size, A)[value.rows :]),
+            placed(GQG, 0, 0, (size, size)) + placed(at.walk, value.rows, value.rows, (size, size)),
+            None if GS is None else placed(GS, 0, 0, (size, at.y.rows)),
+        )
+
+    def outputs(self, updated: Updated, at: NonlinearInputs) -> Outputs:
+        """Besides the estimates: the linear, time-varying model that the errors of the predictions obey."""
+        step, dynamics, states = updated, self.propagate(updated, at), updated.x.rows - at.biases
+        found = estimates(step, step.x[:states], step.P[:states, :states], log_density(step))
+        if at.biases:
+            found |= {"bias": step.x[states:], "bias_cov": step.P[states:, states:]}
+        found |= {
+            "A": dynamics.jacobian,
+            "C": step.sensors.jacobian,
+            "R": step.sensors.cov,
+            "GQG": dynamics.cov,
+        }
+        found |= {} if dynamics.cross is None else {"GS": dynamics.cross}
+        signal = vstack(step.innovation, -(closed_loop(step, dynamics).K @ step.z))
+        return found | {
+            "signal": signal,
+            "predicted": step.prior.x,
+            "expected": step.sensors.value,
+            "next": dynamics.value,
+        }
+
+    def maps(self, updated: Updated, later: Any, at: NonlinearInputs) -> tuple[Any, Any]:
+        return None, None
+
+
+def tangent_of_f(point: Matrix, at: NonlinearInputs) -> Affine:
+    (value, jacobian), noise = at.linearized(at.f, point), at.noise_at(point)
+    return Affine(value if noise.mean is None else value + noise.mean, jacobian, noise.cov, noise.cross)
+
+
+def estimates(step: Updated, x: Matrix, P: Matrix, density: Matrix) -> Outputs:
+    """The outputs that every nonlinear filter has. One with a bias also has "bias" and "bias_cov"."""
+    return {
+        "state": x,
+        "state_cov": P,
+        "innovation": step.innovation,
+        "innovation_cov": step.F,
+        "log_likelihood": Sum(density),
+    }

@@ -7,12 +7,17 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchest.engine.functions import differentiation
 from torchest.errors import InputError
+from torchest.filters.nonlinear.gaussian_filter import GaussianFilter
+from torchest.filters.nonlinear.inputs import NonlinearProblem, prepare_nonlinear
 from torchest.filters.nonlinear.sigma_points import SigmaPoints
 from torchest.models.base import Model
+from torchest.models.nonlinear import NonlinearModel
 from torchest.models.validation.arrays import ArrayLike, as_tensor, require_finite
 from torchest.models.validation.covariances import valid_covariance
 from torchest.models.validation.matrices import PerStep, over_time
+from torchest.models.validation.measurements import read_measurements
 
 
 class FilterOptions(NamedTuple):
@@ -39,6 +44,13 @@ class FilterOptions(NamedTuple):
         if self[1:4] != DEFAULT_OPTIONS[1:4]:
             raise InputError('alpha, beta and kappa place sigma points, so they need method="unscented".')
         return None, walk
+
+    def prepare(
+        self, model: NonlinearModel, y: ArrayLike, u: ArrayLike
+    ) -> tuple[NonlinearProblem, GaussianFilter]:
+        with differentiation():
+            record, (points, walk) = read_measurements(model, y, u, any_inputs=True), self.read(model)
+            return prepare_nonlinear(model, record, walk, derivatives=points is None), GaussianFilter(points)
 
 
 DEFAULT_OPTIONS = FilterOptions()

@@ -6,36 +6,26 @@ widens its covariance Pb by a fading factor whenever the innovations are too lar
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
 
+from torchest.engine.matrix import Matrix, maximum, sandwich, vstack, where, zeros, zeros_like
+from torchest.engine.protocol import Filter, Outputs
 from torchest.errors import InputError
 from torchest.filters.failures import blank
-from torchest.filters.nonlinear.driver import NonlinearResult, collect, prepare_nonlinear, run
-from torchest.filters.nonlinear.kalman_step import Approximation, filter_step, log_density
-from torchest.filters.nonlinear.linearized import Moment, Plant, observe, propagate, residual
-from torchest.filters.nonlinear.options import require_between
-from torchest.filters.updates import add_correlated_noise, correct_mean, measurement_update, time_update
-from torchest.linalg.jacobian import differentiation
-from torchest.linalg.small import (
-    add_product,
-    diagonal,
-    product,
-    sandwich,
-    subtract_product,
-    symmetrize,
-    transpose,
-)
-from torchest.linalg.timeline import Outputs
+from torchest.filters.kalman import Affine, Moments, Updated, log_density, measurement_update, time_update
+from torchest.filters.nonlinear.driver import NonlinearResult, run_nonlinear
+from torchest.filters.nonlinear.gaussian_filter import estimates, tangent_of_f
+from torchest.filters.nonlinear.inputs import NonlinearInputs
+from torchest.filters.nonlinear.options import DEFAULT_OPTIONS, require_between
 from torchest.models.nonlinear import NonlinearModel
 from torchest.models.nonlinear_layout import unpack_columns
 from torchest.models.validation.arrays import ArrayLike
 from torchest.models.validation.labels import labelled
-from torchest.models.validation.measurements import read_measurements, require_model
+from torchest.models.validation.measurements import require_model
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -56,32 +46,6 @@ class SeparateBiasResult(NonlinearResult):
     """
 
     fading: Tensor
-
-
-class Tuning(NamedTuple):
-    """Tensors, so that a compiled step serves every value."""
-
-    weakening: Tensor
-    forgetting: Tensor
-
-
-class History(NamedTuple):
-    """Each sensor's smoothed squared innovation, and the weight that it carries: 0 until it has one."""
-
-    power: Tensor
-    weight: Tensor
-
-
-class Prediction(NamedTuple):
-    """U is the sensitivity of the predicted state to the bias, and B is the last step's share of it."""
-
-    x: Tensor
-    P: Tensor
-    U: Tensor
-    B: Tensor
-    b: Tensor
-    Pb: Tensor
-    history: History
 
 
 @labelled
@@ -139,108 +103,135 @@ def separate_bias_filter(
         raise InputError(
             f"fading must be True or False, but is {fading!r}. The filter finds the factor itself."
         )
-    with differentiation():
-        problem = prepare_nonlinear(model, read_measurements(model, y, u, any_inputs=True), {})
-        x0, P0, b0, Pb0 = problem.x0, problem.P0, problem.b0, problem.Pb0
-        if b0 is None or Pb0 is None:
-            outputs = run(problem, filter_step, (x0, P0), Approximation())
-            factors = x0.new_ones(1, 1, problem.record.steps, problem.layout.groups)
-        else:
-            lanes = problem.layout.groups
-            history = History(x0.new_zeros(model.sensors, 1, lanes), x0.new_zeros(model.sensors, 1, lanes))
-            no_effect = x0.new_zeros(model.states, model.biases, lanes)
-            start = Prediction(x0, P0, no_effect, no_effect, b0, Pb0, history)
-            tuning = Tuning(*(x0.new_full((1, 1, 1), float(value)) for value in (weakening, forgetting)))
-            tracks = run(problem, separate_bias_step, start, tuning if fading else None)
-            outputs, factors = tracks[:-1], tracks[-1]
-        result = collect(problem, outputs)
-        factors = blank(unpack_columns(problem.layout, factors).squeeze(-1), result.failed)
-        return SeparateBiasResult(**vars(result), fading=factors)
-
-
-def separate_bias_step(
-    prediction: Prediction, at: Moment, plant: Plant, tuning: Tuning | None
-) -> tuple[Prediction, Outputs]:
-    x, P, U, B, b, Pb, history = prediction
-    expected, H, D = observe(plant, at, x, b)
-    innovation = residual(plant, at, expected)
-    first, unbiased_cov = measurement_update(P, H, at.R, at.observed, plant.noise_free)
-
-    # The second stage sees the bias through C, with the first stage's innovation as its noise.
-    C = add_product(D, H, U)
-    if tuning is None:
-        factor = torch.ones_like(x[:1])
+    problem, extended = DEFAULT_OPTIONS.prepare(model, y, u)
+    if not model.biases:
+        result = run_nonlinear(problem, extended)[0]
+        factors = problem.record.y.new_ones(*problem.layout.batch, problem.record.steps)
     else:
-        history = _remember(history, innovation, at.observed, tuning.forgetting)
-        effect = _effect_of_bias(D, C, B, at.observed)
-        unit = _sensor_units(at.variances, unbiased_cov, effect, Pb) if plant.noise_free else at.variances
-        excess = history.power - tuning.weakening * at.variances
-        factor = _fading_factor(excess, effect, Pb, unit, at.observed)
-        Pb = _fade(Pb, factor, effect)
-    second, innovation_cov = measurement_update(Pb, C, unbiased_cov, at.observed, plant.noise_free)
-    whitened = product(second.W, innovation)
-    change = product(second.U, whitened)
-    b = b + change
-
-    # The first stage corrects the state with what the new bias leaves of the innovation.
-    x, z = correct_mean(add_product(x, U, change), subtract_product(innovation, C, change), first)
-    V, z_by_bias = correct_mean(U, -C, first)
-    state_cov = symmetrize(sandwich(V, second.cov, first.cov))
-
-    following, (A, B), noise = propagate(plant, at, x, b)
-    prediction = Prediction(
-        x=add_correlated_noise(following, z, first, noise.cross),
-        P=time_update(first, A, noise.cov, noise.cross),
-        U=add_correlated_noise(add_product(B, A, V), z_by_bias, first, noise.cross),
-        B=B,
-        b=b,
-        Pb=second.cov,
-        history=history,
-    )
-    density = log_density(second, whitened)
-    return prediction, (density, innovation, innovation_cov, x, state_cov, b, second.cov, factor)
+        tuning = tuple(problem.record.y.new_full((1, 1, 1, 1), float(x)) for x in (weakening, forgetting))
+        problem = replace(problem, at=problem.at._replace(more=tuning))
+        result, found = run_nonlinear(problem, SeparateBiasFilter(bool(fading)), ["fading"])
+        factors = unpack_columns(problem.layout, found["fading"]).squeeze(-1)
+    return SeparateBiasResult(**vars(result), fading=blank(factors, result.failed))
 
 
-def _remember(history: History, innovation: Tensor, observed: Tensor | None, forgetting: Tensor) -> History:
-    """The diagonal of the paper's (14). A sensor's history stands still in its gaps."""
-    power = torch.addcmul(innovation.square(), history.weight, history.power) / (1 + history.weight)
-    if observed is None:
-        return History(power, forgetting.expand_as(power))
-    return History(
-        torch.where(observed, power, history.power), torch.where(observed, forgetting, history.weight)
-    )
+class History(NamedTuple):
+    """Each sensor's smoothed squared innovation, and the weight that it carries: 0 until it has one."""
+
+    power: Matrix
+    weight: Matrix
 
 
-def _effect_of_bias(D: Tensor, C: Tensor, B: Tensor, observed: Tensor | None) -> Tensor:
+class Prediction(NamedTuple):
+    """U is the sensitivity of the predicted state to the bias, and B is the last step's share of it."""
+
+    state: Moments
+    bias: Moments
+    U: Matrix
+    B: Matrix
+    history: History
+
+
+class Stages(NamedTuple):
+    """The updates of the state with the bias known, of the bias, and of U, whose filtered value is V."""
+
+    state: Updated
+    bias: Updated
+    sensitivity: Updated
+    history: History
+    fading: Matrix
+
+
+@dataclass(frozen=True)
+class SeparateBiasFilter(Filter):
+    """`at.more` has the weakening and the forgetting factor.
+
+    Numbers in brackets are the paper's equations.
+    """
+
+    fades: bool
+
+    def init(self, at: NonlinearInputs) -> Prediction:
+        n = at.x0.rows - at.biases
+        none = zeros(n, at.biases, at.x0)
+        history = History(zeros_like(at.y), zeros_like(at.y))
+        return Prediction(
+            Moments(at.x0[:n], at.P0[:n, :n]), Moments(at.x0[n:], at.P0[n:, n:]), none, none, history
+        )
+
+    def update(self, state: Prediction, at: NonlinearInputs) -> Stages:
+        (x, P), (b, Pb), U, B, history = state
+        expected, jacobian = at.linearized(at.h, vstack(x, b))
+        H, D, innovation = jacobian[:, : x.rows], jacobian[:, x.rows :], at.innovation(expected)
+
+        def first_stage(mean: Matrix, residual: Matrix) -> Updated:
+            return measurement_update(
+                Moments(mean, P), Affine(expected, H, at.R), residual, at.observed, at.noise_free
+            )
+
+        # The second stage sees the bias through C, with the first stage's innovation as its noise.
+        C = D + H @ U
+        sensitivity, factor = first_stage(U, -C), x.like(1)
+        if self.fades:
+            history = _remember(history, innovation, at)
+            effect = _effect_of_bias(D, C, B, at.observed)
+            factor = _fading_factor(history.power, effect, Pb, sensitivity.F, at)
+            # A bias that no sensor shows in this step is spared: nothing would stop its variance from
+            # growing.
+            scale = where(effect.any(0), factor.sqrt(), 1)
+            Pb = Pb * (factor if at.biases == 1 else scale * scale.T)
+        bias = measurement_update(
+            Moments(b, Pb), Affine(expected, C, sensitivity.F), innovation, at.observed, at.noise_free
+        )
+        # The first stage corrects the state with what the new bias leaves of the innovation.
+        change = bias.U @ bias.z
+        return Stages(
+            first_stage(x + U @ change, innovation - C @ change), bias, sensitivity, history, factor
+        )
+
+    def predict(self, updated: Stages, at: NonlinearInputs) -> Prediction:
+        state, bias, sensitivity, history, _ = updated
+        dynamics = tangent_of_f(vstack(state.x, bias.x), at)
+        A, B = dynamics.jacobian[:, : state.x.rows], dynamics.jacobian[:, state.x.rows :]
+        U = time_update(sensitivity, dynamics._replace(value=A @ sensitivity.x + B, jacobian=A)).x
+        return Prediction(
+            time_update(state, dynamics._replace(jacobian=A)), Moments(bias.x, bias.P), U, B, history
+        )
+
+    def outputs(self, updated: Stages, at: NonlinearInputs) -> Outputs:
+        state, bias, sensitivity, _, factor = updated
+        found = estimates(bias, state.x, state.P + sandwich(sensitivity.x, bias.P), log_density(bias))
+        return found | {"bias": bias.x, "bias_cov": bias.P, "fading": factor}
+
+
+def _remember(history: History, innovation: Matrix, at: NonlinearInputs) -> History:
+    """The diagonal of (14). A sensor's history stands still in its gaps."""
+    power = (innovation.square() + history.weight * history.power) / (1 + history.weight)
+    if at.observed is None:
+        return History(power, at.more[1].expand(*power.shape))
+    return History(where(at.observed, power, history.power), where(at.observed, at.more[1], history.weight))
+
+
+def _effect_of_bias(D: Matrix, C: Matrix, B: Matrix, observed: Matrix | None) -> Matrix:
     """How each bias shows in this step's sensors: directly as in the paper, or else through the state.
 
     One that has stopped acting, as the gain of an idle actuator has, counts as not showing. Its trace in C
     dies away, and the factor would grow Pb without bound to make up for that.
     """
-    through_state = B.any(0, keepdim=True) & ~D.any(0, keepdim=True)
-    effect = torch.where(through_state, C, D)
-    return effect if observed is None else torch.where(observed, effect, 0.0)
-
-
-def _sensor_units(noise_variance: Tensor, unbiased_cov: Tensor, effect: Tensor, Pb: Tensor) -> Tensor:
-    """A noise-free sensor is weighed by the variance of its prediction, and not at all if that is zero."""
-    predicted = diagonal(sandwich(effect, Pb, unbiased_cov))
-    return torch.where(noise_variance > 0, noise_variance, torch.where(predicted > 0, predicted, math.inf))
+    effect = where(B.any(0) & ~D.any(0), C, D)
+    return effect if observed is None else where(observed, effect, 0)
 
 
 def _fading_factor(
-    excess: Tensor, effect: Tensor, Pb: Tensor, unit: Tensor, observed: Tensor | None
-) -> Tensor:
-    """The paper's tr N / tr M, with each sensor's term divided by its `unit` so that units cancel."""
-    excess = excess if observed is None else torch.where(observed, excess, 0.0)
-    unexplained = (excess / unit).sum(0, keepdim=True)
-    explained = (product(effect, Pb) * effect / unit).sum((0, 1), keepdim=True)
-    return (unexplained / torch.where(explained > 0, explained, math.inf)).clamp_min(1)
-
-
-def _fade(Pb: Tensor, factor: Tensor, effect: Tensor) -> Tensor:
-    """A bias that no sensor shows in this step is spared: nothing would stop its variance from growing."""
-    if len(Pb) == 1:
-        return Pb * factor
-    scale = torch.where(effect.any(0, keepdim=True), factor.sqrt(), 1.0)
-    return Pb * (scale * transpose(scale))
+    power: Matrix, effect: Matrix, Pb: Matrix, unbiased_cov: Matrix, at: NonlinearInputs
+) -> Matrix:
+    """The paper's tr N / tr M of (11), with each sensor's term over its variance, so that units cancel."""
+    unit, of_bias = at.R.diagonal(), ((effect @ Pb) * effect).sum(1)
+    excess = power - at.more[0] * unit
+    excess = excess if at.observed is None else where(at.observed, excess, 0)
+    if at.noise_free:
+        # A noise-free sensor is weighed by the variance of its prediction, and not at all if that is zero.
+        predicted = of_bias + unbiased_cov.diagonal()
+        unit = where(unit > 0, unit, where(predicted > 0, predicted, math.inf))
+    explained = (of_bias / unit).sum(0)
+    return maximum((excess / unit).sum(0) / where(explained > 0, explained, math.inf), 1)

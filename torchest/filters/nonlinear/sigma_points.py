@@ -1,18 +1,17 @@
 """The unscented transform, as the regression of a function's values on the sigma points.
 
-That gives the same moments as the usual weighted sums, in the form of a slope and a noise. So the unscented
-filter shares the updates of every other filter, and no covariance is a difference of large terms.
+That gives the same moments as the usual weighted sums, in the form of a Jacobian and a noise. So the
+unscented filter shares the updates of every other filter, and no covariance is a difference of large terms.
 """
 
 import math
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
 
-from torchest.filters.nonlinear.linearized import Affine, Moment, Noise, Plant, arguments_at, wrapped
-from torchest.linalg.small import add_product, diagonal, product, rounding_floor, transpose, whitener
-from torchest.linalg.timeline import map_tensors
+from torchest.engine.matrix import Matrix, hstack, lower_triangle, where, whitener
+from torchest.filters.kalman import Affine, rounding_floor
+from torchest.filters.nonlinear.inputs import Noise, NonlinearInputs
 
 
 class SigmaPoints(NamedTuple):
@@ -31,41 +30,43 @@ class SigmaPoints(NamedTuple):
         spread = alpha * math.sqrt(size + kappa)
         return SigmaPoints(size, spread, beta - alpha**2, beta + alpha**2 * kappa / size >= 0)
 
-    def observe(self, plant: Plant, at: Moment, mean: Tensor, P: Tensor) -> Affine:
-        arguments, W = self._around(plant, at, mean, P)
-        return self._regression(plant.h(*arguments), W, at.R, plant.turn)
+    def observe(self, x: Matrix, P: Matrix, at: NonlinearInputs) -> Affine:
+        points, W = self._around(x, P, at)
+        values = at.h(*at.arguments(points))
+        return self._regression(values[:, 0], at.wrapped(values[:, 1:] - values[:, 0]), W, at.R)
 
-    def propagate(self, plant: Plant, at: Moment, mean: Tensor, P: Tensor) -> Affine:
-        arguments, W = self._around(plant, at, mean, P)
-        values, noise = plant.f(*arguments), at.noise
-        if plant.G is not None:
-            each = map_tensors(lambda part: part.unsqueeze(2), noise).through(plant.G(*arguments))
-            averages = map_tensors(self._average, (each.cov, each.cross))
-            noise = Noise(None if each.mean is None else each.mean[:, 0], *averages)
+    def propagate(self, x: Matrix, P: Matrix, at: NonlinearInputs) -> Affine:
+        points, W = self._around(x, P, at)
+        values, noise = at.f(*at.arguments(points)), at.noise
+        if at.G is not None:
+            means, covs, crosses = zip(
+                *(at.noise_at(points[:, j]) for j in range(2 * self.size + 1)), strict=True
+            )
+            noise = Noise(
+                None if noise.mean is None else hstack(*means), self._average(covs), self._average(crosses)
+            )
         values = values if noise.mean is None else values + noise.mean
-        return self._regression(values, W, noise.cov, None)._replace(cross=noise.cross)
+        return self._regression(values[:, 0], values[:, 1:] - values[:, 0], W, noise.cov)._replace(
+            cross=noise.cross
+        )
 
-    def _around(self, plant: Plant, at: Moment, mean: Tensor, P: Tensor) -> tuple[tuple, Tensor]:
-        """The arguments of f and h at the points, and the inverse of the factor."""
-        variance = diagonal(P)
-        W = whitener(P, floor=rounding_floor(variance))
-        factor = product(P, transpose(W)).movedim(-1, 0).tril().movedim(0, -1)
+    def _around(self, x: Matrix, P: Matrix, at: NonlinearInputs) -> tuple[Matrix, Matrix]:
+        """The points, and the inverse of the factor."""
+        variance = P.diagonal()
+        W = whitener(P, floor=rounding_floor(variance, at.dtype))
+        factor = lower_triangle((W @ P).T)
         if not self.definite:
             # The factor leaves out a negative pivot, which must fail the series and not pass for a zero.
-            slack = torch.finfo(P.dtype).eps ** 0.5 * variance.abs()
-            W = torch.where(factor.square().sum(1, keepdim=True) > variance + slack, math.nan, W)
-        offsets = self.spread * factor
-        points, states = torch.cat([mean, mean + offsets, mean - offsets], 1), len(plant.x0)
-        return arguments_at(plant, at, points[:states], None if plant.b0 is None else points[states:]), W
+            slack = torch.finfo(at.dtype).eps ** 0.5 * abs(variance)
+            W = where(factor.square().sum(1) > variance + slack, math.nan, W)
+        return hstack(x, x + self.spread * factor, x - self.spread * factor), W
 
-    def _regression(self, values: Tensor, W: Tensor, noise: Tensor, turn: Tensor | None) -> Affine:
-        centre = values[:, :1]
-        ahead, behind = wrapped(values[:, 1:] - centre, turn).chunk(2, 1)
-        rise, bend = (ahead - behind) / (2 * self.spread), (ahead + behind) / (2 * self.spread)
-        shift = bend.sum(1, keepdim=True) / self.spread
-        cov = add_product(noise, bend, transpose(bend)) + self.excess * (shift * transpose(shift))
-        return Affine(centre + shift, product(rise, W), cov)
+    def _regression(self, centre: Matrix, changes: Matrix, W: Matrix, noise: Matrix) -> Affine:
+        ahead, behind, scale = changes[:, : self.size], changes[:, self.size :], 0.5 / self.spread
+        rise, bend = (ahead - behind) * scale, (ahead + behind) * scale
+        shift = bend.sum(1) / self.spread
+        return Affine(centre + shift, rise @ W, noise + bend @ bend.T + self.excess * (shift @ shift.T))
 
-    def _average(self, matrices: Tensor) -> Tensor:
-        centre = matrices[:, :, :1]
-        return centre[:, :, 0] + (matrices[:, :, 1:] - centre).sum(2) / (2 * self.spread**2)
+    def _average(self, matrices: tuple) -> Matrix | None:
+        centre, *others = matrices
+        return None if centre is None else centre + sum(x - centre for x in others) / (2 * self.spread**2)

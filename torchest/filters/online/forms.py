@@ -7,28 +7,30 @@ unknown start has been resolved. Each series is its own group, as each may get i
 import copy
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchest.filters.linear.forward import covariance_step, mean_step
-from torchest.filters.linear.likelihood import log_normaliser
+from torchest.engine.matrix import Matrix, where, whitener
+from torchest.engine.program import evaluate
+from torchest.engine.protocol import Filter, Outputs
+from torchest.engine.stepper import run_step
+from torchest.filters.kalman import KalmanFilter, LinearInputs, Moments, largest_variance, log_density
 from torchest.filters.linear.problem import LinearSystem, loading_of
-from torchest.filters.linear.rounding import spread_of, variance_floor, warn_of_coarse_start
+from torchest.filters.linear.rounding import warn_of_coarse_start
+from torchest.filters.linear.solution import Estimate
 from torchest.filters.linear.start import resolution
 from torchest.filters.square_root.filter import SquareRootFilter, at_step, factored, root_of, start_rows
 from torchest.filters.square_root.record import NEGLIGIBLE
-from torchest.filters.square_root.rescaled import Collector, Estimate, both_copies, first_copy
-from torchest.filters.updates import Update
-from torchest.linalg.compiled import run_once
-from torchest.linalg.small import diagonal, product, transpose, whitener
-from torchest.linalg.timeline import Outputs
+from torchest.filters.square_root.rescaled import Collector, both_copies, first_copy
+from torchest.linalg.small import diagonal, product, transpose
+from torchest.linalg.timeline import tensors
 from torchest.models.linear import Prior
 
-# Of one step. The covariance form is left above the first, and taken up again below the second.
-_ILL_CONDITIONED, _WELL_CONDITIONED = 1e8, 1e5
+# Of a covariance, below which the covariance form is taken up again.
+_WELL_CONDITIONED = 1e5
 
 
 class Dynamics(NamedTuple):
@@ -48,23 +50,40 @@ class Reading(NamedTuple):
     contradicted: Tensor | None = None
 
 
-def filter_step(
-    carry: tuple[Tensor, ...], at: tuple[LinearSystem, Tensor]
-) -> tuple[tuple[Tensor, ...], Outputs]:
-    """Also records by how much the step can magnify the rounding of the covariance."""
-    (x, P, log_likelihood), (system, signal) = carry, at
-    following, (cov, U, W, _, innovation_cov) = covariance_step(P, system)
-    x, (filtered, z, _, innovation) = mean_step(x, signal, (system, Update(cov, U, W)))
-    log_likelihood = log_likelihood + log_normaliser(W) - z.square().sum(0, keepdim=True) / 2
-    terms = spread_of(system.A, diagonal(P)) + diagonal(system.GQG)
-    of_sensors = product(W.square(), spread_of(system.C, diagonal(P)) + diagonal(system.R))
-    condition = _condition(following, terms) + of_sensors.sum(0, keepdim=True)
-    return (x, following, log_likelihood), (filtered, cov, innovation, innovation_cov, condition)
+@dataclass(frozen=True)
+class CovarianceStep(Filter):
+    """The Kalman filter, with the log-likelihood so far as a further part of its state.
+
+    Its output "condition" is by how much the step can magnify the rounding of the covariance.
+    """
+
+    LIMIT = 1e8
+
+    def update(self, state: Any, at: LinearInputs) -> Any:
+        return KalmanFilter().update(state[0], at), state[1]
+
+    def predict(self, updated: Any, at: LinearInputs) -> Any:
+        step, total = updated
+        return KalmanFilter().predict(step, at), total + log_density(step)
+
+    def outputs(self, updated: Any, at: LinearInputs) -> Outputs:
+        step, variances = updated[0], updated[0].prior.P.diagonal()
+        terms = largest_variance(at.A, variances) + at.GQG.diagonal()
+        of_sensors = (step.W.square() @ (largest_variance(at.C, variances) + at.R.diagonal())).sum(0)
+        innovation = (
+            step.innovation if at.observed is None else where(at.observed, step.innovation, torch.nan)
+        )
+        condition = condition_of(self.predict(updated, at)[0].P, terms) + of_sensors
+        return KalmanFilter().outputs(step, at) | {"innovation": innovation, "condition": condition.detach()}
 
 
-def _condition(P: Tensor, terms: Tensor) -> Tensor:
+def condition_of(P: Matrix, terms: Matrix) -> Matrix:
     """Of a covariance whose variances are rounded as `terms` would be. NaN or infinite if it is singular."""
-    return product(whitener(P, terms > 0).square(), terms).sum(0, keepdim=True)
+    return (whitener(P, terms > 0).square() @ terms).sum(0)
+
+
+def _is_well_conditioned(P: Tensor) -> bool:
+    return bool((evaluate(condition_of, P, diagonal(P)) < _WELL_CONDITIONED).all())
 
 
 @dataclass(frozen=True)
@@ -79,12 +98,23 @@ class CovarianceForm:
 
     def step(self, dynamics: Dynamics, signal: Tensor, dtype: torch.dtype) -> "tuple[Form, Reading]":
         if not dynamics.system.noise_free:
-            carry, outputs = run_once(
-                filter_step, (self.x, self.P, self.log_likelihood), (dynamics.system, signal)
+            # Series that share their covariance are the columns of one group.
+            axis = 1 if all(x.shape[-1] == 1 for x in tensors((self.P, dynamics.system))) else 3
+            x, total, columns = (
+                part.expand(-1, -1, -1, signal.shape[-1]).transpose(axis, 3)
+                for part in (self.x, self.log_likelihood, signal)
             )
-            if (outputs[-1] < _ILL_CONDITIONED).all():
-                reading = Reading(Estimate(*outputs[:2]), Estimate(*outputs[2:4]))
-                return CovarianceForm(*carry, self.scale), reading  # type: ignore[call-arg]
+            at = LinearInputs(*dynamics.system[:-1], None, columns, None, None)
+            wanted = "filtered", "filtered_cov", "innovation", "innovation_cov", "condition"
+            ((x, P), total), found = run_step(CovarianceStep(), (Moments(x, self.P), total), at, wanted)
+            if (found["condition"] < CovarianceStep.LIMIT).all():
+                x, total, filtered, innovation = (
+                    part.transpose(axis, 3) for part in (x, total, found["filtered"], found["innovation"])
+                )
+                reading = Reading(
+                    Estimate(filtered, found["filtered_cov"]), Estimate(innovation, found["innovation_cov"])
+                )
+                return CovarianceForm(x, P, total, self.scale), reading
         start = square_root_form(Prior(self.x, self.P), self.scale, signal.shape[-1])
         return replace(start, earlier=self.log_likelihood).step(dynamics, signal, dtype)
 
@@ -120,7 +150,7 @@ class SquareRootForm:
         filtered, innovation = Collector(True), Collector(True)
         filtered.add(joint[:, : len(system.A)], columns)
         innovation.add(-residuals, columns)
-        estimate, ill_conditioned = filtered.result(NEGLIGIBLE * variance_floor(system) ** 0.5, dtype)
+        estimate, ill_conditioned = filtered.result(NEGLIGIBLE * system.variance_floor() ** 0.5, dtype)
         reading = Reading(
             estimate, innovation.result(0.0, dtype)[0], ill_conditioned, first_copy(state.contradicted)
         )
@@ -128,7 +158,7 @@ class SquareRootForm:
         if not (state.columns.diffuse or system.noise_free or ill_conditioned.any()):
             rows = first_copy(state.rows)
             P = product(rows[:, 1:], transpose(rows[:, 1:]))
-            if (_condition(P, diagonal(P)) < _WELL_CONDITIONED).all():
+            if _is_well_conditioned(P):
                 return CovarianceForm(rows[:, :1], P, following.log_likelihood, self.scale), reading
         return following, reading
 
@@ -145,8 +175,6 @@ def first_form(prior: Prior, dynamics: Dynamics, groups: int) -> Form:
     system = dynamics.system
     scale = resolution(system.A, system.C, system.GQG, system.R)
     warn_of_coarse_start(prior, scale)
-    if prior.unknown is None and (
-        prior.stationary is None or (_condition(prior.cov, diagonal(prior.cov)) < _WELL_CONDITIONED).all()
-    ):
+    if prior.unknown is None and (prior.stationary is None or _is_well_conditioned(prior.cov)):
         return CovarianceForm(prior.mean, prior.cov, prior.mean.new_zeros(1, 1, 1, groups), scale)
     return square_root_form(prior, scale, groups, root_of(prior, system, dynamics.noise))

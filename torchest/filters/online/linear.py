@@ -1,32 +1,24 @@
-"""Feeds a linear model's online filter: each step's matrices, the operating point, and the settled gain."""
+"""Feeds a linear model's online filter: each step's matrices, and the operating point."""
 
 import copy
-import math
 from collections.abc import Mapping
-from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from torchest.errors import InputError
-from torchest.filters.linear.forward import covariance_step, mean_step
-from torchest.filters.linear.likelihood import log_normaliser
 from torchest.filters.linear.precision import warn_if_ill_conditioned, warn_of_coarse_data
 from torchest.filters.linear.preparation import OVERWHELMING
 from torchest.filters.linear.problem import pack_prior, pack_system, stack_signal
-from torchest.filters.linear.rounding import EPS
 from torchest.filters.online.forms import (
-    CovarianceForm,
     Dynamics,
     Form,
     Reading,
     first_form,
 )
-from torchest.filters.updates import Update
 from torchest.linalg.layout import Layout, Shape
-from torchest.linalg.small import discrepancy, identity, precise, product, stacked
+from torchest.linalg.small import precise, product
 from torchest.linalg.timeline import map_tensors
 from torchest.models.continuous import ContinuousModel, as_linear
 from torchest.models.discretize import sample
@@ -37,20 +29,6 @@ from torchest.models.validation.matrices import PerStep, over_time
 from torchest.models.validation.measurements import matrices_like, split_gaps
 
 _LOOK_EVERY = 8
-
-
-class Settled(NamedTuple):
-    """Once the covariance has stopped changing, a step is one matrix on `[rows, y, u]`.
-
-    The `rows` are `[x, filtered, innovation, z]`. `squares` sums them squared over the `steps` since `form`.
-    """
-
-    matrix: Tensor
-    covs: tuple[Tensor, Tensor]
-    normaliser: Tensor
-    rows: Tensor
-    squares: Tensor
-    steps: int = 0
 
 
 class LinearStream:
@@ -66,18 +44,12 @@ class LinearStream:
         self.form = first_form(pack_prior(prior, self.layout), self._dynamics({}), self.layout.groups)
         self.steady = prior.steady
         self.shift: Tensor | None = None
-        self.settled: Settled | None = None
         self.redo: tuple | None = None
         self.flagged = torch.zeros(2, *batch, dtype=torch.bool, device=wide.device)
 
-    def __copy__(self) -> "LinearStream":
-        other = object.__new__(LinearStream)
-        vars(other).update(vars(self))
-        return other
-
     @property
     def log_likelihood(self) -> Tensor:
-        total = self.layout.unpack_numbers(self._current_form().log_likelihood)
+        total = self.layout.unpack_numbers(self.form.log_likelihood)
         return follow(total.masked_fill(self.flagged[1], -torch.inf), self.like)
 
     def follow(self, values: Tensor) -> Tensor:
@@ -92,14 +64,6 @@ class LinearStream:
         self, y: Tensor, u: Tensor | None, changes: dict[str, Any]
     ) -> "tuple[LinearStream, Gaussian, Gaussian]":
         """y `(..., m)` and u `(..., q)` have NaN for gaps and no infinity. `changes` may hold dt, C and R."""
-        if self.settled is not None and not changes:
-            batch = self.layout.batch
-            taken = self.settled_step(y.expand(*batch, -1), None if u is None else u.expand(*batch, -1))
-            if taken is not None:
-                if isinstance(self.model, ContinuousModel):
-                    before = copy.copy(self)
-                    before.redo, taken[0].redo = None, (before, y.clone(), map_tensors(Tensor.clone, u), {})
-                return taken
         stream = copy.copy(self)
         if "dt" in changes and self.redo is not None:
             # The last step predicted this one over the model's own dt, so it is taken again.
@@ -110,11 +74,19 @@ class LinearStream:
         before = copy.copy(stream)
         estimates = stream._step(y, u, changes)
         if isinstance(self.model, ContinuousModel):
-            before.redo, stream.redo = None, (before, y.clone(), map_tensors(Tensor.clone, u), changes)
+            before.redo, stream.redo = (
+                None,
+                (
+                    before,
+                    y.clone(),
+                    map_tensors(Tensor.clone, u),
+                    {name: x.clone() for name, x in changes.items()},
+                ),
+            )
         return stream, *estimates
 
     def _step(self, y: Tensor, u: Tensor | None, changes: dict[str, Any]) -> tuple[Gaussian, Gaussian]:
-        layout, dynamics, form = self.layout, self._dynamics(changes), self._current_form()
+        layout, dynamics, form = self.layout, self._dynamics(changes), self.form
         y, observed, _ = split_gaps(y.unsqueeze(-2))
         if observed is not None:
             system = dynamics.system._replace(observed=layout.pack_matrices(observed.unsqueeze(-1)))
@@ -126,7 +98,7 @@ class LinearStream:
         if self.shift is not None:
             form = self._at_operating_point(form, dynamics, signal, self.shift)
         self.form, reading = form.step(dynamics, signal, self.like.dtype)
-        self.steps, self.settled = self.steps + 1, None
+        self.steps += 1
         self._warn(reading, signal)
         state, innovation = (
             Gaussian(
@@ -135,8 +107,6 @@ class LinearStream:
             )
             for mean, cov in reading[:2]
         )
-        if observed is None and not changes and self.constant is not None and self.steps % _LOOK_EVERY == 0:
-            self._try_to_settle(form, (state.cov, innovation.cov))
         if observed is not None:
             innovation = Gaussian(
                 innovation.mean.masked_fill(~observed[..., 0, :].to(self.like.device), torch.nan),
@@ -203,52 +173,6 @@ class LinearStream:
             )
             warn_if_ill_conditioned(*(marks & ~self.flagged))
             self.flagged = self.flagged | marks
-
-    def _try_to_settle(self, before: Form, covs: tuple[Tensor, Tensor]) -> None:
-        form, dynamics = self.form, self.constant
-        if not (isinstance(form, CovarianceForm) and isinstance(before, CovarianceForm) and dynamics):
-            return
-        if form.x.requires_grad or not (discrepancy(form.P, before.P) <= 4 * EPS).all():
-            return
-        system, layout = dynamics.system, self.layout
-        update = Update(*covariance_step(form.P, system)[1][:3])
-        states, sensors, inputs = self.model.states, self.model.sensors, self.model.inputs
-        x, y, u = identity(states + sensors + inputs, form.x).split([states, sensors, inputs])
-        gains = {name: product(layout.pack_matrices(matrix), u) for name, matrix in dynamics.inputs.items()}
-        parts = [y - gains.get("D", 0.0), *([gains["B"]] if "B" in gains else [])]
-        following, (filtered, z, _, innovation) = mean_step(x, stacked(*parts), (system, update))
-        matrix = layout.unpack_matrices(stacked(following, filtered, innovation, z))[..., 0, :, :].mT
-        others = matrix.shape[-1] - states
-        matrix = torch.cat([pad(matrix[..., :states, :], (0, 0, 0, others)), matrix[..., states:, :]], -2)
-        rows = pad(layout.unpack_vectors(form.x)[..., 0, :], (0, others))
-        self.settled = Settled(matrix, covs, log_normaliser(update.W), rows, torch.zeros_like(rows))
-
-    def settled_step(self, y: Tensor, u: Tensor | None) -> "tuple[LinearStream, Gaussian, Gaussian] | None":
-        """As `advance`, for y and u of the full batch shape. None if anything is not finite."""
-        assert self.settled is not None
-        matrix, covs, normaliser, rows, squares, steps = self.settled
-        rows = torch.cat((rows, y) if u is None else (rows, y, u), -1)
-        rows = rows @ matrix if matrix.ndim == 2 else (rows.unsqueeze(-2) @ matrix).squeeze(-2)
-        if rows.requires_grad or not math.isfinite(rows.sum()):
-            return None
-        stream, states, sensors = self.__copy__(), self.model.states, y.shape[-1]
-        stream.settled = Settled(
-            matrix, covs, normaliser, rows, torch.addcmul(squares, rows, rows), steps + 1
-        )
-        stream.steps += 1
-        _, filtered, innovation, _ = rows.split_with_sizes((states, states, sensors, sensors), -1)
-        if self.like.dtype != rows.dtype:
-            filtered, innovation = follow(filtered, self.like), follow(innovation, self.like)
-        return stream, Gaussian(filtered, covs[0]), Gaussian(innovation, covs[1])
-
-    def _current_form(self) -> Form:
-        form, settled = self.form, self.settled
-        if settled is None or not isinstance(form, CovarianceForm):
-            return form
-        parts = settled.rows[..., : self.model.states], settled.squares[..., -self.model.sensors :]
-        x, squared_innovations = (self.layout.pack_vectors(rows.unsqueeze(-2)) for rows in parts)
-        gained = settled.steps * settled.normaliser - squared_innovations.sum(0, keepdim=True) / 2
-        return replace(form, x=x, log_likelihood=form.log_likelihood + gained)
 
 
 def for_one_step(R: Tensor, sensors: int) -> PerStep:

@@ -1,5 +1,6 @@
 """A filter that takes one measurement at a time."""
 
+import copy
 import math
 from functools import partial
 from typing import Any
@@ -16,6 +17,7 @@ from torchest.filters.linear.diffuse import mark_unknown
 from torchest.filters.nonlinear.options import FilterOptions
 from torchest.filters.online.linear import LinearStream, require_batch
 from torchest.filters.online.nonlinear import NonlinearStream
+from torchest.filters.online.quick import QuickSteps
 from torchest.filters.online.state import state_of, stream_of
 from torchest.linalg.small import batch_first, batch_last
 from torchest.models.base import Model
@@ -37,8 +39,7 @@ class OnlineFilter(Pickled):
     """A filter that takes one measurement at a time, in constant memory.
 
     Its estimates are those of `kalman_filter`, `extended_kalman_filter` or `unscented_kalman_filter`. The
-    first step fixes the batch shape, the device and the dtype. Inside `compiled()` a nonlinear model's f and
-    h are traced once for each filter, so pass whatever changes from step to step as u.
+    first step fixes the batch shape, the device and the dtype.
 
     Parameters
     ----------
@@ -99,6 +100,17 @@ class OnlineFilter(Pickled):
         self._innovation: Gaussian | None = None
         self._streaks: dict[tuple, Tensor] | None = {} if flag("robust", robust) else None
         self._outliers: Tensor | None = None
+        self._quick = QuickSteps()
+
+    def __copy__(self) -> "OnlineFilter":
+        """One that goes on by itself."""
+        other = super().__copy__()
+        other._stream, other._innovation = self._current(), self.innovation
+        other._quick, other._streaks = QuickSteps(), copy.copy(self._streaks)
+        return other
+
+    def _current(self) -> Any:
+        return self._quick.caught_up(self._stream) if self._quick.taken else self._stream
 
     def __getstate__(self) -> State:
         """`state.py` lists the keys."""
@@ -108,7 +120,7 @@ class OnlineFilter(Pickled):
         }
         state = {"model": self._model, "options": options, "steps": 0}
         if self._stream is not None:
-            state |= state_of(self._stream) | {"failed": self.failed, "innovation": self._innovation}
+            state |= state_of(self._current()) | {"failed": self.failed, "innovation": self.innovation}
             state |= {"outliers": self._outliers, "streaks": self._streaks}
         return versioned(state)
 
@@ -127,12 +139,12 @@ class OnlineFilter(Pickled):
         if self._stream is None:
             return torch.zeros(self._model.batch_shape, dtype=torch.bool, device="cpu")
         nothing = torch.zeros(self._stream.layout.batch, dtype=torch.bool, device=self._stream.like.device)
-        return nothing if self._failed is None else self._failed
+        return nothing if self._failed is None else self._failed.clone()
 
     @property
     def innovation(self) -> Gaussian | None:
         """The last measurement less its prediction, `(..., m)`, with NaN at gaps. None before a step."""
-        return self._innovation
+        return self._quick.innovation if self._quick.taken else self._innovation
 
     @property
     def outliers(self) -> Tensor | None:
@@ -150,7 +162,7 @@ class OnlineFilter(Pickled):
         """Of the measurements so far, in the batch shape."""
         if self._stream is None:
             return self.failed.double()
-        return blank(self._stream.log_likelihood, self.failed)
+        return blank(self._current().log_likelihood, self.failed)
 
     def step(
         self,
@@ -182,12 +194,17 @@ class OnlineFilter(Pickled):
             The state `(..., n)` given y and all before it. The mean of an entry whose variance is infinite is
             arbitrary.
         """
-        model, stream = self._model, self._stream
-        plain = dt is None and C is None and R is None
-        if plain and self._is_routine(y, u) and (taken := stream.settled_step(y, u)):
-            self._stream, state, self._innovation = taken
+        if self._quick.buffer is not None and (state := self._quick.step(y, u, dt, C, R)) is not None:
             return state
-        changes = {} if plain else self._changes(dt, C, R)
+        before = self._current()
+        state = self._checked_step(before, y, u, self._changes(dt, C, R))
+        if isinstance(self._stream, LinearStream):
+            is_plain = self._streaks is None and self._failed is None and not self._has_sensors_off
+            self._quick.follow(self._stream if is_plain else None, before, state, y, u, dt, C, R)
+        return state
+
+    def _checked_step(self, stream: Any, y: ArrayLike, u: ArrayLike, changes: dict[str, Any]) -> Gaussian:
+        model = self._model
         y, u, off = self._read(y, u, changes)
         batches = {"y": y.shape[:-1], "u": () if u is None else u.shape[:-1]}
         if stream is None:
@@ -218,23 +235,6 @@ class OnlineFilter(Pickled):
         )
         self._innovation = Gaussian(blank(self._innovation.mean, self._failed), self._innovation.cov)
         return Gaussian(blank(state.mean, self._failed), state.cov)
-
-    def _is_routine(self, y: Any, u: Any) -> bool:
-        """Whether a settled filter can take the step with no check but that its result is finite."""
-        model, stream = self._model, self._stream
-        if type(model) is not LinearModel or stream is None or stream.settled is None:
-            return False
-        if self._streaks is not None or self._failed is not None or self._has_sensors_off:
-            return False
-        rows = stream.settled.rows
-
-        def fits(x: Any, size: int) -> bool:
-            shape = (*stream.layout.batch, size)
-            return (
-                type(x) is Tensor and x.shape == shape and x.dtype is rows.dtype and x.device == rows.device
-            )
-
-        return fits(y, model.sensors) and (fits(u, inputs) if (inputs := model.inputs) else u is None)
 
     def _gated(
         self, stream: Any, y: Tensor, u: Tensor | None, changes: dict[str, Any]
@@ -288,7 +288,7 @@ class OnlineFilter(Pickled):
         return y, u.squeeze(-2), off
 
     def __repr__(self) -> str:
-        steps = 0 if self._stream is None else self._stream.steps
+        steps = 0 if self._stream is None else self._stream.steps + self._quick.taken
         return f"OnlineFilter after {counted(steps, 'step')}, of a {self._model._headline()}"
 
 

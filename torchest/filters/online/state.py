@@ -30,6 +30,7 @@ Its state also has `previous`. For a continuous model that holds the last step's
 the `prediction` before it, to predict again over another dt. Otherwise it is None.
 """
 
+import copy
 import math
 from typing import Any
 
@@ -38,6 +39,7 @@ from torch import Tensor
 
 from torchest._compatibility import State
 from torchest.errors import silently
+from torchest.filters.kalman import Moments
 from torchest.filters.nonlinear.options import FilterOptions
 from torchest.filters.online.forms import CovarianceForm, SquareRootForm, square_root_form
 from torchest.filters.online.linear import LinearStream
@@ -46,7 +48,7 @@ from torchest.filters.square_root.filter import SquareRootFilter
 from torchest.filters.square_root.rescaled import OTHER_UNITS, first_copy
 from torchest.filters.square_root.volume import DiffuseVolume
 from torchest.linalg.layout import Layout
-from torchest.linalg.timeline import TIME, map_tensors
+from torchest.linalg.timeline import map_tensors
 from torchest.models.linear import Prior
 from torchest.models.nonlinear import NonlinearModel
 
@@ -55,7 +57,7 @@ def state_of(stream: LinearStream | NonlinearStream) -> State:
     layout, dtype = stream.layout, str(stream.like.dtype).removeprefix("torch.")
     state: State = {"steps": stream.steps, "batch": layout.batch, "dtype": dtype}
     if isinstance(stream, NonlinearStream):
-        mean, cov = (_unpack(layout, x.unsqueeze(TIME)) for x in stream.prediction)
+        (mean, cov), variances = map_tensors(lambda x: _unpack(layout, x), stream.state)
         prediction = {
             "mean": mean[..., 0],
             "cov": cov,
@@ -63,7 +65,7 @@ def state_of(stream: LinearStream | NonlinearStream) -> State:
             "warned": stream.warned,
         }
         state |= {"prediction": prediction, "bias": stream.bias, "inputs": stream.inputs}
-        return state | {"variances": _unpack(layout, stream.variances)[..., 0]}
+        return state | {"variances": variances[..., 0]}
     previous = None
     if stream.redo is not None:
         before, y, u, changes = stream.redo
@@ -77,8 +79,8 @@ def stream_of(state: State, options: FilterOptions) -> LinearStream | NonlinearS
     if isinstance(state["model"], NonlinearModel):
         nonlinear = NonlinearStream(state["model"], state["batch"], like, state["inputs"], options)
         parts = prediction["mean"][..., None], prediction["cov"], state["variances"][..., None]
-        mean, cov, nonlinear.variances = (_pack(nonlinear.layout, x) for x in parts)
-        nonlinear.prediction, nonlinear.steps = (mean.squeeze(TIME), cov.squeeze(TIME)), steps
+        mean, cov, variances = (_pack(nonlinear.layout, x) for x in parts)
+        nonlinear.state, nonlinear.steps = (Moments(mean, cov), variances), steps
         nonlinear.total, nonlinear.warned = prediction["log_likelihood"], prediction["warned"]
         nonlinear.bias = state["bias"]
         return nonlinear
@@ -100,7 +102,7 @@ def _pack(layout: Layout, values: Tensor) -> Tensor:
 
 
 def _prediction_of(stream: LinearStream) -> State:
-    layout, form = stream.layout, stream._current_form()
+    layout, form = stream.layout, stream.form
     state = {
         "log_likelihood": layout.unpack_numbers(form.log_likelihood),
         "warned": stream.flagged[0],
@@ -129,7 +131,7 @@ def _prediction_of(stream: LinearStream) -> State:
 
 
 def _linear_stream(start: LinearStream, steps: int, prediction: State) -> LinearStream:
-    stream, layout, scale = start.__copy__(), start.layout, start.form.scale
+    stream, layout, scale = copy.copy(start), start.layout, start.form.scale
     stream.steps, stream.steady = steps, None if steps else start.steady
     stream.flagged = torch.stack([prediction["warned"], prediction["contradicted"]])
     if (shift := prediction["operating_point"]) is not None:

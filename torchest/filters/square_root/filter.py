@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchest.filters.linear.likelihood import LOG_ROOT_TWO_PI
+from torchest.filters.kalman import LOG_ROOT_TWO_PI
 from torchest.filters.linear.problem import LinearSystem, Loading
 from torchest.filters.linear.rounding import EPS, ratio
 from torchest.filters.square_root.coordinates import (

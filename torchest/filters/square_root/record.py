@@ -7,14 +7,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchest.filters.linear.forward import ForwardPass
 from torchest.filters.linear.problem import LinearProblem
 from torchest.filters.linear.rounding import readout_floor, warn_of_coarse_start
+from torchest.filters.linear.solution import Solution
 from torchest.filters.square_root.coordinates import Change, Columns
 from torchest.filters.square_root.filter import SquareRootFilter, at_step, factored, root_of, start_rows
 from torchest.filters.square_root.rescaled import (
     Collector,
-    Estimate,
     both_copies,
     first_copy,
     likelihoods_disagree,
@@ -24,21 +23,6 @@ from torchest.linalg.timeline import TIME
 
 # Where a variance can be zero, a deviation below this share of one step's noise counts as zero.
 NEGLIGIBLE = 1e-8
-
-
-class Solution(NamedTuple):
-    """What a linear estimator found. The log-likelihood, the marks and the size are given per series.
-
-    `ill_conditioned` marks the series whose rounding error may be too large. The covariance form also gives
-    `data_size` as in `Sizes`, and its `forward` pass, which the gradient can use.
-    """
-
-    estimates: tuple[Estimate, ...]
-    log_likelihood: Tensor
-    ill_conditioned: Tensor
-    contradicted: Tensor
-    data_size: Tensor | None = None
-    forward: ForwardPass | None = None
 
 
 class FilterStep(NamedTuple):

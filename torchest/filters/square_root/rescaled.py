@@ -5,15 +5,15 @@ round differently, so a difference between their results shows rounding error.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchest.filters.linear.diffuse import mark_unknown
 from torchest.filters.linear.rounding import EPS, largest
+from torchest.filters.linear.solution import Estimate
 from torchest.filters.square_root.coordinates import Columns
-from torchest.linalg.small import batch_first, batch_last, diagonal
+from torchest.linalg.small import batch_first, batch_last
 from torchest.linalg.timeline import TIME, reverse_time
 
 # The second copy's scale. It is far from any simple multiple of a power of two, so it changes the rounding.
@@ -24,17 +24,6 @@ ROUNDING, FINE_ROUNDING = (2.0**-42, 2.0**-38), (2.0**-49, 2.0**-45)
 AGREEMENT = {torch.float64: (3e-3, 3e-3), torch.float32: (0.1, 1e-2)}
 _NEAR_OVERFLOW = 1e150
 _STACKED_AT_ONCE = 512
-
-
-class Estimate(NamedTuple):
-    """A mean `(size, series, T, groups)`, and a covariance, or only a column of variances."""
-
-    mean: Tensor
-    cov: Tensor
-
-    @property
-    def variance(self) -> Tensor:
-        return self.cov if self.cov.shape[1] == 1 else diagonal(self.cov)
 
 
 def both_copies(values: Tensor, groups: int, power: int = 0) -> Tensor:

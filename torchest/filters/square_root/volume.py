@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchest.filters.linear.likelihood import LOG_ROOT_TWO_PI
+from torchest.filters.kalman import LOG_ROOT_TWO_PI
 
 
 class DiffuseVolume(NamedTuple):

@@ -9,13 +9,12 @@ from torch import Tensor
 
 from torchest.errors import InputError
 from torchest.filters.innovations import innovations_of, linear_problem
-from torchest.filters.linear.forward import ForwardPass, forward_pass
-from torchest.filters.linear.likelihood import LOG_ROOT_TWO_PI, log_likelihood_of
-from torchest.filters.linear.precision import Checked, best_solution, finalise
+from torchest.filters.kalman import LOG_ROOT_TWO_PI
+from torchest.filters.linear.forward import FilterPass, filter_pass
+from torchest.filters.linear.precision import best_solution, finalise
 from torchest.filters.linear.problem import LinearProblem
 from torchest.filters.nonlinear.extended_kalman_filter import extended_kalman_filter
-from torchest.filters.square_root.record import Solution, SquareRootRun
-from torchest.identification.innovations.stepping import search_pass, twice_computed
+from torchest.filters.square_root.record import SquareRootRun
 from torchest.linalg.small import batch_first, batch_last, diagonal, product, whitener
 from torchest.linalg.timeline import add_to_head
 from torchest.models.base import Model
@@ -54,33 +53,14 @@ def likelihood_for(model: object) -> Likelihood:
 
 def checked_likelihood(problem: LinearProblem) -> Tensor:
     """The log-likelihood alone, as `kalman_filter` gives it."""
-    return _with_fallback(problem, [])
-
-
-def _with_fallback(problem: LinearProblem, passes: list[ForwardPass]) -> Tensor:
-    if (forward := twice_computed(problem)) is not None:
-        passes.append(forward)
-        return problem.layout.unpack_numbers(log_likelihood_of(forward))
-
-    def covariance_form(part: LinearProblem) -> Solution:
-        result = Checked(part)
-        passes[:] = [result.forward]
-        return result.solution([])
-
-    solution = best_solution(problem, covariance_form, lambda part: SquareRootRun(part).filtered([]), [])
-    return finalise(problem, solution).log_likelihood
+    forms = (lambda part: filter_pass(part).solution()), (lambda part: SquareRootRun(part).filtered([]))
+    return finalise(problem, best_solution(problem, *forms, [])).log_likelihood
 
 
 def of_linear_problem(problem: LinearProblem, checked: bool) -> Whitened:
-    layout = problem.layout
-    passes: list[ForwardPass] = []
-    if checked:
-        log_likelihood = _with_fallback(problem, passes)
-        forward = passes[0] if passes and passes[0].problem is problem else forward_pass(problem)
-    else:
-        forward = search_pass(problem)
-        log_likelihood = layout.unpack_numbers(log_likelihood_of(forward))
-    weight = layout.unpack_matrices(diagonal(forward.update.W))[..., 0]
+    layout, forward = problem.layout, filter_pass(problem, ["z"], ["W"], checked=False)
+    log_likelihood = checked_likelihood(problem) if checked else layout.unpack_numbers(forward.log_likelihood)
+    weight = layout.unpack_matrices(diagonal(forward.found["W"]))[..., 0]
     z, start = _without_start(forward)
     unknown = problem.prior.unknown
     return Whitened(
@@ -92,11 +72,11 @@ def of_linear_problem(problem: LinearProblem, checked: bool) -> Whitened:
     )
 
 
-def _without_start(forward: ForwardPass) -> tuple[Tensor, Tensor | None]:
-    z, posterior, prior = forward.means.z, forward.posterior, forward.problem.start.information
+def _without_start(forward: FilterPass) -> tuple[Tensor, Tensor | None]:
+    z, posterior, prior = forward.found["z"], forward.posterior, forward.problem.start.information
     if forward.sensitivity is None or posterior is None or prior is None:
         return z, None
-    z = add_to_head(z, product(forward.sensitivity.z, posterior.mean))
+    z = add_to_head(z, product(forward.sensitivity["z"], posterior.mean))
     return z, posterior.mean * diagonal(prior)
 
 

@@ -10,11 +10,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchest.engine.recursions import response
 from torchest.filters.linear.problem import stack_signal
 from torchest.identification.innovations.moments import Autocovariances, Scoring, lag_sums, weigh, with_fixed
 from torchest.identification.problem import NoiseProblem
 from torchest.identification.solvers.semidefinite import inverse_root, invert_definite
-from torchest.linalg.recurrence import run_system
 from torchest.linalg.routes import on_accelerator
 from torchest.linalg.steady import (
     lyapunov_operator,
@@ -210,7 +210,7 @@ def _innovations(problem: NoiseProblem, steady: SteadyFilter, start: Tensor, ste
         into_state = torch.cat([into_state, identity.expand_as(steady.closed_loop)], -1)
         into_z = torch.cat([into_z, torch.zeros_like(steady.view)], -1)
     if steady.squares is None:
-        z = run_system(steady.closed_loop, into_state, -steady.view, into_z, signal, start)
+        z = response(steady.closed_loop, into_state, -steady.view, into_z, signal, start)
     else:
         z = signal @ into_z.mT - _states(steady.squares, start, signal @ into_state.mT) @ steady.view.mT
     return z if problem.observed is None else z.masked_fill_(~problem.observed[:, :steps], 0)

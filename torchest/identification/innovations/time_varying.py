@@ -13,12 +13,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchest.filters.linear.forward import ForwardPass, forward_pass
-from torchest.filters.linear.likelihood import log_likelihood_of
+from torchest.engine.recursions import run_lyapunov, run_system
+from torchest.filters.linear.forward import FilterPass, filter_pass
 from torchest.filters.linear.problem import LinearProblem, lay_out
-from torchest.filters.updates import error_dynamics
 from torchest.identification.innovations.moments import Autocovariances, Scoring
-from torchest.identification.innovations.stepping import Term, by_step, is_stepped, run_terms, search_pass
 from torchest.identification.problem import NoiseProblem
 from torchest.linalg.layout import Layout
 from torchest.linalg.small import add_product, diagonal, product, sandwich, subtract_product, transpose
@@ -26,7 +24,6 @@ from torchest.linalg.timeline import (
     TIME,
     add_to_head,
     map_tensors,
-    packed,
     spans,
     stretch,
     window,
@@ -38,6 +35,8 @@ from torchest.models.validation.measurements import Measurements
 _PIECE_ENTRIES = 1 << 18
 # Entries of the covariances of z, under all the basis matrices, that are held at once.
 _BLOCK_ENTRIES = 1 << 22
+_LARGE = 9
+_GAINS = ["L", "H", "W", "predictor_gain"]
 
 
 class _Errors(NamedTuple):
@@ -71,19 +70,19 @@ class _Piece(NamedTuple):
 def time_varying_likelihood(problem: NoiseProblem, W: Tensor) -> Scoring:
     """The exact log-likelihood, score and Fisher information of each record."""
     problem, offset = _from_first_measurement(problem)
-    forward = search_pass(laid_out(problem, W))
+    forward = filter_pass(laid_out(problem, W), ["z"], _GAINS, checked=False)
     layout = forward.problem.layout
     parts = [_score(piece) for piece in _pieces(problem, forward, problem.structure.unknowns)]
     score, information = (torch.cat(values) for values in zip(*parts, strict=True))
-    log_likelihood = layout.unpack_numbers(log_likelihood_of(forward))
+    log_likelihood = layout.unpack_numbers(forward.log_likelihood)
     return Scoring(_by_record(score, layout), _by_record(information, layout), log_likelihood + offset)
 
 
 def time_varying_log_likelihood(problem: NoiseProblem, W: Tensor) -> Tensor:
     """The log-likelihood alone, which costs a fraction of its derivatives."""
     problem, offset = _from_first_measurement(problem)
-    forward = search_pass(laid_out(problem, W))
-    return forward.problem.layout.unpack_numbers(log_likelihood_of(forward)) + offset
+    forward = filter_pass(laid_out(problem, W), checked=False)
+    return forward.problem.layout.unpack_numbers(forward.log_likelihood) + offset
 
 
 def time_varying_autocovariances(
@@ -91,7 +90,9 @@ def time_varying_autocovariances(
 ) -> Autocovariances:
     """Lag sums over the pairs of entries that were measured, and their exact expectation."""
     problem, _ = _from_first_measurement(problem)
-    forward = forward_pass(laid_out(problem, W), predictions=not whiten)
+    forward = filter_pass(
+        laid_out(problem, W), ["z"], _GAINS + ["innovation_cov"] * (not whiten), checked=False
+    )
     parts = [_lag_sums(piece, lags) for piece in _pieces(problem, forward, problem.structure.unknowns + 1)]
     layout = forward.problem.layout
     return Autocovariances(*(_by_record(torch.cat(values), layout) for values in zip(*parts, strict=True)))
@@ -128,12 +129,12 @@ def _by_record(values: Tensor, layout: Layout) -> Tensor:
     return values.expand(-1, layout.series, *values.shape[2:]).flatten(0, 1)
 
 
-def _pieces(problem: NoiseProblem, forward: ForwardPass, count: int) -> Iterator[_Piece]:
-    layout, steps, z = forward.problem.layout, problem.steps, forward.means.z
+def _pieces(problem: NoiseProblem, forward: FilterPass, count: int) -> Iterator[_Piece]:
+    layout, steps, z = forward.problem.layout, problem.steps, forward.found["z"]
     U = z.new_zeros(len(z), 1, 1, 1)
     if forward.sensitivity is not None and forward.posterior is not None:
-        z = add_to_head(z.clone(), product(forward.sensitivity.z, forward.posterior.mean))
-        U = product(forward.sensitivity.z, transpose(forward.posterior.root))
+        z = add_to_head(z.clone(), product(forward.sensitivity["z"], forward.posterior.mean))
+        U = product(forward.sensitivity["z"], transpose(forward.posterior.root))
     noises, starts = (parts[:, :count] for parts in (problem.structure.parts(), problem.start_parts()))
     # Most basis matrices touch one or two noises, and products need only those.
     touched = [
@@ -145,41 +146,48 @@ def _pieces(problem: NoiseProblem, forward: ForwardPass, count: int) -> Iterator
         for noise, start, rows in zip(noises.unbind(1), starts.unbind(1), touched, strict=True)
     )
     G = layout.pack_matrices(problem.matrices["G"])
-    whole = (forward.problem.system, forward.update, forward.prediction_covs[1:], G, z, U, bases)
+    whole = (
+        tuple(forward.found[name] for name in _GAINS),
+        forward.found.get("innovation_cov"),
+        G,
+        z,
+        U,
+        bases,
+    )
 
     width = max(1, _PIECE_ENTRIES // (steps * (problem.states + len(z)) * problem.states))
     for first in range(0, layout.groups, width):
-        system, update, innovation_cov, G, z, U, bases = _some_groups(whole, first, first + width)
-        system, update, G = window((system, update, G), 0, steps)
-        closed_loop, gain, view = error_dynamics(update, system.A, system.C, system.GS)
+        gains, innovation_cov, G, z, U, bases = _some_groups(whole, first, first + width)
+        (closed_loop, view, whitener, gain), G = window((gains, G), 0, steps)
         shape = (-1, -1, steps, z.shape[-1])
-        whitener = update.W.expand(shape)
-        noise_input = torch.cat([G.expand(shape), -product(gain, whitener)], 1)
+        whitener = whitener.expand(shape)
+        noise_input = torch.cat([G.expand(shape), -gain.expand(shape)], 1)
         feedthrough = torch.cat([whitener.new_zeros(len(z), G.shape[1], *shape[2:]), whitener], 1)
         errors = _Errors(closed_loop.expand(shape), noise_input, view.expand(shape), feedthrough)
-        errors = map_tensors(by_step, errors) if is_stepped(closed_loop) else packed(errors)
         used = (diagonal(whitener) != 0).to(z.dtype)
         factor = (
-            product(stretch(innovation_cov[0], steps), transpose(whitener)) * used if innovation_cov else None
+            product(stretch(innovation_cov, steps), transpose(whitener)) * used
+            if innovation_cov is not None
+            else None
         )
         parts = zip(touched, window(bases, 0, steps), strict=True)
         yield _Piece(errors, z, U, used, tuple(_Noise(rows, *part) for rows, part in parts), factor)
 
 
 def _some_groups(tree: tuple, first: int, stop: int) -> tuple:
-    return packed(
-        map_tensors(lambda values: values if values.shape[-1] == 1 else values[..., first:stop], tree)
-    )
+    """Work on all the steps at once wants small matrices with time and groups adjacent in memory."""
+    tree = map_tensors(lambda values: values if values.shape[-1] == 1 else values[..., first:stop], tree)
+    return map_tensors(lambda values: values if len(values) > _LARGE else values.contiguous(), tree)
 
 
 def _score(piece: _Piece) -> tuple[Tensor, Tensor]:
     """With Pi = I - U U': (z' Gamma[i] z - tr(Pi Gamma[i])) / 2, and tr(Pi Gamma[i] Pi Gamma[j]) / 2."""
     errors = piece.errors
     seen, next_error = _with_errors(piece)
-    evidence = Term(transpose(errors.view), errors.view, torch.zeros_like(errors.closed_loop[:, :, :1]))
-    crosses = next_error.permute(0, 2, 1, 3, 4).flatten(0, 1)
-    weighted, _ = run_terms(transpose(errors.closed_loop), [evidence], crosses, lyapunov=True, reverse=True)
-    weighted = weighted[0].unflatten(0, (len(seen), -1)).transpose(1, 2)
+    crosses, back = next_error.permute(0, 2, 1, 3, 4).flatten(0, 1), transpose(errors.closed_loop)
+    none_yet, steps = torch.zeros_like(back[:, :, :1]), piece.z.shape[TIME]
+    weighted = run_lyapunov(back, transpose(errors.view), errors.view, crosses, none_yet, steps, reverse=True)
+    weighted = stretch(weighted, steps).unflatten(0, (len(seen), -1)).transpose(1, 2)
     applied, compressed = _apply_to_start(piece)
     information = _inner(next_error, weighted) - _inner(applied, applied) + _inner(compressed, compressed) / 2
     expected = -torch.einsum("kiitg->gk", compressed)
@@ -239,16 +247,13 @@ def _lag_sums(piece: _Piece, lags: int) -> tuple[Tensor, Tensor, Tensor]:
 def _with_errors(piece: _Piece) -> tuple[Tensor, Tensor]:
     """cov(error[k], z[k]) and cov(error[k+1], z[k]) under each basis matrix, stacked on a new first axis."""
     closed_loop, noise_input, view, feedthrough = piece.errors
-    terms = [
-        Term(product(noise_input[:, x.rows], x.cov), transpose(noise_input[:, x.rows]), x.start)
-        for x in piece.noises
-    ]
-    seen = run_terms(closed_loop, terms, view, lyapunov=True)[0].transpose(1, 2)
-    next_error = [
-        add_product(product(term.left, transpose(feedthrough[:, noise.rows])), closed_loop, with_z)
-        for term, noise, with_z in zip(terms, piece.noises, seen, strict=True)
-    ]
-    return seen, torch.stack(next_error)
+    seen, next_error, steps = [], [], piece.z.shape[TIME]
+    for rows, cov, start in piece.noises:
+        left = product(noise_input[:, rows], cov)
+        with_z = run_lyapunov(closed_loop, left, transpose(noise_input[:, rows]), view, start, steps)
+        seen.append(transpose(stretch(with_z, steps)))
+        next_error.append(add_product(product(left, transpose(feedthrough[:, rows])), closed_loop, seen[-1]))
+    return torch.stack(seen), torch.stack(next_error)
 
 
 def _same_step(piece: _Piece, seen: Tensor, start: int, stop: int) -> Tensor:
@@ -264,28 +269,22 @@ def _apply_to_start(piece: _Piece) -> tuple[Tensor, Tensor]:
     """Gamma[i] U and U' Gamma[i] U, stacked on a new first axis."""
     errors = window(piece.errors, 0, piece.U.shape[TIME])
     adjoint, first_adjoint = _pull_back(errors, piece.U)
-    terms = [
-        Term(
-            errors.noise_input[:, rows],
-            product(window(noise, 0, piece.U.shape[TIME]), adjoint[rows]),
-            product(start, first_adjoint),
-        )
-        for rows, noise, start in piece.noises
-    ]
-    pairs = zip(piece.noises, terms, run_terms(errors.closed_loop, terms, errors.view)[0], strict=True)
-    applied = torch.stack(
-        [add_product(seen, errors.feedthrough[:, noise.rows], term.right) for noise, term, seen in pairs]
-    )
+    responses = []
+    for rows, cov, start in piece.noises:
+        matrices = errors.closed_loop, errors.noise_input[:, rows], errors.view, errors.feedthrough[:, rows]
+        signal = product(window(cov, 0, piece.U.shape[TIME]), adjoint[rows])
+        responses.append(run_system(*matrices, signal, product(start, first_adjoint)))
+    applied = torch.stack(responses)
     return applied, torch.einsum("mitg,kmjtg->kijg", piece.U, applied).unsqueeze(-2)
 
 
 def _pull_back(errors: _Errors, z: Tensor) -> tuple[Tensor, Tensor]:
     """The transpose of the map from the noises and the first error to z: their weights in these columns."""
-    term = Term(transpose(errors.view), z, z.new_zeros(len(errors.closed_loop), z.shape[1], 1, 1))
-    later, first = run_terms(
-        transpose(errors.closed_loop), [term], transpose(errors.noise_input), reverse=True
-    )
-    return add_product(later[0], transpose(errors.feedthrough), z), first[0]
+    L, noise_input, view, feedthrough = map(transpose, errors)
+    none_yet = z.new_zeros(len(L), 1, 1, 1)
+    later = run_system(L, view, None, None, z, none_yet, reverse=True)
+    first = add_product(product(view[:, :, :1], z[:, :, :1]), L[:, :, :1], later[:, :, :1])
+    return add_product(product(noise_input, later), feedthrough, z), first
 
 
 def _inner(left: Tensor, right: Tensor) -> Tensor:

@@ -1,6 +1,6 @@
 """Simulates a descriptor model."""
 
-from torchest.linalg.recurrence import run_system
+from torchest.engine.recursions import response
 from torchest.models.descriptor import DescriptorModel, continued, solve_pencil
 from torchest.models.simulation.sampling import Sampler, Simulation, inputs_and_batch
 from torchest.models.validation.arrays import ArrayLike, follow
@@ -20,7 +20,7 @@ def simulate_descriptor(model: DescriptorModel, steps: int, u: ArrayLike, sample
     if "B" in at:
         forcing = forcing + multiply(at["B"], continued(follow(u, like), extra))
     start = start + prior.mean.squeeze(-1)
-    x = run_system(parts.transition, parts.load, parts.basis, parts.ahead[0], forcing[..., :steps, :], start)
+    x = response(parts.transition, parts.load, parts.basis, parts.ahead[0], forcing[..., :steps, :], start)
     for lead, term in enumerate(parts.ahead[1:], 1):
         x = x + forcing[..., lead : lead + steps, :] @ term.mT
     w, v = w[..., :steps, :], v[..., :steps, :]

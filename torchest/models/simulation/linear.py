@@ -3,9 +3,10 @@
 import torch
 from torch import Tensor
 
+from torchest.engine.recursions import run_system
+from torchest.engine.routes import step_by_step
 from torchest.linalg.layout import Layout
 from torchest.linalg.precise.stationary import stationary_root
-from torchest.linalg.recurrence import accumulate, run_linear
 from torchest.linalg.small import precise
 from torchest.models.linear import LinearModel, prior_of
 from torchest.models.simulation.sampling import Sampler, Simulation, inputs_and_batch
@@ -36,10 +37,11 @@ def simulate_linear(model: LinearModel, steps: int, u: ArrayLike, sampler: Sampl
         forcing = forcing + multiply(at["B"], follow(u, like))
     layout = Layout.of([at["A"].shape[:-3]], [forcing.shape[:-2]])
     first = layout.pack_vectors(start.unsqueeze(-2))
-    arguments = accumulate, first, layout.pack_vectors(forcing), layout.pack_matrices(at["A"])
-    x = layout.unpack_vectors(run_linear(*arguments)[0])
+    arguments = layout.pack_matrices(at["A"]), None, None, None, layout.pack_vectors(forcing), first
+    x = layout.unpack_vectors(run_system(*arguments))
     if not _follows(x, at["A"], forcing):
-        x = layout.unpack_vectors(run_linear(*arguments, by_steps=True)[0])
+        with step_by_step():
+            x = layout.unpack_vectors(run_system(*arguments))
     y = multiply(at["C"], x) + v
     if "D" in at:
         y = y + multiply(at["D"], follow(u, like))
@@ -48,7 +50,7 @@ def simulate_linear(model: LinearModel, steps: int, u: ArrayLike, sampler: Sampl
 
 @torch.no_grad()
 def _follows(x: Tensor, A: Tensor, forcing: Tensor) -> bool:
-    """Does the first run obey its equation? Blocks of steps use powers of A, which can lose their digits."""
+    """Does the first run obey its equation? A scan uses powers of A, which can lose their digits."""
     if x.ndim > A.ndim - 1:
         x, forcing = x[:1], forcing[:1]
     residual = (multiply(A, x) + forcing)[..., :-1, :] - x[..., 1:, :]

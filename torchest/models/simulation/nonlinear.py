@@ -1,30 +1,50 @@
 """Simulates a nonlinear model."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from torchest.engine.functions import differentiation
+from torchest.engine.matrix import Matrix
+from torchest.engine.protocol import Filter, Outputs
+from torchest.engine.run import run
 from torchest.errors import InputError, warn
-from torchest.linalg.jacobian import differentiation, recorded, repays_recording
 from torchest.linalg.layout import Layout
-from torchest.linalg.small import add_product
-from torchest.linalg.timeline import TIME, Tracks, needs_gradient
 from torchest.models.linear import split_unknown
 from torchest.models.nonlinear import NonlinearModel
-from torchest.models.nonlinear_functions import batched_functions
-from torchest.models.nonlinear_layout import pack_columns, step_numbers, steps_of, unpack_columns
+from torchest.models.nonlinear_functions import checked_functions
+from torchest.models.nonlinear_layout import pack_columns, step_numbers, unpack_columns
 from torchest.models.simulation.sampling import Sampler, Simulation
 from torchest.models.validation.arrays import ArrayLike, common_batch, first_index, follow, require_finite
 from torchest.models.validation.measurements import matrices_like, matrix_like, read_inputs, read_series
 
 
 class _Signals(NamedTuple):
-    b: Tensor | None
-    u: Tensor | None
-    k: Tensor
-    w: Tensor
-    v: Tensor
-    G: Tensor | None
+    """G is a matrix or a function."""
+
+    x0: Any
+    b: Any
+    u: Any
+    k: Any
+    w: Any
+    v: Any
+    f: Any
+    h: Any
+    G: Any
+
+
+@dataclass(frozen=True)
+class _System(Filter):
+    def init(self, at: _Signals) -> Matrix:
+        return at.x0
+
+    def predict(self, updated: Matrix, at: _Signals) -> Matrix:
+        G = at.G if isinstance(at.G, Matrix) else at.G(updated, at.k)
+        return at.f(updated, at.b, at.u, at.k) + G @ at.w
+
+    def outputs(self, updated: Matrix, at: _Signals) -> Outputs:
+        return {"x": updated, "y": at.h(updated, at.b, at.u, at.k) + at.v}
 
 
 @differentiation()
@@ -48,10 +68,16 @@ def simulate_nonlinear(
 
     layout = Layout(tuple(w.shape[:-2]), tuple(w.shape[:-2]))
     b, u = (None if path is None else pack_columns(layout, follow(path, like)) for path in paths.values())
-    G = layout.pack_matrices(at["G"]) if "G" in at else None
-    signals = _Signals(b, u, step_numbers(steps, like), pack_columns(layout, w), pack_columns(layout, v), G)
-    states, measurements = _run(model, pack_columns(layout, start).squeeze(TIME), signals, steps)
-    x, y = unpack_columns(layout, states), unpack_columns(layout, measurements)
+    arguments = pack_columns(layout, start), b, u, step_numbers(steps, like)
+    functions: Any = {"G": layout.pack_matrices(at["G"])} if "G" in at else {}
+    functions |= checked_functions(model, *arguments)
+    found = run(
+        _System(),
+        _Signals(*arguments, pack_columns(layout, w), pack_columns(layout, v), **functions),
+        steps,
+        "xy",
+    )
+    x, y = unpack_columns(layout, found["x"]), unpack_columns(layout, found["y"])
     _warn_if_not_finite(x, y)
     return Simulation(x, y, w, v)
 
@@ -67,29 +93,6 @@ def _read_bias(model: NonlinearModel, bias: ArrayLike, steps: int) -> Tensor | N
         )
     require_finite("bias", path)
     return path
-
-
-def _run(model: NonlinearModel, x: Tensor, signals: _Signals, steps: int) -> tuple[Tensor, ...]:
-    first = next(steps_of(signals, 1))
-    functions = batched_functions(model, x, first.b, first.u, first.k)
-
-    def step(x: Tensor, *signals: Tensor) -> tuple[Tensor, Tensor]:
-        b, u, k, w, v, G = signals
-        b = b if b is None else b.expand(-1, -1, x.shape[-1])
-        G = functions["G"].values(x, b, u, k) if G is None else G
-        following = add_product(functions["f"].values(x, b, u, k), G, w)
-        return following, functions["h"].values(x, b, u, k) + v
-
-    differentiable = needs_gradient(x, signals) or any(function.trainable for function in functions.values())
-    x = x.contiguous()
-    plain = differentiable or any(function.reads_step for function in functions.values())
-    advance = step if plain or not repays_recording(steps, x) else recorded(step, x, *first)
-    tracks = Tracks(steps, differentiable)
-    for k, at in enumerate(steps_of(signals, steps)):
-        following, y = advance(x, *at)
-        tracks.put(k, (x.unsqueeze(TIME), y.unsqueeze(TIME)))
-        x = following.contiguous()
-    return tracks.results()
 
 
 def _warn_if_not_finite(x: Tensor, y: Tensor) -> None:

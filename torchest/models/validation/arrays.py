@@ -18,7 +18,7 @@ ArrayLike: TypeAlias = Any
 
 def as_tensor(name: str, value: ArrayLike) -> Tensor:
     """A float32 or float64 tensor. It may share the caller's memory, so it must not be written to."""
-    if isinstance(value, list | tuple) and _holds_array(value):
+    if isinstance(value, list | tuple) and holds_array(value):
         return _stack(name, [as_tensor(name, item) for item in value])
     tensor = plain(value) if isinstance(value, Tensor) else torch.from_numpy(_as_array(name, value))
     if torch._C._functorch.is_batchedtensor(tensor):
@@ -35,9 +35,9 @@ def as_tensor(name: str, value: ArrayLike) -> Tensor:
     return tensor
 
 
-def _holds_array(value: Any) -> bool:
+def holds_array(value: Any) -> bool:
     if isinstance(value, list | tuple):
-        return any(_holds_array(item) for item in value if not isinstance(item, float))
+        return any(holds_array(item) for item in value if not isinstance(item, float))
     # NumPy would drop the mask of an array in a list, and a frame's index with its order.
     return isinstance(value, Tensor | np.ma.MaskedArray) or hasattr(value, "to_numpy")
 

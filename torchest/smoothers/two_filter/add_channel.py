@@ -13,9 +13,8 @@ from torchest.filters.failures import blank
 from torchest.filters.linear.precision import best_solution, finalise
 from torchest.filters.linear.problem import LinearProblem, lay_out
 from torchest.filters.linear.rounding import ALLOWED, EPS, largest
+from torchest.filters.linear.solution import Estimate, Solution
 from torchest.filters.linear.start import FINITE_PART
-from torchest.filters.square_root.record import Solution
-from torchest.filters.square_root.rescaled import Estimate
 from torchest.linalg.small import diagonal, identity, precise
 from torchest.linalg.timeline import map_tensors
 from torchest.models.gaussian import Gaussian

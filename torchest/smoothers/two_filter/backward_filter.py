@@ -7,11 +7,11 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchest.filters.linear.diffuse import add_diffuse_part, infer
-from torchest.filters.linear.forward import forward_pass
+from torchest.filters.linear.forward import filter_pass
 from torchest.filters.linear.problem import LinearProblem
 from torchest.filters.linear.rounding import EPS, largest
+from torchest.filters.linear.solution import Estimate
 from torchest.filters.linear.start import reach_of
-from torchest.filters.square_root.rescaled import Estimate
 from torchest.linalg.small import (
     add_product,
     batch_first,
@@ -29,18 +29,18 @@ _WORST_CONDITION = 1e9
 
 def backward_filter(problem: LinearProblem, later: Information) -> tuple[Estimate, Tensor]:
     """x[k] given y from k on, and the ill-conditioned groups. The prior is the filter run on no data."""
-    N, r, reference = later
+    N, r, reference = later[:3]
     eye, flat = identity(len(N), N), _stays_unknown(problem)
     x, P, basis, known = torch.zeros_like(r[:, :, :1]), reference, eye, torch.zeros_like(eye)
     if not flat:
-        prior = forward_pass(without_measurements(problem), predictions=True)
-        x, P = prior.means.predictions[0], stretch(prior.prediction_covs[0], problem.steps)
+        prior = filter_pass(without_measurements(problem), ["predicted"], ["predicted_cov"], checked=False)
+        x, P = prior.found["predicted"], stretch(prior.found["predicted_cov"], problem.steps)
     weights = combine(P, N, reference)
     mean = weights.mean(x, r)
     if not flat:
         if prior.sensitivity is None or problem.start.information is None:
             return Estimate(mean, weights.cov), torch.zeros_like(N[:1, :1, :1], dtype=torch.bool)
-        basis, known = prior.sensitivity.predictions[0], problem.start.information
+        basis, known = prior.sensitivity["predicted"], problem.start.information
         basis = window(pad(basis, (0, 0, 0, 1)), 0, problem.steps)
     seen = transpose(product(weights.spread, basis))
     posterior = infer(add_product(known, seen, product(N, basis)), product(seen, subtract_product(r, N, x)))

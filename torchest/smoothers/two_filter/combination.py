@@ -6,12 +6,12 @@ from typing import Any
 import torch
 
 from torchest.filters.linear.diffuse import add_diffuse_part
-from torchest.filters.linear.precision import Checked
+from torchest.filters.linear.forward import filter_pass
 from torchest.filters.linear.problem import LinearProblem
-from torchest.filters.linear.rounding import ALLOWED, variance_floor
+from torchest.filters.linear.rounding import ALLOWED
+from torchest.filters.linear.solution import Estimate, Solution
 from torchest.filters.linear.start import Start
-from torchest.filters.square_root.record import Solution
-from torchest.filters.square_root.rescaled import OTHER_UNITS, Estimate, disagree
+from torchest.filters.square_root.rescaled import OTHER_UNITS, disagree
 from torchest.linalg.small import product
 from torchest.linalg.timeline import TIME, aligned, map_tensors, stretch
 from torchest.smoothers.two_filter.backward_filter import backward_filter
@@ -24,7 +24,7 @@ def checked_by_rerun(problem: LinearProblem, with_filters: bool = False) -> tupl
     solution, chain = _combine_filters(problem, with_filters)
     with torch.no_grad():
         rerun, _ = _combine_filters(_in_other_units(problem), with_filters)
-    ill_conditioned, floor = solution.ill_conditioned, (1e-12 * variance_floor(problem.system)) ** 0.5
+    ill_conditioned, floor = solution.ill_conditioned, (1e-12 * problem.system.variance_floor()) ** 0.5
     for own, other in zip(solution.estimates, rerun.estimates, strict=True):
         other = Estimate(other.mean / OTHER_UNITS, other.variance / OTHER_UNITS**2)
         own, other = aligned((own, other))
@@ -49,23 +49,23 @@ def _in_other_units(problem: LinearProblem) -> LinearProblem:
 
 
 def _combine_filters(problem: LinearProblem, with_filters: bool) -> tuple[Solution, ErrorModel]:
-    checked = Checked(problem, predictions=True)
-    forward = checked.forward
+    others = ["predicted_cov", "W", *["filtered_cov"] * with_filters]
+    forward = filter_pass(problem, ["predicted", "innovation", *["filtered"] * with_filters], others)
     later = backward_information(forward)
-    weights = combine(stretch(forward.prediction_covs[0], problem.steps), later.N, later.reference)
-    mean, cov = weights.mean(forward.means.predictions[0], later.r), weights.cov
+    weights = combine(stretch(forward.found["predicted_cov"], problem.steps), later.N, later.reference)
+    mean, cov = weights.mean(forward.found["predicted"], later.r), weights.cov
     if forward.sensitivity is None or forward.posterior is None:
         chain = smoothing_error(forward, later, cov, None)
     else:
-        predicted = forward.sensitivity.predictions[0]
+        predicted = forward.sensitivity["predicted"]
         sensitivity = product(weights.keep[:, :, : predicted.shape[TIME]], predicted)
         chain = smoothing_error(forward, later, cov, sensitivity)
         mean, cov = add_diffuse_part(mean, cov, sensitivity, forward.posterior)
-    solution = checked.solution([(mean, cov)], running=with_filters)
+    solution = forward.solution([Estimate(mean, cov)], running=with_filters)
     if not with_filters:
         return solution, chain
     backward, ill_conditioned = backward_filter(problem, later)
-    estimates = (*solution.estimates, Estimate(*forward.filtered()), backward)
+    estimates = (*solution.estimates, forward.estimate("filtered", "current"), backward)
     return solution._replace(
         estimates=estimates, ill_conditioned=solution.ill_conditioned | ill_conditioned
     ), chain

@@ -15,10 +15,10 @@ from torch import Tensor
 from torchest._compatibility import State
 from torchest.display.batched import Change, mapped
 from torchest.display.over_time import OverTime
-from torchest.filters.linear.forward import ForwardPass, as_riccati_map
+from torchest.filters.linear.forward import FilterPass
 from torchest.filters.linear.start import Start
 from torchest.linalg.small import precise, product
-from torchest.linalg.timeline import TIME, map_tensors, window
+from torchest.linalg.timeline import TIME, map_tensors
 from torchest.models.linear import Prior
 from torchest.models.validation.measurements import Measurements
 from torchest.smoothers.two_filter.information import Information, combine
@@ -90,19 +90,18 @@ class WithErrorModel(OverTime):
 
 
 def smoothing_error(
-    forward: ForwardPass, later: Information, cov: Tensor, sensitivity: Tensor | None
+    forward: FilterPass, later: Information, cov: Tensor, sensitivity: Tensor | None
 ) -> ErrorModel:
     """`cov` and `sensitivity` are the smoother's, before the start's diffuse part is added."""
     problem = forward.problem
     if problem.system.noise_free or problem.groups < problem.layout.groups:
         return ErrorModel(None, None)
     unpack = problem.layout.unpack_matrices
-    # x[k+1] given x[k] and y[k] is one filter step from a covariance of zero. Later data then narrow it.
-    closed_loop, noise, _ = as_riccati_map(later.reference, window(problem.system, 0, problem.steps))
+    # Later data narrow the distribution of x[k+1] given x[k] and y[k].
     following = torch.cat([later.N[:, :, 1:], torch.zeros_like(later.N[:, :, :1])], TIME)
-    weights = combine(noise, following, later.reference)
+    weights = combine(later.noise, following, later.reference)
     eye = torch.eye(len(cov), dtype=cov.dtype, device=cov.device).unsqueeze(0)
-    matrices = {"A": unpack(product(weights.keep, closed_loop)), "G": eye, "Q": unpack(weights.cov)}
+    matrices = {"A": unpack(product(weights.keep, later.L)), "G": eye, "Q": unpack(weights.cov)}
     first = cov[:, :, :1].clone()
     if sensitivity is None or forward.posterior is None:
         return ErrorModel(matrices, unpack(first))

@@ -1,20 +1,21 @@
 """The backward information filter, and its combination with an estimate from the other side.
 
 The measurements from step k on have the likelihood exp(r' x - x' N x / 2) in x[k]. Neither A nor any
-covariance is inverted. A noise-free sensor would make N infinite, so the likelihood is that of x[k] plus
-noise of a small `reference` covariance, which the combination takes out again. It is zero if R is definite.
+covariance is inverted. A noise-free sensor would make N infinite, so the likelihood is that of x[k] blurred
+by a small `reference` covariance, which the combination takes out again. It is zero if R is definite.
 """
 
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchest.filters.linear.forward import ForwardPass, as_riccati_map
-from torchest.filters.updates import error_dynamics, measurement_update
-from torchest.linalg.covariance import CovarianceRecursion, run_covariances
-from torchest.linalg.recurrence import run_linear
-from torchest.linalg.scan import RiccatiMap
+from torchest.engine import matrix
+from torchest.engine.protocol import CovarianceMap, MeanMap, Outputs
+from torchest.engine.run import run
+from torchest.filters.kalman import KalmanFilter, LinearInputs, Moments, Updated, closed_loop
+from torchest.filters.linear.forward import FilterPass
 from torchest.linalg.small import (
     add_product,
     diagonal,
@@ -25,13 +26,17 @@ from torchest.linalg.small import (
     symmetrize,
     transpose,
 )
-from torchest.linalg.timeline import Outputs, aligned
+from torchest.linalg.timeline import stretch
 
 
 class Information(NamedTuple):
+    """Given x[k] and y[k], the next state is `L x[k] + noise`, and that noise's covariance is `noise`."""
+
     N: Tensor
     r: Tensor
     reference: Tensor
+    L: Tensor
+    noise: Tensor
 
 
 class Weights(NamedTuple):
@@ -49,43 +54,48 @@ class Weights(NamedTuple):
         return add_product(product(self.keep, x), self.gain, r)
 
 
-def backward_information(forward: ForwardPass) -> Information:
-    """It uses the forward pass only to leave out noise-free measurements that repeat earlier ones."""
+@dataclass(frozen=True)
+class _InformationFilter(KalmanFilter):
+    """Its coefficients are those of one step of the Kalman filter from a known state."""
+
+    def init(self, at: LinearInputs) -> Any:
+        return ()
+
+    def update(self, state: Any, at: LinearInputs) -> Updated:
+        return super().update(Moments(matrix.zeros_like(at.x0), at.reference), at)
+
+    def predict(self, updated: Updated, at: LinearInputs) -> Any:
+        return ()
+
+    def init_backward(self, state: Any, at: LinearInputs) -> Any:
+        return matrix.zeros_like(at.x0), matrix.zeros_like(at.P0)
+
+    def _coefficients(self, step: Updated, N: matrix.Matrix, at: LinearInputs) -> tuple[matrix.Matrix, ...]:
+        L, _, H = closed_loop(step, self.propagate(step, at))
+        offset, noise = super().predict(step, at)
+        return L, H, offset, noise - at.reference, matrix.solve_shifted(noise - at.reference, N, L).T
+
+    def backward(self, later: Any, updated: Updated, at: LinearInputs) -> tuple[Any, Outputs]:
+        r, N = later
+        L, H, offset, noise, transition = self._coefficients(updated, N, at)
+        r, N = H.T @ updated.z + transition @ (r - N @ offset), matrix.symmetric(H.T @ H + transition @ N @ L)
+        return (r, N), {"r": r, "N": N, "noise": noise}
+
+    def maps(self, updated: Updated, later: Any, at: LinearInputs) -> tuple[Any, Any]:
+        L, _, _, noise, transition = self._coefficients(updated, later[1], at)
+        return (), (MeanMap(transition), CovarianceMap(L.T, noise))
+
+
+def backward_information(forward: FilterPass) -> Information:
+    """It uses the forward pass, with its output W, only to leave out noise-free measurements that say nothing
+    new.
+    """
     problem = forward.problem
-    system, reference = problem.system, problem.reference
-    if system.noise_free:
-        system = system._replace(observed=diagonal(forward.update.W) != 0)
-    system = aligned(system)
-    closed_loop, growth, gained = as_riccati_map(reference, system)
-    assert gained is not None
-    recursion = CovarianceRecursion(_information_step, as_map=lambda dual: dual)
-    dual = RiccatiMap(transpose(closed_loop), gained, growth)
-    (N, *transitions), _ = run_covariances(
-        recursion, torch.zeros_like(problem.start.cov), dual, problem.steps, reverse=True
-    )
-
-    update, _ = measurement_update(reference, system.C, system.R, system.observed, system.noise_free)
-    _, K, H = error_dynamics(update, system.A, system.C, system.GS)
-    at = (product(transpose(H), update.W), product(K, update.W), *transitions)
-    (r,) = run_linear(_score_step, N.new_zeros(len(N), 1, 1, 1), problem.signal, at, reverse=True)
-    return Information(N, r, reference)
-
-
-def _information_step(N: Tensor, dual: RiccatiMap) -> tuple[Tensor, Outputs]:
-    transition = dual.closed_loop(N)
-    weighted = product(transition, N)
-    earlier = symmetrize(add_product(dual.Q, weighted, transpose(dual.F)))
-    return earlier, (earlier, transition, weighted)
-
-
-def _score_step(r: Tensor, signal: Tensor, at: tuple[Tensor, ...]) -> tuple[Tensor, Outputs]:
-    weight, gain, transition, weighted = at
-    sensors = gain.shape[1]
-    y, input_term = signal[:sensors], signal[sensors:] if signal.shape[0] > sensors else None
-    earlier = subtract_product(
-        add_product(product(weight, y), transition, r), weighted, add_product(input_term, gain, y)
-    )
-    return earlier, (earlier,)
+    at = problem.inputs()._replace(reference=problem.reference)
+    at = at._replace(observed=diagonal(forward.found["W"]) != 0) if at.noise_free else at
+    found = run(_InformationFilter(), at, problem.steps, ["N", "r", "L", "noise"])
+    L, noise = (stretch(found[name], problem.steps) for name in ("L", "noise"))
+    return Information(found["N"], found["r"], problem.reference, L, noise)
 
 
 def combine(P: Tensor, N: Tensor, reference: Tensor) -> Weights:

@@ -8,7 +8,8 @@ from torchest.errors import warn
 from torchest.filters.linear.precision import best_solution, finalise
 from torchest.filters.linear.preparation import prepare
 from torchest.filters.linear.problem import LinearProblem
-from torchest.filters.square_root.record import Solution, SquareRootRun
+from torchest.filters.linear.solution import Solution
+from torchest.filters.square_root.record import SquareRootRun
 from torchest.linalg.timeline import map_tensors
 from torchest.models.continuous import as_linear
 from torchest.models.gaussian import Gaussian

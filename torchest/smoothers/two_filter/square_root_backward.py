@@ -13,10 +13,11 @@ from torch.nn.functional import pad
 
 from torchest.filters.linear.problem import LinearProblem
 from torchest.filters.linear.rounding import EPS
+from torchest.filters.linear.solution import Estimate
 from torchest.filters.square_root.coordinates import Columns, Projection
 from torchest.filters.square_root.filter import Factored, SquareRootFilter, at_step
 from torchest.filters.square_root.record import SquareRootRun
-from torchest.filters.square_root.rescaled import Collector, Estimate
+from torchest.filters.square_root.rescaled import Collector
 from torchest.linalg.pencil import eye_like
 from torchest.linalg.precise.factors import narrowed
 from torchest.linalg.small import batch_first, identity

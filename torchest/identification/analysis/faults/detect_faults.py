@@ -14,12 +14,11 @@ from torchest.display.over_time import first_series
 from torchest.display.text import counted, number, shortened
 from torchest.errors import InputError, warn
 from torchest.filters.failures import flag_failures, name_series
-from torchest.filters.linear.precision import Checked
 from torchest.filters.linear.preparation import prepare
 from torchest.filters.linear.problem import LinearProblem
 from torchest.identification.analysis.faults.linearized import linearized
 from torchest.identification.analysis.faults.search import Search, search_for_faults
-from torchest.identification.analysis.faults.signatures import Signatures
+from torchest.identification.analysis.faults.signatures import Signatures, pass_for_signatures
 from torchest.identification.analysis.faults.threshold import threshold_for
 from torchest.linalg.memory import memory_for
 from torchest.models.base import Model
@@ -213,17 +212,17 @@ def detect_faults(
         problem, lost = linearized(model, y, u)
     else:
         problem, lost = prepare(model, y, u, "detect_faults"), None
-    layout, most, checked = problem.layout, _most_events(problem), Checked(problem)
+    layout, most, forward = problem.layout, _most_events(problem), pass_for_signatures(problem)
     if lost is None:
         lost = flag_failures(
-            ~layout.unpack_numbers(checked.log_likelihood).isfinite(), problem.record.corrupt
+            ~layout.unpack_numbers(forward.log_likelihood).isfinite(), problem.record.corrupt
         )
-    warn_if_rounded(checked, "The events")
+    warn_if_rounded(forward, "The events")
 
     def unpacked(values: Tensor) -> Tensor:
         return layout.unpack_numbers(values.T[None, :, None]).to(problem.like.device)
 
-    signatures = Signatures(checked.forward)
+    signatures = Signatures(forward)
     threshold = threshold_for(signatures, false_alarm)
     failed = layout.pack_vectors(lost.to(threshold.device)[..., None, None])[0, :, 0].T
     search, unfinished = search_for_faults(signatures, threshold, failed, most)

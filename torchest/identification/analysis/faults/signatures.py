@@ -9,33 +9,39 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchest.filters.linear.adjoint import step_back, step_back_covariance
-from torchest.filters.linear.forward import ForwardPass, lean_mean_step
-from torchest.filters.updates import error_dynamics
-from torchest.linalg.recurrence import accumulate, run_linear
-from torchest.linalg.small import diagonal, product, stacked, subtract_product, transpose
-from torchest.linalg.timeline import TIME, Outputs, stretch, window
-from torchest.smoothers.backward import backward_covariances, backward_means
-from torchest.smoothers.outliers import NOTHING_LEFT, spread_under
+from torchest.engine.recursions import run_system
+from torchest.filters.linear.forward import FilterPass, filter_pass
+from torchest.filters.linear.problem import LinearProblem
+from torchest.linalg.small import diagonal, identity, product, sandwich, subtract_product, transpose
+from torchest.linalg.timeline import TIME, aligned, stretch
+from torchest.smoothers.outliers import NOTHING_LEFT, DeletionResiduals
+
+
+def pass_for_signatures(problem: LinearProblem) -> FilterPass:
+    others = ["L", "H", "W", "predictor_gain", "N", "weight_variance"]
+    return filter_pass(problem, ["z"], others, filter=DeletionResiduals())
 
 
 class Signatures:
     """`information` is each candidate's precision when alone. Below `floor` it cannot be told from others."""
 
-    def __init__(self, forward: ForwardPass) -> None:
-        self._forward, problem = forward, forward.problem
+    def __init__(self, forward: FilterPass) -> None:
+        problem = forward.problem
+        self._L, self._H, self._W, self._gain = aligned(
+            tuple(forward.found[x] for x in ("L", "H", "W", "predictor_gain"))
+        )
         self.steps, self.sensors, self.states = problem.steps, len(problem.system.C), len(problem.system.A)
         self.families = [
             (kind, index)
             for kind, count in (("spike", self.sensors), ("jump", self.states), ("offset", self.sensors))
             for index in range(count)
         ]
-        self.innovations = _flat(forward.means.z)
+        self.innovations = _flat(forward.found["z"])
         self.information = _by_family(_information(forward))
         self.floor = NOTHING_LEFT * self.information
         self._start = self.innovations[:, :0]
         if forward.sensitivity is not None and forward.posterior is not None:
-            effects = product(forward.sensitivity.z, transpose(forward.posterior.root))
+            effects = product(forward.sensitivity["z"], transpose(forward.posterior.root))
             self._start = _flat(pad(effects, (0, 0, 0, self.steps - effects.shape[TIME])))
             self.information = self.information - self.scores(self._start).square().sum(1, keepdim=True)
 
@@ -46,20 +52,25 @@ class Signatures:
     def scores(self, records: Tensor) -> Tensor:
         """The product of each record with every candidate's signature, from one backward pass."""
         z = records.unflatten(-1, (self.steps, self.sensors)).permute(3, 1, 2, 0)
-        found = backward_means(_score_step, self._forward, z)
+        L, H, W, gain = map(transpose, (self._L, self._H, self._W, self._gain))
+        # The rows are each measurement's weight, and r.
+        of_later, of_z = torch.cat([-gain, L]), torch.cat([W, H])
+        found = run_system(L, H, of_later, of_z, z, z.new_zeros(self.states, 1, 1, 1), reverse=True)
         return _by_family(torch.cat([found, _sums_from(found[: self.sensors])]))
 
     def of(self, candidates: Tensor) -> Tensor:
         """The signature of one candidate for each series, at size 1."""
-        forward, m, n = self._forward, self.sensors, self.states
+        m, n = self.sensors, self.states
         family, step = (x.T[None, :, None] for x in (candidates // self.steps, candidates % self.steps))
         rows = torch.arange(max(m, n), device=step.device).view(-1, 1, 1, 1)
         since = torch.arange(self.steps, device=step.device).view(-1, 1) - step
         y = ((rows[:m] == family) & (since == 0)) | ((rows[:m] == family - m - n) & (since >= 0))
         # A jump in the state has the same effect on the innovations as the opposite change in the prediction.
         moved = -(rows[:n] == family - m).double()
-        signal, at = torch.cat([y.double(), moved * (since == -1)]), (forward.problem.system, forward.update)
-        return _flat(run_linear(lean_mean_step, moved * (step == 0), signal, at)[1])
+        signal = torch.cat([y.double(), moved * (since == -1)])
+        into_state = torch.cat([self._gain, identity(n, moved).expand_as(self._L)], 1)
+        into_z = torch.cat([self._W, torch.zeros_like(self._H)], 1)
+        return _flat(run_system(self._L, into_state, -self._H, into_z, signal, moved * (step == 0)))
 
 
 def _flat(z: Tensor) -> Tensor:
@@ -74,27 +85,13 @@ def _sums_from(values: Tensor) -> Tensor:
     return values.flip(TIME).cumsum(TIME).flip(TIME)
 
 
-def _score_step(r: Tensor, z: Tensor, at: tuple) -> tuple[Tensor, Outputs]:
-    earlier, weight = step_back(r, z, *at)
-    return earlier, (stacked(weight, earlier),)
-
-
-def _later_step(N: Tensor, at: tuple) -> tuple[Tensor, Outputs]:
-    return step_back_covariance(N, at), (N,)
-
-
-def _information(forward: ForwardPass) -> Tensor:
+def _information(forward: FilterPass) -> Tensor:
     """The variances of the scores, `(families, 1, T, groups)`."""
-    steps = forward.problem.steps
-    system, update = at = window((forward.problem.system, forward.update), 0, steps)
-    N = stretch(backward_covariances(_later_step, forward), steps)
-    closed_loop, K, H = error_dynamics(update, system.A, system.C, system.GS)
-    gain = product(K, update.W)
-    of_spikes = transpose(update.W).square().sum(1, keepdim=True) + spread_under(N, transpose(gain))
+    names = "L", "H", "W", "predictor_gain", "N", "weight_variance"
+    L, H, W, gain, N, of_spikes = (stretch(forward.found[name], forward.problem.steps) for name in names)
+    L, H = transpose(L), transpose(H)
     # The covariance of r[k + 1] with the offsets' scores from step k + 1 on.
-    forcing = subtract_product(product(transpose(H), update.W), transpose(closed_loop), product(N, gain))
-    (cross,) = run_linear(
-        accumulate, torch.zeros_like(forcing[:, :, :1]), forcing, transpose(closed_loop), reverse=True
-    )
+    signal = subtract_product(product(H, W), L, product(N, gain))
+    cross = run_system(L, None, None, None, signal, torch.zeros_like(signal[:, :, :1]), reverse=True)
     of_offsets = _sums_from(of_spikes - 2 * transpose((gain * cross).sum(0, keepdim=True)))
-    return torch.cat([of_spikes, diagonal(step_back_covariance(N, at)), of_offsets])
+    return torch.cat([of_spikes, diagonal(sandwich(L, N, product(H, transpose(H)))), of_offsets])

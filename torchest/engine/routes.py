@@ -1,0 +1,277 @@
+"""Chooses how a job is computed. The choice changes the time that it takes, and its result only by rounding.
+
+- "unrolled" and "interpreted" are native loops, for a CPU with a C++ compiler.
+- "scan" takes a linear recursion in about log T rounds of torch operations.
+- "loop" is torch operations, step by step.
+"""
+
+import math
+import os
+import threading
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
+from contextvars import Context, ContextVar
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchest.engine.functions import Function
+from torchest.engine.native.build import BuildError
+from torchest.engine.native.loop import NativeLoop, kernels
+from torchest.engine.plan import SCAN_ERROR, Plan
+from torchest.engine.program import Job, Program, leaves, map_leaves
+from torchest.engine.protocol import CovarianceMap
+from torchest.engine.stages import Stage, stages_of
+from torchest.engine.torch_loop import TorchLoop
+from torchest.engine.tracing.recording import Untraceable
+from torchest.errors import InputError, warn
+from torchest.linalg.timeline import is_transformed, map_tensors, needs_gradient, stretch
+
+ROUTES = "unrolled", "interpreted", "scan", "loop"
+# Rows of a matrix past which its products are better left to BLAS, and up to which they are cheap.
+_LARGEST_NATIVE, _SMALL = 100, 9
+# Series for which a native loop computes their shared covariances again, since its vectors have room for
+# them.
+_FEW_SERIES = 8
+# Constant steps from which stopping at the steady state repays a stage of its own, for small and large
+# matrices.
+_LONG = {True: 8000, False: 400}
+# A scan does several times the arithmetic. That pays while a step is mostly the overhead of its calls.
+_SCAN_WORK = {True: 1 << 15, False: 1 << 23}
+_SHORTEST_SCAN = 8
+# Seconds: to build the matrix kernels; for a torch call, an operation on an entry, and a user's function.
+_BUILDING_KERNELS, _CALL, _OPERATION, _FUNCTION = 1.0, 2e-6, 2e-10, 3e-4
+_STEPS_CHECKED = 3
+
+
+@dataclass
+class _Setting:
+    """`route` is one to use wherever it can serve, or "torch".
+
+    `taken` lists the route of each stage that ran.
+    """
+
+    route: str | None = None
+    warns: bool = False
+    taken: list[str] | None = None
+
+    def warn(self, cause: str) -> None:
+        if self.warns:
+            self.warns = False
+            # In a new context, since a trial run that is kept silent may be the only one to compile.
+            Context().run(warn, f"{cause}. The steps run as torch operations, with the same results.")
+
+
+@dataclass
+class _Account:
+    """The estimated seconds that torch has taken for want of the kernels, and why they cannot be built."""
+
+    seconds: float = 0.0
+    faults: dict[Any, str] = field(default_factory=dict)
+
+
+_setting: ContextVar[_Setting | None] = ContextVar("torchest_route", default=None)
+_account = _Account()
+# Planning adds to graphs that all threads share.
+_planning = threading.RLock()
+
+
+@contextmanager
+def _using(setting: _Setting) -> Iterator[None]:
+    token = _setting.set(setting)
+    try:
+        yield
+    finally:
+        _setting.reset(token)
+
+
+@contextmanager
+def compiled(enabled: bool = True) -> Iterator[None]:
+    """Build native loops at once inside the `with` block, or with False use torch's operations only.
+
+    The results are the same, and neither is needed. By default a loop that has been built is used, and one is
+    built when the work, or the calls so far, repay that. The environment variable `TORCHEST_COMPILE=0` makes
+    False the default. A build takes a C++ compiler and up to a few seconds. It is kept in the folder
+    `TORCHEST_CACHE`, by default `~/.cache/torchest`, and serves any length.
+
+    Parameters
+    ----------
+    enabled : bool
+        If True, there is one warning if something cannot be compiled. torch's operations then serve.
+
+    Examples
+    --------
+    >>> import torchest as te
+    >>> with te.compiled(False):
+    ...     result = te.kalman_filter(te.LinearModel(A=1, C=1, Q=1, R=1, P0=1), [2.0])
+    >>> round(result.filtered.mean.item(), 9)
+    1.0
+    """
+    if not isinstance(enabled, bool):
+        raise InputError(f"compiled takes True or False, but got {enabled!r}.")
+    with _using(_Setting("unrolled" if enabled else "torch", enabled, current().taken)):
+        yield
+
+
+@contextmanager
+def watched(route: str | None = None) -> Iterator[list[str]]:
+    """For tests: lists the route of each stage that runs, and forces a `route` wherever it can serve."""
+    taken: list[str] = []
+    with _using(replace(current(), taken=taken, **{"route": route} if route else {})):  # type: ignore[arg-type]
+        yield taken
+
+
+def step_by_step() -> AbstractContextManager[None]:
+    """For a recursion that a scan was found to spoil."""
+    return _using(replace(current(), route="loop"))
+
+
+def current() -> _Setting:
+    return _setting.get() or _Setting("torch" if os.environ.get("TORCHEST_COMPILE") == "0" else None)
+
+
+def may_be_native(job: Job) -> bool:
+    if current().route in ("torch", "scan", "loop") or not job.like.is_cpu or is_transformed():
+        return False
+    return job.largest <= _LARGEST_NATIVE
+
+
+def choose_route(job: Job, repeats: int = 1) -> Plan:
+    """`repeats` is how many more times the plan is expected to run."""
+    setting = current()
+    with _planning:
+        if may_be_native(job):
+            try:
+                if (plan := _native_plan(job, setting, repeats)) is not None:
+                    return plan
+            except Untraceable as error:
+                setting.warn(str(error))
+            except BuildError as error:
+                _account.faults[os.environ.get("CXX")] = f"Nothing can be compiled, as {error}"
+                setting.warn(_account.faults[os.environ.get("CXX")])
+        return torch_plan(job, setting.route, setting.taken)
+
+
+def torch_plan(job: Job, route: str | None = None, taken: list[str] | None = None) -> Plan:
+    program = job.program(native=False)
+    stages = stages_of(program, True, False)
+    scans = [_scans(stage, job, route) for stage in stages]
+    if not (any(scans) or job.series > 1 or _may_stop(stages, job, 100)):
+        stages = stages_of(program, False, False)
+        scans = [False] * len(stages)
+    if taken is not None:
+        taken += ["scan" if scanned else "loop" for scanned in scans]
+    loops = [
+        TorchLoop(stage, job.series, job.groups, job.like, own)
+        for stage, own in zip(stages, scans, strict=True)
+    ]
+    looks = [(512 if job.like.is_cpu else 2048) if scanned else 32 for scanned in scans]
+    return Plan(job, program, stages, loops, looks)  # type: ignore[arg-type]
+
+
+def _scans(stage: Stage, job: Job, route: str | None) -> bool:
+    if route == "loop" or len(stage.carries) != 1 or stage.carries[0].map is None:
+        return False
+    rows, cols = stage.graph.nodes[stage.carries[0].node].shape
+    is_covariance = isinstance(stage.carries[0].map, CovarianceMap)
+    work = (
+        job.groups
+        * rows**2
+        * (6 * rows + 200 / rows**2 if is_covariance else 8 * (rows + max(cols, job.series)))
+    )
+    return route == "scan" or (job.steps >= _SHORTEST_SCAN and work <= _SCAN_WORK[job.like.is_cpu])
+
+
+def _may_stop(stages: list[Stage], job: Job, least: int) -> bool:
+    return job.steps - job.edge > max(job.edge, least) and any(stage.has_steady_state for stage in stages)
+
+
+def _expected_steps(stage: Stage, job: Job) -> int:
+    return min(job.steps, 2 * job.edge + 400) if stage.has_steady_state else job.steps
+
+
+def _seconds_in_torch(job: Job) -> float:
+    plan, total = torch_plan(job), 0.0
+    for stage, loop in zip(plan.stages, plan.loops, strict=True):
+        steps, functions = (
+            _expected_steps(stage, job),
+            sum(stage.graph.nodes[x].operation == "call" for x in stage.nodes),
+        )
+        rounds = 3 * math.log2(steps + 1) if loop.scans else steps  # type: ignore[attr-defined]
+        total += rounds * (len(stage.nodes) * _CALL + functions * _FUNCTION)
+        total += steps * job.groups * stage.graph.work(stage.nodes, job.series) * _OPERATION
+    return total
+
+
+def _native_plan(job: Job, setting: _Setting, repeats: int) -> Plan | None:
+    if kernels(job.like.dtype, False) is None:
+        if (fault := _account.faults.get(os.environ.get("CXX"))) is not None:
+            setting.warn(fault)
+            return None
+        _account.seconds += repeats * _seconds_in_torch(job)
+        if kernels(job.like.dtype, setting.route is not None or _account.seconds > _BUILDING_KERNELS) is None:
+            return None
+    inlined = job
+    if any(leaves(job.at, Function)):
+        inlined = replace(job, at=map_leaves(Function.inlined, job.at, Function))
+    program = inlined.program(native=True)
+    # A smoother's gradient is found with a tape, which is best made by the user's own functions.
+    if not _can_be_written(program) or (
+        inlined is not job and inlined.goes_backwards and needs_gradient(inlined.at)
+    ):
+        return None
+    small = job.largest <= _SMALL
+    split = job.series > (_FEW_SERIES if small else 1) or _may_stop(
+        stages_of(program, True, True), job, _LONG[small]
+    )
+    stages, known = stages_of(program, split, True), inlined.values(program)
+    for node in inlined.changing(program):
+        del known[node]
+    loops = []
+    for stage in stages:
+        loops.append(NativeLoop(stage, known, job.series, job.groups, job.steps, job.like))
+        for carry in stage.carries:  # Later stages get all its values, and not only the first.
+            del known[carry.node]
+    routes = [loop.prepare(setting.route, repeats * _expected_steps(loop.stage, job)) for loop in loops]
+    plan = Plan(inlined, program, stages, loops, [128] * len(stages))  # type: ignore[arg-type]
+    if (key := ("checked", *(id(loop.code) for loop in loops))) not in program.memo:
+        program.memo[key] = _agrees_with_torch(plan, job)
+    if not program.memo[key]:
+        setting.warn("A compiled loop did not give torch's results on the first steps")
+        return None
+    if setting.taken is not None:
+        setting.taken += routes
+    return plan
+
+
+def _can_be_written(program: Program) -> bool:
+    if "in C" not in program.memo:
+        program.memo["in C"] = all(program.graph.nodes[x].operation != "solve_shifted" for x in program.nodes)
+    return program.memo["in C"]
+
+
+@torch.no_grad()
+def _agrees_with_torch(plan: Plan, job: Job) -> bool:
+    """On a few steps of a few series, to within what rounding the inputs changes in torch's own results."""
+    sample, eps = job.sample(_STEPS_CHECKED), torch.finfo(job.like.dtype).eps
+    found, expected = plan.run(plan.job.sample(_STEPS_CHECKED)), torch_plan(sample, "loop").run()
+    del expected[SCAN_ERROR]
+
+    def within(name: str, slack: Tensor | float) -> bool:
+        own, other = stretch(found[name], expected[name].shape[2]), expected[name]
+        size = other.nan_to_num(0, 0, 0).abs().amax((0, 1), keepdim=True)
+        return bool((((own - other).abs() <= eps**0.6 * size + slack) | ~other.isfinite()).all())
+
+    def rounded(values: Tensor) -> Tensor:
+        wobble = torch.arange(1, values.numel() + 1, device=values.device).view(values.shape).to(values.dtype)
+        return values * (1 + 64 * eps * wobble.sin()) if values.is_floating_point() else values
+
+    if not (differing := [name for name in expected if not within(name, 0.0)]):
+        return True
+    moved = torch_plan(replace(sample, at=map_tensors(rounded, sample.at)), "loop").run()
+    return all(
+        within(name, 100 * (moved[name] - expected[name]).abs().nan_to_num(math.inf).amax())
+        for name in differing
+    )

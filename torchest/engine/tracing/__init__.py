@@ -1,0 +1,1 @@
+"""Turns a user's torch function into a graph of scalars, or says that it cannot."""
