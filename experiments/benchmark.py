@@ -10,10 +10,10 @@ import argparse
 import os
 import platform
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 from importlib import import_module
 from statistics import median
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -21,61 +21,73 @@ from bench import ours, peers, problems
 from bench.worker import Entry, Worker
 
 
-@dataclass(frozen=True)
-class Workload:
-    """A peer that loops over series is timed on the first `subset`. `tolerance` is relative."""
+class Peer(NamedTuple):
+    """One that loops over series is timed on the first `subset`, and scaled."""
+
+    name: str
+    entry: Entry
+    subset: int | None = None
+
+
+class Workload(NamedTuple):
+    """`tolerance` is relative."""
 
     problem: Callable[[int, int], problems.Problem]
     series: int
     steps: int
     entry: Entry
-    peer: Entry
-    subset: int | None = None
-    compiles: bool = True
+    peers: list[Peer]
     tolerance: float = 1e-6  # dynamax adds 1e-9 to every matrix that it inverts.
 
 
-own_q = partial(problems.tracking, own_q=True)
-gaps = partial(problems.tracking, missing=0.1)
-wide_gaps = partial(problems.forty_states, missing=0.1)
+def looping(subset: int | None = None) -> list[Peer]:
+    return [
+        Peer("statsmodels", peers.statsmodels_smooth, subset),
+        Peer("ssfortran", peers.ssfortran_smooth, subset),
+    ]
+
+
+def dynamax(name: str) -> list[Peer]:
+    return [Peer("dynamax", getattr(peers, f"dynamax_{name}"))]
+
+
+tracking, radar, forty = problems.tracking, problems.radar, problems.forty_states
+own_q, gaps = partial(tracking, own_q=True), partial(tracking, missing=0.1)
+OWN_Q = [Peer("torch-kf", peers.torch_kf), looping(200)[1]]
+ONE_SERIES = [*looping(), Peer("kalman-py", peers.kalman_py_smooth), Peer("turbo-ckf", peers.turbo_ckf)]
+ONLINE = [Peer("filterpy", peers.filterpy_online), Peer("kalman-py", peers.kalman_py_online)]
+LIKELIHOOD = [Peer("statsmodels", peers.statsmodels_likelihood, 10)]
+NATIVE = [Peer("fast-kalman", peers.fast_kalman_online)]
 WORKLOADS = {
-    "shared": Workload(problems.tracking, 2000, 1000, ours.smooth, peers.dynamax_smooth),
-    "own_q": Workload(own_q, 2000, 1000, ours.smooth, peers.torch_kf),
-    "gaps": Workload(gaps, 2000, 1000, ours.smooth, peers.statsmodels_smooth, subset=200),
-    "long": Workload(problems.tracking, 1, 10**6, ours.smooth, peers.statsmodels_smooth),
+    "shared": Workload(tracking, 2000, 1000, ours.smooth, [*dynamax("smooth"), looping(200)[1]]),
+    "own_q": Workload(own_q, 2000, 1000, ours.smooth, OWN_Q),
+    "gaps": Workload(gaps, 2000, 1000, ours.smooth, looping(200)),
+    "long": Workload(tracking, 1, 10**6, ours.smooth, ONE_SERIES[1:]),
     # Two different estimators: they agree to a fraction of their sampling error.
-    "noise": Workload(
-        problems.luo_lin_zhou,
-        2000,
-        1000,
-        ours.estimate_noise,
-        peers.statsmodels_likelihood,
-        10,
-        tolerance=0.05,
+    "noise": Workload(problems.luo_lin_zhou, 2000, 1000, ours.estimate_noise, LIKELIHOOD, 0.05),
+    "bias": Workload(problems.zhou_wang, 2000, 2000, ours.separate_bias, dynamax("ekf"), 1e-4),
+    "filter": Workload(tracking, 2000, 1000, ours.kalman_filter, dynamax("filter")),
+    "short": Workload(tracking, 1, 1000, ours.smooth, ONE_SERIES),
+    "long_gaps": Workload(gaps, 1, 10**6, ours.smooth, looping()),
+    "wide": Workload(forty, 200, 1000, ours.smooth, dynamax("smooth")),
+    "wide_gaps": Workload(partial(forty, missing=0.1), 20, 1000, ours.smooth, looping(5)),
+    "gradient": Workload(tracking, 2000, 1000, ours.gradient, dynamax("gradient")),
+    "short_gradient": Workload(tracking, 1, 1000, ours.gradient, dynamax("gradient")),
+    "online": Workload(tracking, 1, 10_000, ours.online, ONLINE),
+    "online_gaps": Workload(problems.dropped_readings, 1, 2000, ours.online, ONLINE),
+    "online_native": Workload(tracking, 1, 10_000, partial(ours.online, reads=False), NATIVE),
+    **{
+        name: Workload(radar, 1000, 500, getattr(ours, name), dynamax(name), 1e-3)
+        for name in ("unscented_filter", "extended_smoother", "unscented_smoother")
+    },
+    "inertial": Workload(
+        problems.inertial, 200, 1000, ours.extended_filter, dynamax("extended_filter"), 1e-3
     ),
-    "bias": Workload(problems.zhou_wang, 2000, 2000, ours.separate_bias, peers.dynamax_ekf, tolerance=1e-4),
-    "filter": Workload(problems.tracking, 2000, 1000, ours.kalman_filter, peers.dynamax_filter),
-    "short": Workload(problems.tracking, 1, 1000, ours.smooth, peers.statsmodels_smooth),
-    "long_gaps": Workload(gaps, 1, 10**6, ours.smooth, peers.statsmodels_smooth),
-    "wide": Workload(problems.forty_states, 200, 1000, ours.smooth, peers.dynamax_smooth, compiles=False),
-    "wide_gaps": Workload(
-        wide_gaps, 20, 1000, ours.smooth, peers.statsmodels_smooth, subset=5, compiles=False
-    ),
-    "gradient": Workload(problems.tracking, 2000, 1000, ours.gradient, peers.dynamax_gradient),
-    "short_gradient": Workload(problems.tracking, 1, 1000, ours.gradient, peers.dynamax_gradient),
-    "short_native": Workload(problems.tracking, 1, 1000, ours.smooth, peers.turbo_ckf),
-    "online": Workload(problems.tracking, 1, 10_000, ours.online, peers.filterpy_online),
-    "online_gaps": Workload(problems.dropped_readings, 1, 2000, ours.online, peers.filterpy_online),
-    "online_native": Workload(problems.tracking, 1, 10_000, ours.online, peers.fast_kalman_online),
 }
 # These time themselves beside their peer, on the CPU: the module in bench/, its function, and the peer.
 SELF_TIMED = {
     "fits": ("fitting", lambda own: own.many_fits_seconds(), "statsmodels"),
-    "fits_compiled": ("fitting", lambda own: own.many_fits_seconds(compiled=True), "statsmodels"),
     "seasonal_fit": ("fitting", lambda own: own.seasonal_fit_seconds(), "statsmodels"),
-    "unscented_filter": ("nonlinear", lambda own: own.nonlinear_seconds("unscented_filter"), "dynamax"),
-    "extended_smoother": ("nonlinear", lambda own: own.nonlinear_seconds("extended_smoother"), "dynamax"),
-    "unscented_smoother": ("nonlinear", lambda own: own.nonlinear_seconds("unscented_smoother"), "dynamax"),
     "reading": ("reading", lambda own: own.reading_seconds(), "pandas"),
 }
 NAMES = [*WORKLOADS, *SELF_TIMED]
@@ -95,42 +107,44 @@ def difference(mine: dict[str, np.ndarray], theirs: dict[str, np.ndarray]) -> fl
 
 
 def compare(name: str, work: Workload, options: argparse.Namespace) -> bool:
-    """Prints one row for each of our modes. Returns whether the answers agreed."""
+    """Prints a row against the fastest peer. Returns whether all the answers agreed."""
     problem = work.problem(work.series, work.steps)
-    peer = Worker(work.peer, problem | {"y": problem["y"][: work.subset]}, options.device)
-    modes = [False, True] if work.compiles and not options.eager else [False]
-    workers = [Worker(work.entry, problem, options.device, compiled) for compiled in modes]
-    rounds = [[worker.seconds() for worker in (peer, *workers)] for _ in range(options.repeats)]
-    peer_seconds, *our_seconds = map(median, zip(*rounds, strict=True))
-    share = work.series / (work.subset or work.series)
-    peer_name = work.peer.__name__ + (f" ({work.subset} series, scaled)" if work.subset else "")
-    errors = [difference(worker.answers, peer.answers) for worker in workers]
-    for compiled, worker, seconds, error in zip(modes, workers, our_seconds, errors, strict=True):
-        row(
-            name + ", compiled" * compiled,
-            peer_name,
-            seconds,
-            peer_seconds * share,
-            peer_seconds * share / seconds,
-            f"{worker.first_seconds:.3g} / {peer.first_seconds + peer_seconds * (share - 1):.3g}",
-            f"{worker.megabytes:.0f} / {peer.megabytes:.0f}",
-            f"{error:.0e}" + ("" if error <= work.tolerance else " DISAGREE"),
-        )
-    for worker in (peer, *workers):
+    others = [Worker(x.entry, problem | {"y": problem["y"][: x.subset]}, options.device) for x in work.peers]
+    default, in_torch = (Worker(work.entry, problem, options.device, x) for x in (not options.eager, False))
+    workers = [default, in_torch, *others]
+    rounds = [[worker.seconds() for worker in workers] for _ in range(options.repeats)]
+    seconds, torch_seconds, *theirs = map(median, zip(*rounds, strict=True))
+    theirs = [
+        x * work.series / (peer.subset or work.series) for x, peer in zip(theirs, work.peers, strict=True)
+    ]
+    order = np.argsort(theirs)
+    best, error = order[0], max(difference(x.answers, other.answers) for x in workers[:2] for other in others)
+    row(
+        name,
+        ", ".join(f"{work.peers[i].name} {theirs[i]:.3g}" for i in order),
+        seconds,
+        theirs[best] / seconds,
+        theirs[best] / torch_seconds,
+        f"{default.first_seconds:.2g} / {in_torch.first_seconds:.2g}",
+        " / ".join(f"{x.megabytes:.0f}" for x in (default, in_torch, others[best])),
+        f"{error:.0e}" + ("" if error <= work.tolerance else " DISAGREE"),
+    )
+    for worker in workers:
         worker.close()
-    return all(error <= work.tolerance for error in errors)
+    return error <= work.tolerance
 
 
 def time_itself(name: str) -> None:
     module, seconds_of, peer = SELF_TIMED[name]
     mine, theirs = seconds_of(import_module(f"bench.{module}"))[:2]
-    row(name, peer, mine, theirs, theirs / mine, "", "", "")
+    row(name, f"{peer} {theirs:.3g}", mine, theirs / mine, "", "", "", "")
 
 
 def scale_up(name: str, work: Workload, options: argparse.Namespace) -> None:
     cells = []
     for series, steps in [(1, 1), (10, 1), (1, 10)]:
-        worker = Worker(work.entry, work.problem(series * work.series, steps * work.steps), options.device)
+        problem = work.problem(series * work.series, steps * work.steps)
+        worker = Worker(work.entry, problem, options.device, not options.eager)
         seconds = median(worker.seconds() for _ in range(options.repeats))
         cells.append(f"{seconds:.3g} s, {worker.megabytes:.0f} MB")
         worker.close()
@@ -142,7 +156,7 @@ def main() -> None:
     parser.add_argument("workloads", nargs="*", help=", ".join(NAMES))
     parser.add_argument("--device", default="cpu", help="for torchest and torch-kf; JAX picks its own")
     parser.add_argument("--repeats", type=int, default=5, help="timed calls after the first")
-    parser.add_argument("--eager", action="store_true", help="leave out the compiled rows")
+    parser.add_argument("--eager", action="store_true", help="time only compiled(False)")
     parser.add_argument("--scaling", action="store_true")
     parser.add_argument("--counts", action="store_true")
     options = parser.parse_args()
@@ -160,7 +174,9 @@ def main() -> None:
         for name in options.workloads or list(WORKLOADS)[:6]:
             scale_up(name, WORKLOADS[name], options)
         return
-    header("Workload", "Peer", "Ours, s", "Peer, s", "Speed-up", "First call, s", "Peak MB", "Difference")
+    header(
+        "Workload", "Peers, s", "Ours, s", "Speed-up", "In torch", "First call, s", "Peak MB", "Difference"
+    )
     names = options.workloads or NAMES
     agreed = [compare(name, WORKLOADS[name], options) for name in names if name in WORKLOADS]
     for name in (name for name in names if name in SELF_TIMED):

@@ -5,11 +5,12 @@ validating the model.
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import torch
 
 import torchest as te
-from bench.problems import Problem, zhou_wang_model
+from bench.problems import Problem, nonlinear_model, zhou_wang_model
 
 Call = Callable[[], dict]
 # The package loads on first use. The peers' imports are not timed either.
@@ -75,14 +76,31 @@ def separate_bias(problem: Problem, device: str) -> Call:
     return call
 
 
-def online(problem: Problem, device: str) -> Call:
+def _nonlinear(estimator: str, problem: Problem, device: str, **options: str) -> Call:
+    given, y = _split(problem, device)
+
+    def call() -> dict:
+        state = getattr(te, estimator)(nonlinear_model(given), y, given.get("u"), **options).state
+        return {"mean": state.mean, "cov": state.cov}
+
+    return call
+
+
+extended_filter = partial(_nonlinear, "extended_kalman_filter")
+unscented_filter = partial(_nonlinear, "unscented_kalman_filter")
+extended_smoother = partial(_nonlinear, "smooth")
+unscented_smoother = partial(_nonlinear, "smooth", method="unscented")
+
+
+def online(problem: Problem, device: str, reads: bool = True) -> Call:
+    """If it `reads`, it takes the mean of each step's result."""
     matrices, y = _split(problem, device)
-    rows = y[0].unbind()
+    rows = list(problem["y"][0]) if y.is_cpu else y[0].unbind()
 
     def call() -> dict:
         running = te.OnlineFilter(te.LinearModel(**matrices))
         for row in rows:
-            state = running.step(row)
-        return {"mean": state.mean[None]}
+            result = running.step(row).mean if reads else running.step(row)
+        return {"mean": (result if reads else result.mean)[None]}
 
     return call

@@ -1,13 +1,14 @@
 """The peers' entries, each in its quickest form. They are called as those in `ours.py` are."""
 
 import warnings
+from functools import partial
 from types import ModuleType
 
 import numpy as np
 import torch
 
 from bench.ours import Call
-from bench.problems import Problem
+from bench.problems import Problem, functions_of
 
 
 def _jax() -> ModuleType:
@@ -91,6 +92,29 @@ def dynamax_ekf(problem: Problem, device: str) -> Call:
     return _jitted(jax.vmap(one), problem["y"])
 
 
+def _dynamax_nonlinear(name: str, problem: Problem, device: str) -> Call:
+    jax = _jax()
+    from dynamax import nonlinear_gaussian_ssm as peer
+
+    (f, h), u = functions_of(problem, jax.numpy), problem.get("u", np.zeros((problem["y"].shape[1], 1)))
+    x0, P0, Q, R, u = map(jax.numpy.array, [*(problem[key] for key in ("x0", "P0", "Q", "R")), u])
+    points = [peer.UKFHyperParams(alpha=1.0, beta=2, kappa=0)] if name.startswith("unscented") else []
+    kind = "filtered" if name.endswith("filter") else "smoothed"
+
+    def one(y: np.ndarray) -> dict:
+        result = getattr(peer, name)(peer.ParamsNLGSSM(x0, P0, f, Q, h, R), y, *points, inputs=u)
+        mean, cov = (getattr(result, f"{kind}_{part}") for part in ("means", "covariances"))
+        return {"mean": mean, "cov": cov, "likelihood": result.marginal_loglik.reshape(-1)}
+
+    return _jitted(jax.vmap(one), problem["y"])
+
+
+dynamax_extended_filter = partial(_dynamax_nonlinear, "extended_kalman_filter")
+dynamax_unscented_filter = partial(_dynamax_nonlinear, "unscented_kalman_filter")
+dynamax_extended_smoother = partial(_dynamax_nonlinear, "extended_kalman_smoother")
+dynamax_unscented_smoother = partial(_dynamax_nonlinear, "unscented_kalman_smoother")
+
+
 def torch_kf(problem: Problem, device: str) -> Call:
     from torch_kf import GaussianState, KalmanFilter
 
@@ -128,6 +152,23 @@ def statsmodels_smooth(problem: Problem, device: str) -> Call:
     return lambda: dict(zip(("mean", "cov"), zip(*map(one, problem["y"]), strict=True), strict=True))
 
 
+def ssfortran_smooth(problem: Problem, device: str) -> Call:
+    import ssfortran
+
+    states = len(problem["A"])
+
+    def one(y: np.ndarray, Q: np.ndarray) -> tuple:
+        peer = ssfortran.Representation(y, k_states=states)
+        peer["transition"], peer["design"], peer["obs_cov"] = (problem[name] for name in "ACR")
+        peer["state_cov"] = Q
+        peer.initialize_known(np.zeros(states), problem["P0"])
+        result = peer.smooth()
+        return result.smoothed_state.T, result.smoothed_state_cov.transpose(2, 0, 1)
+
+    each_Q = problem["Q"] if problem["Q"].ndim == 3 else [problem["Q"]] * len(problem["y"])
+    return lambda: dict(zip(("mean", "cov"), zip(*map(one, problem["y"], each_Q), strict=True), strict=True))
+
+
 def statsmodels_likelihood(problem: Problem, device: str) -> Call:
     """It starts from all ones, which is far nearer the truth than the prior that torchest is given."""
     from statsmodels.tsa.statespace.mlemodel import MLEModel
@@ -156,6 +197,36 @@ def _a_step_before(problem: Problem) -> np.ndarray:
     """The start for a peer that predicts before its first update."""
     back = np.linalg.inv(problem["A"])
     return back @ (problem["P0"] - problem["Q"]) @ back.T
+
+
+def kalman_py_smooth(problem: Problem, device: str) -> Call:
+    jax = _jax()
+    from kalman_py import KalmanFilter
+
+    y, start = jax.device_put(problem["y"][0]), _a_step_before(problem)
+
+    def call() -> dict:
+        peer = KalmanFilter(*(problem[name] for name in "ACQR"), np.zeros(len(start)), start)
+        result = peer.smooth(peer.filter(y, backend="jax"))
+        return jax.block_until_ready({"mean": [result.means], "cov": [result.covs]})
+
+    return call
+
+
+def kalman_py_online(problem: Problem, device: str) -> Call:
+    from kalman_py import KalmanFilter
+
+    rows, start = [None if np.isnan(row).any() else row for row in problem["y"][0]], _a_step_before(problem)
+
+    def call() -> dict:
+        peer = KalmanFilter(*(problem[name] for name in "ACQR"), np.zeros(len(start)), start)
+        for row in rows:
+            peer.predict()
+            if row is not None:
+                peer.update(row)
+        return {"mean": peer.x[None]}
+
+    return call
 
 
 def turbo_ckf(problem: Problem, device: str) -> Call:

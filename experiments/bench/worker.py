@@ -3,6 +3,8 @@
 import contextlib
 import math
 import multiprocessing
+import os
+import tempfile
 import time
 from collections.abc import Callable
 from multiprocessing.connection import Connection
@@ -19,15 +21,19 @@ Entry = Callable[[Problem, str], Call]
 _SERIES_COMPARED, _STEPS_COMPARED = 2, 2000
 # Idle thread pools spin for a moment, which would slow the next contender.
 _COOLING_SECONDS = 0.1
+# Calls go on for so long before any is timed, so that the loops which they repay have been built.
+_WARMING_SECONDS = 4
+# Quicker calls are repeated for so long, and their mean counts.
+_SHORTEST_TIMED = 0.05
 
 
 class Worker:
-    """After the first call, `first_seconds`, `megabytes` and `answers` are set."""
+    """`first_seconds` and `megabytes` are of the first call, which finds an empty cache of loops."""
 
-    def __init__(self, entry: Entry, problem: Problem, device: str, compiled: bool = False) -> None:
+    def __init__(self, entry: Entry, problem: Problem, device: str, native: bool = False) -> None:
         context = multiprocessing.get_context("spawn")
         self._pipe, far_end = context.Pipe()
-        self._process = context.Process(target=_serve, args=(far_end, entry, device, compiled))
+        self._process = context.Process(target=_serve, args=(far_end, entry, device, native))
         self._process.start()
         far_end.close()
         self._pipe.send(problem)
@@ -43,14 +49,16 @@ class Worker:
         self._process.join()
 
 
-def _serve(pipe: Connection, entry: Entry, device: str, compiled: bool) -> None:
-    call = entry(pipe.recv(), device)
-    mode = te.compiled if compiled else contextlib.nullcontext
+def _serve(pipe: Connection, entry: Entry, device: str, native: bool) -> None:
+    with tempfile.TemporaryDirectory() as cache, contextlib.nullcontext() if native else te.compiled(False):
+        os.environ["TORCHEST_CACHE"] = cache
+        _time_calls(pipe, entry(pipe.recv(), device), device, native)
 
+
+def _time_calls(pipe: Connection, call: Call, device: str, warms: bool) -> None:
     def timed() -> tuple[float, dict]:
         start = time.perf_counter()
-        with mode():
-            answers = call()
+        answers = call()
         if torch.device(device).type != "cpu":
             torch.accelerator.synchronize()
         return time.perf_counter() - start, answers
@@ -59,10 +67,16 @@ def _serve(pipe: Connection, entry: Entry, device: str, compiled: bool) -> None:
         Path("/proc/self/clear_refs").write_text("5")  # Resets this process's peak.
     before = _megabytes("VmRSS")
     seconds, answers = timed()
-    pipe.send((seconds, _megabytes("VmHWM") - before, {name: _sample(x) for name, x in answers.items()}))
+    first = seconds, _megabytes("VmHWM") - before, {name: _sample(x) for name, x in answers.items()}
     del answers
+    while warms and seconds < _WARMING_SECONDS:
+        seconds += timed()[0]
+    pipe.send(first)
     while pipe.recv():
-        pipe.send(timed()[0])
+        times = [timed()[0]]
+        while sum(times) < _SHORTEST_TIMED:
+            times.append(timed()[0])
+        pipe.send(sum(times) / len(times))
 
 
 def _megabytes(field: str) -> float:
