@@ -1,4 +1,4 @@
-"""The nonlinear systems that the shipped configs name. Each f and h handles one step of one series."""
+"""The systems that the shipped configs name. Each f and h handles one step of one series."""
 
 from dataclasses import dataclass
 
@@ -97,3 +97,19 @@ def radar_f(x: Tensor, b: Tensor | None, u: Tensor | None, k: Tensor) -> Tensor:
 def radar_h(x: Tensor, b: Tensor | None, u: Tensor | None, k: Tensor) -> Tensor:
     """The range (m) and the bearing (rad) from the origin."""
     return torch.stack([torch.sqrt(x[0] ** 2 + x[1] ** 2), torch.atan2(x[1], x[0])])
+
+
+def random_system(generator: np.random.Generator) -> dict[str, np.ndarray]:
+    """A stable system with three states, one process noise and two sensors, for `model.sample`.
+
+    A is a random matrix, scaled so that its largest pole lies between 0.5 and 0.95 in size. The noise input
+    and each row of C are random unit vectors. The variances are log-uniform between 0.1 and 10.
+    """
+    A, G, C = (generator.standard_normal(shape) for shape in ((3, 3), (3, 1), (2, 3)))
+    return {
+        "A": A * generator.uniform(0.5, 0.95) / np.abs(np.linalg.eigvals(A)).max(),
+        "G": G / np.linalg.norm(G),
+        "C": C / np.linalg.norm(C, axis=1, keepdims=True),
+        "Q": 10 ** generator.uniform(-1, 1, 1),
+        "R": 10 ** generator.uniform(-1, 1, 2),
+    }

@@ -29,7 +29,7 @@ class Recording:
         given = {key: value for key, value in plan.config["data"].items() if value is not None}
         plan.read.update(f"data.{key}" for key in plan.config["data"])
         _require_continuous_dynamics(plan)
-        irregular = all(is_continuous(scenario.model) for scenario in plan.scenarios)
+        irregular = all(is_continuous(scheme.told(s.model)) for s in plan.scenarios for scheme in s.schemes)
         with terminal.progress("Reading") as bar:
             self.record = read_record(
                 DataConfig(**given), irregular=irregular, prefer_grid=_needs_grid(plan), progress=bar.reach
@@ -45,10 +45,9 @@ class Recording:
         self.methods: list[Method] = []
         for scenario in plan.scenarios:
             for scheme in scenario.schemes:
-                told = scheme.prior.over(scenario.model).over(_starts(scheme))
+                told = scheme.told(scenario.model).over(_starts(scheme))
                 system = build_system(told, self.record, channels="channel" in given, in_seconds=in_seconds)
                 self._check_fit(system)
-                self._check_order(told)
                 self.methods.append(make_method(scenario, scheme, told, system, catalog))
 
         for line in dict.fromkeys(line for method in self.methods for line in self._assumed(method)):
@@ -68,17 +67,6 @@ class Recording:
             yield (
                 f"Without a time column, samples are taken as {float(system.continuous.dt):g} apart, "
                 "and Q is in that unit of time. Set model.dt or data.time."
-            )
-
-    def _check_order(self, told: Settings) -> None:
-        """Covariances made for the same columns in another order would go to the wrong sensors."""
-        names = told.get("sensor_names")
-        expected = [str(name).casefold() for name in names] if isinstance(names, list) else []
-        found = [name.casefold() for name in self.record.y_names]
-        if expected != found and sorted(expected) == sorted(found):
-            raise InputError(
-                f"data.y: the columns are {', '.join(self.record.y_names)}, but {told.key('sensor_names')} "
-                f"has the order {', '.join(map(str, names))}. Name them in that order with data.y=[...]."
             )
 
     def _check_fit(self, system: System) -> None:

@@ -19,17 +19,21 @@ from torchest.models.validation.measurements import read_inputs
 
 @dataclass(frozen=True, eq=False)
 class Sampler:
-    """Draws for `runs`, or for one run with no run axis if that is None, on the device of `like`."""
+    """Draws for `runs`, or for one run with no run axis if that is None, on the device of `like`.
+
+    With `paired`, the model's one batch axis is that of the runs: each run has a model of its own.
+    """
 
     runs: range | None
     seed: int | None
     like: Tensor
+    paired: bool = False
 
     def standard_normal(self, shape: Shape) -> Tensor:
         """`(runs, *shape)`. Call it once: a second call repeats the same numbers."""
         runs = self.runs or range(1)
         # One uniform number makes one normal one, so that every run takes equally many from the stream.
-        uniform = uniform_draws(self.seed, runs, shape, self.like.device)
+        uniform = uniform_draws(self.seed, runs, shape[self.paired :], self.like.device)
         normal = uniform.mul_(2).sub_(1 - 2.0**-53).erfinv_().mul_(math.sqrt(2))
         return follow(normal[0] if self.runs is None else normal, self.like)
 

@@ -1,5 +1,7 @@
 """Simulates any kind of model."""
 
+from dataclasses import replace
+
 import torch
 
 from torchest.errors import InputError
@@ -80,14 +82,19 @@ def simulate(
     source = over_time(model._matrices()["Q"]) if u is None else as_tensor("u", u)
     like = torch.empty(0, dtype=dtype or source.dtype, device=device or source.device)
     seed = None if seed is None else whole_number("seed", seed, 0)
+    return draw(model, steps, u, bias, Sampler(runs, seed, like))
+
+
+def draw(model: Model, steps: int, u: ArrayLike, bias: ArrayLike, sampler: Sampler) -> Simulation:
+    like = sampler.like
     model._require_steps(steps, "the simulation has")
     if isinstance(model, NonlinearModel):
-        drawn = simulate_nonlinear(model, steps, u, bias, Sampler(runs, seed, like))
+        drawn = simulate_nonlinear(model, steps, u, bias, sampler)
     elif bias is not None:
         raise InputError(f"bias is for a NonlinearModel. In a {type(model).__name__}, pass it as an input u.")
     else:
         matrices_like(model, precise(like), like.dtype)
-        sampler = Sampler(runs, seed, precise(like))
+        sampler = replace(sampler, like=precise(like))
         if isinstance(model, DescriptorModel):
             drawn = simulate_descriptor(model, steps, u, sampler)
         else:

@@ -76,6 +76,6 @@ def free_entries(structure: Any, noise: dict[str, Tensor]) -> list[Entry]:
         if name != "S" and isinstance(choice, str) and choice == "scale":
             entries.append(Entry(name, 0, 0, True))
             continue
-        places = np.argwhere(mask(name, choice, tuple(noise[name].shape))).tolist()
+        places = np.argwhere(mask(name, choice, tuple(noise[name].shape[-2:]))).tolist()
         entries += [Entry(name, row, column) for row, column in places if name == "S" or row <= column]
     return entries

@@ -30,14 +30,15 @@ def fit(
             "the model has no parameters to fit. Name them in its matrices and give each a value, as in "
             "model.A=phi model.parameters.phi=0.5."
         )
-    start = read_values(start, "start") or system.parameters
+    start = read_values(start, "start") or {n: system.drawn.get(n, x) for n, x in system.parameters.items()}
     keys.check_keys(start, list(system.parameters), "start.")
     fixed, build = as_tensors(system.parameters), system.build
 
     def described(**fitted: Tensor) -> Any:
-        return build(
-            **{name: value.to(next(iter(fitted.values())).device) for name, value in fixed.items()} | fitted
-        )
+        like = next(iter(fitted.values()))
+        # Added to a trial value, what each run has drawn gets its axes, and is read as a batch too.
+        drawn = {name: torch.zeros_like(like) + x.to(like.device) for name, x in system.drawn.items()}
+        return build(**{name: value.to(like.device) for name, value in fixed.items()} | drawn | fitted)
 
     result = te.fit(
         lambda **fitted: system.weighted(described(**fitted)),
@@ -73,7 +74,8 @@ def _bounds(given: Any, start: dict[str, float]) -> dict[str, Any]:
 
 
 def _outcome(result: te.FitResult, problem: Problem) -> Outcome:
-    series, truth = len(problem.y), problem.true_system.parameters if problem.true_system else {}
+    series, true = len(problem.y), problem.true_system
+    truth: dict[str, Any] = {**true.parameters, **true.drawn} if true else {}
 
     def each(values: Tensor, trailing: int = 0) -> Tensor:
         """A pooled estimate stands for every series."""

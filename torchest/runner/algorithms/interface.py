@@ -26,14 +26,17 @@ class Trajectory:
 
 @dataclass(frozen=True)
 class Parameter:
-    """One estimated number per series. `history` is (series, iterations + 1), from the prior on."""
+    """One estimated number per series. `history` is (series, iterations + 1), from the prior on.
+
+    The truth and the bound are (series,) if each run has its own system.
+    """
 
     estimate: Tensor
     stderr: Tensor | None = None
     on_boundary: Tensor | None = None
     history: Tensor | None = None
-    truth: float | None = None
-    bound: float | None = None
+    truth: float | Tensor | None = None
+    bound: float | Tensor | None = None
     low: Tensor | None = None
     high: Tensor | None = None
 
@@ -66,7 +69,9 @@ class Problem:
 
     A simulation also has the true paths and system. `first` marks the chunk that holds run 0, where
     things that are needed only once are computed. `ideal` says that the Cramér-Rao bound applies.
-    `faults` are those that every run has.
+    `faults` are those that every run has. The true paths are in the order of the system's names, and NaN
+    for a name that the truth lacks. `drawn` says that each run has its own system: the models may then have a
+    batch axis of runs, and every chunk is `first`.
     """
 
     system: System
@@ -77,6 +82,7 @@ class Problem:
     first: bool = True
     ideal: bool = False
     faults: tuple[Any, ...] = ()
+    drawn: bool = False
 
     @property
     def model(self) -> Any:

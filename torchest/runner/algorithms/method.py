@@ -50,12 +50,14 @@ class Method:
 
     def describe(self) -> dict[str, Any]:
         """The settings that decide the result."""
-        truth = self.scenario.noise.values()
+        truth, listed = self.scenario.noise.values(), {*keys.OF_EVERY_PRIOR, *self.scheme.prior.values()}
         return {
             "model": self.scenario.model.values(),
             "noise": truth,
             "prior": {
-                name: value for name, value in self.told.values().items() if name in keys.SECTIONS["prior"]
+                name: value
+                for name, value in self.told.values().items()
+                if name in listed or self.scheme.model
             },
             "algorithm": {"_target_": self.scheme.algorithm.get("_target_"), **self.options},
         }

@@ -16,6 +16,7 @@ from torchest.runner.algorithms.interface import Adapter, Outcome, Parameter, Pr
 from torchest.runner.algorithms.smoothers import smoothed
 from torchest.runner.config.keys import number
 from torchest.runner.hardware import on_host
+from torchest.runner.scenario.system import System
 
 # Intervals cost about five fits for each unknown. Past this many unknowns times measurements, they are
 # given only on request.
@@ -183,25 +184,28 @@ def with_states(tuned: Problem, outcome: Outcome, usable: Tensor) -> Outcome:
 def _with_truth(problem: Problem, outcome: Outcome, entries: list[Entry], structure: Any) -> Outcome:
     """Once per study: each entry's true value and bound, and the diagnostics of run 0."""
     assert problem.true_system is not None
-    truth, bound = problem.true_system.noise, _bound(problem, structure)
+    truth, bound = _true_noise(problem.true_system, problem.system), _bound(problem, structure)
 
-    def value(matrix: Tensor, entry: Entry) -> float:
+    def value(matrices: dict[str, Tensor], entry: Entry, otherwise: float | None) -> Any:
+        if entry.matrix not in truth or (matrix := matrices.get(entry.matrix)) is None:
+            return otherwise
         if entry.scale:
-            return float(matrix.trace()) / float(problem.system.noise[entry.matrix].trace())
-        return float(matrix[entry.row, entry.column])
+            return _trace(matrix) / _trace(problem.system.noise[entry.matrix])
+        return matrix[..., entry.row, entry.column]
 
     parameters = {
         entry.name: replace(
             outcome.parameters[entry.name],
-            truth=value(truth[entry.matrix], entry),
-            bound=bound and value(getattr(bound, entry.matrix), entry),
+            truth=value(truth, entry, torch.nan),
+            bound=value(bound, entry, None),
         )
         for entry in entries
     }
     # One run is too little work for an accelerator.
     of_runs = problem.without(outcome.outliers).y, outcome.failed, *outcome.covariances.values()
     y, failed, *found = on_host(*(values[:1] for values in of_runs))
-    example = replace(problem, y=y, u=None if problem.u is None else problem.u.cpu())
+    u = None if problem.u is None else problem.u.cpu()
+    example = replace(problem, system=problem.system.of_first_run(), y=y, u=u)
     estimate = Outcome(failed, covariances=dict(zip(outcome.covariances, found, strict=True)))
     diagnostics, usable = diagnosed(example, "before"), _usable(estimate)
     if usable.all():
@@ -209,10 +213,37 @@ def _with_truth(problem: Problem, outcome: Outcome, entries: list[Entry], struct
     return replace(outcome, parameters=parameters, diagnostics=diagnostics)
 
 
-def _bound(problem: Problem, structure: Any) -> Any:
-    if problem.true_system is None or not problem.ideal:
-        return None
+def _trace(matrices: Tensor) -> Tensor:
+    return matrices.diagonal(dim1=-2, dim2=-1).sum(-1)
+
+
+def _true_noise(truth: System, told: System) -> dict[str, Tensor]:
+    """Those of the true Q, R and S that are constant, and about the noises that the estimator was told of."""
     try:
-        return te.cramer_rao_bound(problem.true_system.described, problem.y.shape[-2], structure=structure)
-    except InputError:  # not linear, or singular information: the study stands without a bound
-        return None
+        noise = truth.noise
+    except InputError:
+        return {}
+    meanings = [(s.names["process_noise"], s.described.noises, s.continuous is None) for s in (truth, told)]
+    return noise if meanings[0] == meanings[1] else {"R": noise["R"]}
+
+
+def _bound(problem: Problem, structure: Any) -> dict[str, Tensor]:
+    """The true system's. It is empty if there is none, and NaN for a drawn system that has none."""
+    truth, steps = problem.true_system, problem.y.shape[-2]
+    if truth is None or not problem.ideal or "Q" not in _true_noise(truth, problem.system):
+        return {}
+
+    def of(model: Any) -> dict[str, Tensor]:
+        try:
+            return te.cramer_rao_bound(model, steps, structure=structure)._fields()
+        except te.IdentifiabilityError:
+            if (count := len(model.batch_shape) and model.batch_shape[0]) <= 1:
+                shapes = {name: (*model.batch_shape, *M.shape[-2:]) for name, M in truth.noise.items()}
+                return {name: torch.full(shape, torch.nan).to(model.R) for name, shape in shapes.items()}
+            first, second = of(model[: count // 2]), of(model[count // 2 :])
+            return {name: torch.cat([first[name], second[name]]) for name in first}
+
+    try:
+        return of(truth.described)
+    except InputError:  # not linear: the study stands without a bound
+        return {}

@@ -147,7 +147,8 @@ class _Reader:
                 for entry in entries
             }
             innovation = fields.pop("innovation", None)
-            prior = {n: M.to(problem.y).expand(self.series, -1, -1) for n, M in problem.system.noise.items()}
+            told = problem.system.noise if covariances else {}
+            prior = {n: M.to(problem.y).expand(self.series, -1, -1) for n, M in told.items()}
             outcome = Outcome(
                 failed,
                 trajectories,
@@ -224,7 +225,7 @@ class _Reader:
                 continue
             if (
                 name == "S"
-                and matrices.shape[-2:] == prior.shape
+                and matrices.shape[-2:] == prior.shape[-2:]
                 and not (matrices != prior).logical_and(matrices.isfinite()).any()
             ):
                 continue
@@ -234,7 +235,9 @@ class _Reader:
                     "continuous model's intensity. Give the discrete matrices, with model.continuous=false."
                 )
             found[name] = self.shaped(
-                name, matrices[None] if matrices.ndim == 2 and self.series == 1 else matrices, prior.shape
+                name,
+                matrices[None] if matrices.ndim == 2 and self.series == 1 else matrices,
+                prior.shape[-2:],
             )
         return found
 

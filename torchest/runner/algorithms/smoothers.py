@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 import torchest as te
 from torchest.errors import InputError
 from torchest.models.base import Model
-from torchest.models.validation.matrices import Matrix, over_time, transform
+from torchest.models.validation.matrices import Matrix, multiply, over_time, transform
 from torchest.runner.algorithms.extras import for_data_file
 from torchest.runner.algorithms.interface import Outcome, Problem, Trajectory, adapter
 from torchest.runner.algorithms.nonlinear import state_and_bias
@@ -65,9 +65,17 @@ def sample_states(problem: Problem, *, draws: int = 39, seed: int = 0) -> Outcom
         return torch.stack([paths.amax(-2), paths.sum(-2)], -1)
 
     runs = max(1, _PATH_ENTRIES // (draws * y.shape[1] * model.states))
-    drawn = [peak_and_sum(draw_paths(model, part, u, draws, seed, shared=True)) for part in y.split(runs)]
-    below = (torch.cat(drawn, 1) < peak_and_sum(problem.truth["state"])).sum(0)
-    covered = (((below + 0.5) / (draws + 1) - 0.5).abs() < 0.475).to(y).mean(-2)
+    parts = [slice(start, start + runs) for start in range(0, len(y), runs)]
+    drawn = [
+        peak_and_sum(
+            draw_paths(model[part] if model.batch_shape else model, y[part], u, draws, seed, shared=True)
+        )
+        for part in parts
+    ]
+    truth = peak_and_sum(problem.truth["state"])
+    below = (torch.cat(drawn, 1) < truth).sum(0)
+    inside = ((below + 0.5) / (draws + 1) - 0.5).abs() < 0.475
+    covered = inside.to(y).masked_fill(truth.isnan(), torch.nan).nanmean(-2)
     return replace(
         outcome, scores=outcome.scores | {"peak_coverage": covered[:, 0], "sum_coverage": covered[:, 1]}
     )
@@ -115,21 +123,24 @@ def add_channel(problem: Problem, *, channels: int | None = None) -> Outcome:
     if count > model.sensors:
         raise InputError(f"channels must be at most the model's {model.sensors} sensor(s), got {count}.")
 
-    def among(sensors: slice) -> Matrix:
-        return transform(model.R, lambda R: R[..., sensors, sensors])
+    def block(matrix: Matrix, rows: slice, columns: slice = slice(None)) -> Matrix:
+        return transform(matrix, lambda M: M[..., rows, columns])
 
-    S = model.S
-    if over_time(among(slice(count))).triu(1).any() or (S is not None and S[:, 1:count].any()):
+    S, used, one = model.S, slice(count), slice(1)
+    if over_time(model.R)[..., used, used].triu(1).any() or (
+        S is not None and over_time(S)[..., 1:count].any()
+    ):
         raise InputError(
             "add_channel needs sensors with independent noises: a diagonal R, and S zero after the first "
             "sensor. Use algorithm=smooth."
         )
-    direct = y if model.D is None or u is None else y - u @ model.D.to(y).mT
-    first = model.replace(C=model.C[:1], R=among(slice(1)), S=None if S is None else S[:, :1], D=None)
-    result: Any = te.smooth_two_filter(first, direct[..., :1], None if model.B is None else u)
+    direct = y if model.D is None or u is None else y - multiply(over_time(model.D).to(y), u)
+    S = None if S is None else block(S, slice(None), one)
+    first = model.replace(C=block(model.C, one), R=block(model.R, one, one), S=S, D=None)
+    result: Any = te.smooth_two_filter(first, direct[..., one], None if model.B is None else u)
     for sensor in range(1, count):
         one = slice(sensor, sensor + 1)
-        result = te.add_channel(result, direct[..., one], C=model.C[one], R=among(one))
+        result = te.add_channel(result, direct[..., one], C=block(model.C, one), R=block(model.R, one, one))
     return for_data_file(
         problem, Outcome(result.failed, {"state": problem.trajectory("state", result.state)})
     )

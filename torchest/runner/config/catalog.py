@@ -10,12 +10,12 @@ from typing import Any
 
 from torchest.errors import InputError
 from torchest.runner.config import saved
-from torchest.runner.config.keys import GROUPS, suggest
+from torchest.runner.config.keys import FUNCTION, GROUPS, suggest
 
 _PACKAGE = Path(__file__).parents[2]
 SHIPPED = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 _SUFFIXES = (".yaml", ".yml")
-_FUNCTION = re.compile(r"[A-Za-z_]\w*(\.[A-Za-z_]\w*)+", re.ASCII)
+_WHOLE_MODELS = ({"A", "C", "Q", "R"}, {"f", "h", "Q", "R"}, {"level", "R"})
 USERS_PRIMARY = "users_primary"
 
 
@@ -69,8 +69,10 @@ class Catalog:
             if (group, path.stem) not in self._paths or path.name != choice:
                 raise InputError(f"{key}: there is no file {path}.")
             return path.stem
-        if group == "algorithm" and (group, choice) not in self._paths and _FUNCTION.fullmatch(choice):
+        if group == "algorithm" and (group, choice) not in self._paths and FUNCTION.fullmatch(choice):
             return self._add_function(choice)
+        if group == "prior" and (group, choice) not in self._paths and ("model", choice) in self._paths:
+            self._add(group, choice, self._paths["model", choice])
         if (group, choice) not in self._paths:
             raise InputError(f"{key}: there is no {group} {choice!r}. {suggest(choice, self.names(group))}")
         return choice
@@ -94,7 +96,10 @@ class Catalog:
         return read_config(self._paths[group, name], may_be_saved=group == "experiment")
 
     def load(self, group: str, name: str, heirs: tuple[str, ...] = ()) -> dict[str, Any]:
-        """The file's keys, on top of those of the files that its `defaults` list names."""
+        """The file's keys, on top of those of the files that its `defaults` list names.
+
+        A prior's file that holds a whole model gives that as its key `model`.
+        """
         if name in heirs:
             raise InputError(f"{self._paths[group, name]}: its defaults lead back to itself.")
         content = self.content(group, name)
@@ -106,10 +111,14 @@ class Catalog:
             if isinstance(parent, str) and parent != "_self_" and "/" not in parent:
                 chosen = self.choose(group, parent, f"defaults of {group} {name}")
                 inherited |= self.load(group, chosen, (*heirs, name))
-        return inherited | content
+        content = inherited | content
+        is_model = any(needed <= content.keys() for needed in _WHOLE_MODELS) and "model" not in content
+        return {"model": content} if group == "prior" and is_model and not heirs else content
 
     def for_hydra(self, group: str, name: str, typed: Collection[str]) -> dict[str, Any]:
         """The file's keys. `typed` are the command line's."""
+        if group == "prior" and "model" in (loaded := self.load(group, name)):
+            return loaded
         content = self.content(group, name)
         if group != "experiment" or not saved.is_saved(content):
             return content

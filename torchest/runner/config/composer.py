@@ -75,7 +75,7 @@ def _user_configs(catalog: Catalog, typed: Collection[str]) -> Iterator[None]:
     # fault, and travels with the jobs of a sweep.
     store = ConfigStore.instance()
     primaries = primary_configs(catalog)
-    contents = {option: catalog.for_hydra(*option, typed) for option in catalog.user_options}
+    contents = {option: catalog.for_hydra(*option, typed) for option in list(catalog.user_options)}
     for option in contents:
         catalog.load(*option)  # Hydra would follow a circle of defaults for ever.
     for (group, name), content in contents.items():

@@ -49,14 +49,16 @@ def _reason(plan: Plan, key: str) -> str:
     group, _, name = key.partition(".")
     if group == "data":
         return "there is no data.path."
-    if not plan.simulated and (group in (*keys.STUDY, "noise") or name in ("u", "bias")):
+    if not plan.simulated and (group in (*keys.STUDY, "noise") or name in ("u", "bias", "sample")):
         cure = " Tell the estimator its covariances with prior.Q and prior.R." if group == "noise" else ""
         return f"it is for simulation, and data.path replaces that.{cure}"
     if owners := _schemes_that_set(plan, key):
         return f"every scheme sets its own. Set one with schemes.{owners[0]}.{group}.{name or 'name'}=..."
     if key in keys.GROUPS and plan.config["scenarios"]:
         return f"every scenario names its own. Set one with scenarios.{plan.scenarios[0].name}.{key}.name=..."
-    if group == "model" and name in keys.SECTIONS["prior"] + keys.SECTIONS["noise"]:
+    if group in ("model", "prior") and plan.config[group].get("sample") and name not in ("dt", "file"):
+        return f"{group}.sample draws it, or a later setting replaces it."
+    if group == "model" and (plan.config["noise"] | plan.config["prior"]).get(name) is not None:
         return f"noise.{name} or prior.{name} replaces it. Set that instead."
     return {
         "burn_in": "it trims the errors of trajectories, and these algorithms estimate only covariances.",

@@ -1,5 +1,6 @@
 """Every config key, and the messages for keys and values that do not fit."""
 
+import re
 from collections.abc import Collection, Iterable
 from difflib import get_close_matches
 from typing import Any
@@ -11,6 +12,7 @@ STUDY = ("runs", "steps", "seed", "burn_in", "chunk", "resume")
 TOP_LEVEL = (*GROUPS[:-1], *STUDY, "device", "dtype", "compile", "data", "scenarios", "schemes")
 SCENARIO = ("label", "model", "noise", "prior", "algorithm", "steps")
 SCHEME = ("label", "prior", "algorithm", "published")
+FUNCTION = re.compile(r"[A-Za-z_]\w*(\.[A-Za-z_]\w*)+", re.ASCII)
 
 _STATISTICS = ("Q", "R", "S", "x0", "P0")
 _NAMES = ("state_names", "sensor_names", "noise_names", "bias_names")
@@ -21,15 +23,17 @@ SECTIONS = {
     "model": (
         *(*_MATRICES, "E", "f", "h", *_STATISTICS, "w_mean", "v_mean", "b0", "Pb0"),
         *("Bb", "Db", "angles"),
-        *(*_DRIVERS, "continuous", "dt", "axes", "file", *_NAMES),
+        *(*_DRIVERS, "sample", "continuous", "dt", "axes", "file", *_NAMES),
         *("parameters", "level", "slope", "season", "period", "harmonics"),
     ),
     "noise": (
         *(*_STATISTICS, *_DRIVERS, "missing", "outages", "spike_rate", "parameters"),
         *("outlier_rate", "outlier_size", "degrees_of_freedom", "faults"),
     ),
-    "prior": (*_STATISTICS, "b0", "Pb0", "sensor_names", "parameters"),
 }
+SECTIONS["prior"] = (*SECTIONS["model"], "model")
+# What a summary lists as the prior, even where the model gave it.
+OF_EVERY_PRIOR = (*_STATISTICS, "b0", "Pb0", "sensor_names", "parameters")
 
 
 def suggest(word: str, known: Collection[str]) -> str:

@@ -16,7 +16,10 @@ from torchest.runner.config.settings import Setting, Settings
 
 @dataclass(frozen=True)
 class Scheme:
-    """One algorithm with one prior. `offered` options apply only if the algorithm takes them."""
+    """One algorithm with one prior. `offered` options apply only if the algorithm takes them.
+
+    `model` is the one that the prior names in place of the scenario's.
+    """
 
     name: str
     label: str
@@ -25,6 +28,15 @@ class Scheme:
     algorithm: Settings
     offered: frozenset[str]
     published: dict[str, Any]
+    model: Settings | None = None
+
+    def told(self, truth: Settings) -> Settings:
+        """What the estimator is told. Another model gets only the truth's inputs and time between samples."""
+        if self.model is None:
+            return self.prior.over(truth)
+        kept = ("u", "dt") if self.prior.over(self.model).values().get("continuous") else ("u",)
+        shared = {name: setting for name, setting in truth.given().items() if name in kept}
+        return self.prior.over(Settings((shared,), truth.read)).over(self.model)
 
 
 @dataclass(frozen=True)
@@ -182,15 +194,29 @@ class _Planner:
             if not isinstance(figures, list) or len(figures) != 2:
                 raise InputError(f"{where}.published.{entry} must be [mean, standard deviation].")
             published[entry] = [keys.number(figure, f"{where}.published.{entry}") for figure in figures]
+        prior = self.section("prior", scenario, (where, block))
         return Scheme(
             name=name or algorithm_name,
             label=str(block.get("label", name or algorithm_name)),
             algorithm_name=algorithm_name,
-            prior=self.section("prior", scenario, (where, block)),
+            prior=prior,
             algorithm=algorithm,
             offered=offered,
             published={} if changed else published,
+            model=self.other_model(prior),
         )
+
+    def other_model(self, prior: Settings) -> Settings | None:
+        """`prior.model` is a model's name, its file or its keys. Its `u` and `bias` are dropped."""
+        given, key = prior.get("model"), prior.key("model")
+        if given is None:
+            return None
+        if isinstance(given, str):
+            given = self.catalog.load("model", self.catalog.choose("model", given, key))
+        given = keys.mapping(given, key, "{A: 1, C: 1, Q: 1, R: 1}, or a model's name")
+        keys.check_keys(given, keys.SECTIONS["model"], f"{key}.")
+        kept = {name: value for name, value in given.items() if name not in ("u", "bias")}
+        return Settings((_settings(kept, key),), self.read)
 
     def section(self, group: str, *blocks: tuple[str, dict[str, Any]]) -> Settings:
         """The model, noise or prior, after the scenario and, if given, the scheme have had their say."""

@@ -11,8 +11,11 @@ from torchest.errors import InputError
 
 @dataclass(frozen=True)
 class Setting:
+    """If each run has its own value, `by_run` stacks them, and `value` is the first."""
+
     value: Any
     key: str
+    by_run: Any = None
 
 
 @dataclass(frozen=True)

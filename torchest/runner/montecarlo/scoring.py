@@ -13,11 +13,11 @@ from torchest.runner.montecarlo.consistency import normalized_square, unexpanded
 from torchest.runner.montecarlo.tally import FAILED, Key, Tally
 
 
-def score(problem: Problem, outcome: Outcome, warnings: list[str], burn_in: int = 0) -> Tally:
-    failed = outcome.failed
-    for path in problem.truth.values():
-        failed = failed | ~path.sum((-2, -1)).isfinite()
-    scorer = _Scorer(failed, burn_in)
+def score(
+    problem: Problem, outcome: Outcome, warnings: list[str], burn_in: int = 0, lost: Tensor | None = None
+) -> Tally:
+    """`lost` marks the runs whose truth is not finite."""
+    scorer = _Scorer(outcome.failed if lost is None else outcome.failed | lost, burn_in)
     for name, values in outcome.scores.items():
         scorer.per_run(Key("score", name, "value"), values)
     if outcome.outliers is not None and outcome.events is None:
@@ -29,6 +29,9 @@ def score(problem: Problem, outcome: Outcome, warnings: list[str], burn_in: int 
     for name, parameter in outcome.parameters.items():
         for measure in ("estimate", "stderr", "on_boundary", "low", "high"):
             scorer.per_run(Key("parameter", name, measure), getattr(parameter, measure))
+        for measure in ("truth", "bound") if problem.drawn else ():
+            if (given := getattr(parameter, measure)) is not None:
+                scorer.runs[Key("parameter", name, measure)] = _each(given, problem)
         scorer.curve(Key("parameter", name, "estimate"), parameter.history)
     for name, values in outcome.progress.items():
         scorer.curve(Key("convergence", name, "value"), values)
@@ -39,6 +42,10 @@ def score(problem: Problem, outcome: Outcome, warnings: list[str], burn_in: int 
     example = _example(problem, outcome) if problem.first else {}
     per_run, curves, shown = _as_arrays(scorer.runs, scorer.curves, example)
     return Tally(per_run, curves, shown, warnings)
+
+
+def _each(value: float | Tensor, problem: Problem) -> Tensor:
+    return torch.as_tensor(value, dtype=torch.float64).expand(len(problem.y))
 
 
 def _as_arrays(*parts: dict[Key, Tensor]) -> list[Any]:
@@ -131,7 +138,7 @@ def _example(problem: Problem, outcome: Outcome) -> dict[Key, Tensor]:
     for name, parameter in outcome.parameters.items():
         constants = {"truth": parameter.truth, "bound": parameter.bound}
         example |= {
-            Key("parameter", name, what): torch.tensor(v, dtype=torch.float64)
+            Key("parameter", name, what): _each(v, problem)[0]
             for what, v in constants.items()
             if v is not None
         }

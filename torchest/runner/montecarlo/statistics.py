@@ -57,39 +57,43 @@ def summarize(tally: Tally, runs: int | None = None) -> Statistics:
     for key, values in per_run.items():
         own = statistics[key.group][key.name]
         if key.measure == "estimate":
-            own |= _parameter(values, per_run.get(key._replace(measure="stderr")), tally, key)
-            if (low := per_run.get(key._replace(measure="low"))) is not None:
-                high, truth = per_run[key._replace(measure="high")], own["truth"].value
-                own["coverage"] = mean(
-                    np.where(np.isnan(low) | np.isnan(high), np.nan, (low <= truth) & (truth <= high))
-                )
+            own |= _parameter({k.measure: x for k, x in per_run.items() if k[:2] == key[:2]}, tally, key)
         elif key.measure in ROOT_MEAN_SQUARES:
             own[key.measure] = root_mean_square(values)
             if key.measure == "rmse":
                 own["median_rmse"] = median(values)
         elif key.measure == "value":
             own |= {"mean": mean(values), "median": median(values)}
-        elif key.measure not in ("low", "high"):
+        elif key.measure not in ("low", "high", "truth", "bound"):
             own[key.measure] = mean(values)
     return {group: dict(names) for group, names in statistics.items()}
 
 
-def _parameter(values: np.ndarray, stderr: np.ndarray | None, tally: Tally, key: Key) -> dict[str, Statistic]:
-    truth = float(tally.example[key._replace(measure="truth")])
-    rmse = root_mean_square(values - truth)
+def _parameter(per_run: dict[str, np.ndarray], tally: Tally, key: Key) -> dict[str, Statistic]:
+    """Where each run has its own truth and bound, its error is taken against those."""
+    values, is_drawn = per_run["estimate"], "truth" in per_run
+    truth, bound = (
+        per_run.get(name, tally.example.get(key._replace(measure=name), np.array(np.nan)))
+        for name in ("truth", "bound")
+    )
+    errors = values - truth
     found = {
-        "truth": Statistic(truth, 0.0),
+        "truth": mean(truth) if is_drawn else Statistic(float(truth), 0.0),
         "mean": mean(values),
-        "bias": mean(values - truth),
-        "std": deviation(values),
-        "rmse": rmse,
+        "bias": mean(errors),
+        "std": deviation(errors if is_drawn else values),
+        "rmse": root_mean_square(errors),
+        "median_error": median(np.abs(errors)),
     }
-    bound = float(tally.example.get(key._replace(measure="bound"), np.nan))
-    if 0 < bound < np.inf:
-        found["bound"] = Statistic(bound, 0.0)
-        found["rmse_over_bound"] = Statistic(rmse.value / bound, rmse.stderr / bound)
-    if stderr is not None:
-        found["coverage"] = mean(np.where(np.isnan(stderr), np.nan, np.abs(values - truth) <= Z95 * stderr))
+    bound = np.where((bound > 0) & (bound < np.inf), bound, np.nan)
+    if np.isfinite(bound).any():
+        found["bound"] = root_mean_square(bound) if is_drawn else Statistic(float(bound), 0.0)
+        found["rmse_over_bound"] = root_mean_square(errors / bound)
+    if per_run.keys() & {"stderr", "low"}:
+        reach = Z95 * per_run.get("stderr", np.nan)
+        low, high = per_run.get("low", values - reach), per_run.get("high", values + reach)
+        unknown = np.isnan(low) | np.isnan(high) | np.isnan(truth)
+        found["coverage"] = mean(np.where(unknown, np.nan, (low <= truth) & (truth <= high)))
     return found
 
 

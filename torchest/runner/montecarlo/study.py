@@ -4,7 +4,7 @@ import hashlib
 import re
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import partial, reduce
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +12,7 @@ from torchest.errors import InputError
 from torchest.runner.algorithms.interface import Problem
 from torchest.runner.algorithms.method import Method, collected_warnings, make_method
 from torchest.runner.config.catalog import Catalog
-from torchest.runner.config.plan import Plan, Scenario
+from torchest.runner.config.plan import Plan, Scenario, Scheme
 from torchest.runner.hardware import Hardware
 from torchest.runner.montecarlo.checkpoints import Checkpoints
 from torchest.runner.montecarlo.chunks import ChunkSize, is_out_of_memory
@@ -20,8 +20,10 @@ from torchest.runner.montecarlo.ranks import Ranks
 from torchest.runner.montecarlo.result import Result
 from torchest.runner.montecarlo.scoring import score
 from torchest.runner.montecarlo.tally import Tally
+from torchest.runner.scenario.draws import Draws
 from torchest.runner.scenario.simulator import Simulator
-from torchest.runner.scenario.system import build_system
+from torchest.runner.scenario.system import NotBatchedError, build_system
+from torchest.runner.scenario.told import Told
 
 _MAX_RUNS = 10_000_000  # each run's scores stay in memory
 
@@ -33,16 +35,40 @@ class Study:
         self.plan, self.scenario, self.hardware = plan, scenario, hardware
         if plan.runs > _MAX_RUNS:
             raise InputError(f"runs must be at most {_MAX_RUNS:,}. For more, sweep over seed.")
-        truth = scenario.noise.over(scenario.model)
-        system = build_system(truth)
+        self.truth, self.halvings = scenario.noise.over(scenario.model), 0
+        self.is_drawn = any(
+            "sample" in s.told(self.truth).given() | self.truth.given() for s in scenario.schemes
+        )
+        draws = Draws(plan.seed, range(1))
+        truth = draws.over(self.truth, batched=False)
+        system = build_system(truth, steps=scenario.steps)
         self.run_bytes = hardware.bytes_needed(system.model, scenario.steps)
         self._check_memory(min(plan.chunk or 1, plan.runs))
         self.simulator = Simulator(truth, system, scenario.steps, plan.seed, hardware)
-        self.halvings = 0
-        self.methods: list[Method] = []
-        for scheme in scenario.schemes:
-            told = scheme.prior.over(truth)
-            self.methods.append(make_method(scenario, scheme, told, build_system(told), catalog))
+        self.told = [self._told(scheme, draws, self.simulator, batched=False) for scheme in scenario.schemes]
+        self.methods: list[Method] = [
+            make_method(scenario, scheme, scheme.told(self.truth), told.system, catalog)
+            for scheme, told in zip(scenario.schemes, self.told, strict=True)
+        ]
+
+    def _told(self, scheme: Scheme, draws: Draws, simulator: Simulator, batched: bool) -> Told:
+        """The draws of the truth's `sample` are already in the simulator's settings."""
+        own = replace(scheme, prior=draws.over(scheme.prior, batched))
+        own = replace(own, model=scheme.model and draws.over(scheme.model, batched))
+        return Told(own.told(simulator.settings), simulator)
+
+    def _prepared(self, runs: range, batched: bool) -> tuple[Simulator, list[Told]]:
+        """The truth of these runs, and what each scheme is told of it."""
+        if not self.is_drawn:
+            return self.simulator, self.told
+        draws, steps = Draws(self.plan.seed, runs), self.scenario.steps
+        truth = draws.over(self.truth, batched)
+        try:
+            system = build_system(truth, steps=steps)
+            simulator = Simulator(truth, system, steps, self.plan.seed, self.hardware)
+            return simulator, [self._told(s, draws, simulator, batched) for s in self.scenario.schemes]
+        except InputError as error:
+            raise InputError(f"In the systems of runs {runs[0]} to {runs[-1]}: {error}") from None
 
     def _check_memory(self, runs: int) -> None:
         needed, available = runs * self.run_bytes, self.hardware.memory()
@@ -79,25 +105,34 @@ class Study:
         return merged, size.runs
 
     def run_chunk(self, runs: range, advance: Callable[[float], None]) -> list[Tally]:
-        """One tally per method."""
+        """One tally per method. Drawn systems that no one model can hold are run one at a time."""
+        try:
+            return self._run(runs, True, advance)
+        except NotBatchedError:
+            return reduce(_merge, (self._run(range(run, run + 1), False, advance) for run in runs))
+
+    def _run(self, runs: range, batched: bool, advance: Callable[[float], None]) -> list[Tally]:
         with collected_warnings() as of_simulation:
-            sample, tallies = self.simulator.draw(runs), []
-        for method in self.methods:
+            simulator, of_schemes = self._prepared(runs, batched)
+            sample, tallies = simulator.draw(runs), []
+        for method, told in zip(self.methods, of_schemes, strict=True):
             problem = Problem(
-                method.system,
+                told.system,
                 sample.y,
-                sample.u,
-                sample.truth,
-                self.simulator.system,
-                first=runs.start == 0,
-                ideal=self.simulator.is_gaussian_and_complete,
-                faults=self.simulator.contamination.faults,
+                told.u,
+                told.paths(sample.truth),
+                simulator.system,
+                first=runs.start == 0 or self.is_drawn,
+                ideal=simulator.is_gaussian_and_complete,
+                faults=told.faults(),
+                drawn=self.is_drawn,
             )
             outcome, warnings = method.run(problem)
             warnings = of_simulation + warnings
             if len(runs) < self.plan.runs:
                 warnings = [_of_chunk(text, runs.start) for text in warnings]
-            tallies.append(score(problem, outcome, warnings, self.plan.burn_in))
+            warnings += told.unmatched(outcome.trajectories)
+            tallies.append(score(problem, outcome, warnings, self.plan.burn_in, sample.lost))
             del outcome
             advance(len(runs) / len(self.methods))
         return tallies
@@ -112,7 +147,7 @@ def fingerprint(plan: Plan, studies: list[Study]) -> dict[str, Any]:
         for method in study.methods:
             files = [
                 Path(value).expanduser()
-                for name, value in (*method.told.values().items(), *study.simulator.settings.values().items())
+                for name, value in (*method.told.values().items(), *study.truth.values().items())
                 if name == "file" or str(value).lower().endswith(".npy")
             ]
             described[method.name] = method.describe() | {

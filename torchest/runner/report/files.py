@@ -12,6 +12,7 @@ import numpy as np
 from torchest import __version__
 from torchest.io import Record, write_estimates
 from torchest.io.writer import rows_as_csv
+from torchest.runner.config import keys
 from torchest.runner.config.saved import escaped
 from torchest.runner.folder import as_yaml, write_text
 from torchest.runner.montecarlo.result import Result
@@ -165,7 +166,10 @@ def write_prior(path: Path, result: Result) -> bool:
     if not usable.any():
         return False
     told = result.method.told.values()
-    prior: dict[str, Any] = {name: told[name] for name in ("x0", "P0") if name in told}
+    own = result.method.scheme.prior.values().keys() - keys.OF_EVERY_PRIOR
+    prior: dict[str, Any] = escaped({name: x for name, x in told.items() if name in ("x0", "P0", *own)})
+    if own:
+        prior.setdefault("model", None)  # A file with A, C, Q and R would otherwise count as a whole model.
     if result.method.system.parameters:
         prior["parameters"] = result.method.system.parameters | {
             name: float(result.tally.per_run[Key("parameter", name, "estimate")][usable].mean())

@@ -8,6 +8,7 @@ from torch import Tensor
 
 import torchest as te
 from torchest.errors import InputError
+from torchest.models.validation.matrices import over_time
 from torchest.runner.config import keys
 from torchest.runner.config.settings import Settings
 from torchest.runner.scenario.system import System
@@ -55,7 +56,8 @@ class Contamination:
         if self.rate:
             draws = uniform(_OUTLIER_STREAM, v.shape[-1])
             signs = (draws < self.rate / 2).to(v) - (draws > 1 - self.rate / 2).to(v)
-            errors += signs * self.size * self.system.noise["R"].diagonal().sqrt().to(v)
+            deviation = over_time(self.system.model.R).diagonal(dim1=-2, dim2=-1).sqrt()
+            errors += signs * self.size * deviation.to(v)
         for fault in self.added:
             if fault.kind != "jump":
                 errors[:, fault.step : fault.step + 1 if fault.kind == "spike" else None, fault.index] += (

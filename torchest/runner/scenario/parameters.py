@@ -50,6 +50,15 @@ def parameter_values(settings: Settings) -> dict[str, float]:
     return values
 
 
+def drawn_parameters(settings: Settings) -> dict[str, Tensor]:
+    """(runs,) values of those that each run draws for itself, and that no higher layer sets."""
+    drawn: dict[str, Tensor | None] = {}
+    for setting in (layer["parameters"] for layer in reversed(settings.layers) if "parameters" in layer):
+        for name in read_values(setting.value, setting.key):
+            drawn[name] = torch.from_numpy(setting.by_run[name]) if setting.by_run else None
+    return {name: values for name, values in drawn.items() if values is not None}
+
+
 @dataclass(frozen=True)
 class Expression:
     """Arithmetic on numbers and parameters. It is never run as code."""
@@ -126,6 +135,13 @@ class Entries:
             return [self.indices(item, key) for item in value]
         self.entries.append(self._expression(value, key) if is_name(value) else keys.number(value, key))
         return len(self.entries) - 1
+
+    def of_runs(self, name: str, matrices: np.ndarray) -> tuple[np.ndarray, dict[str, Tensor]]:
+        """Make a parameter of each entry of (runs, ...) matrices. Returns their indices, and their values."""
+        columns = torch.from_numpy(matrices).reshape(len(matrices), -1).unbind(1)
+        values = {f"{name}[{i}]": column for i, column in enumerate(columns)}
+        self.entries += [Expression(ast.Name(entry), frozenset()) for entry in values]
+        return np.arange(len(self.entries) - len(values), len(self.entries)), values
 
     def _expression(self, text: str, key: str) -> Expression:
         if (found := Expression.parse(text)) is None:

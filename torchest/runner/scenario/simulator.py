@@ -9,12 +9,15 @@ from torch import Tensor
 
 import torchest as te
 from torchest.errors import InputError
+from torchest.models.simulation.sampling import Sampler
+from torchest.models.simulation.simulate import draw
 from torchest.models.simulation.stream import uniform_draws
+from torchest.models.validation.matrices import multiply, over_time
 from torchest.runner.config.keys import number
 from torchest.runner.config.settings import Settings
 from torchest.runner.hardware import Hardware
 from torchest.runner.scenario import values
-from torchest.runner.scenario.contamination import Contamination
+from torchest.runner.scenario.contamination import Contamination, response_to
 from torchest.runner.scenario.system import System
 
 _GAP_STREAM, _SPIKE_STREAM = 1, 2
@@ -22,11 +25,14 @@ _GAP_STREAM, _SPIKE_STREAM = 1, 2
 
 @dataclass(frozen=True)
 class Sample:
-    """y (runs, T, m), u (T, q) or None, and the true path (runs, T, size) of each quantity."""
+    """y (runs, T, m), and the true path (runs, T, size) of each quantity.
+
+    `lost` (runs,) marks the runs whose truth left the finite numbers.
+    """
 
     y: Tensor
-    u: Tensor | None
     truth: dict[str, Tensor]
+    lost: Tensor
 
 
 class Simulator:
@@ -53,8 +59,10 @@ class Simulator:
         return self.spike_rate == 1 and self.missing == 0 and not self.outages and not self.contamination
 
     def draw(self, runs: range) -> Sample:
+        like = torch.empty(0, device=self.hardware.device, dtype=self.hardware.dtype)
+        sampler = Sampler(runs, self.seed, like, paired=bool(self.system.drawn))
         with self.settings.blamed("model"):
-            drawn = self._simulate(self.system.model, self.u, runs, bias=self.bias)
+            drawn = draw(self.system.model, self.steps, self.u, self.bias, sampler)
         x, y, w, v = drawn.x, drawn.y, drawn.w, drawn.v
         if self.spike_rate < 1:
             x, y, w, v = self._with_spikes(drawn, runs)
@@ -68,11 +76,8 @@ class Simulator:
         truth = {"state": x, "process_noise": w, "measurement_noise": v}
         if self.bias is not None:
             truth["bias"] = self.bias.expand(len(runs), -1, -1)
-        return Sample(y, self.u, truth)
-
-    def _simulate(self, model: Any, u: Tensor | None, runs: range | None, bias: Tensor | None = None) -> Any:
-        place: dict[str, Any] = {"device": self.hardware.device, "dtype": self.hardware.dtype}
-        return te.simulate(model, self.steps, u, runs=runs, seed=self.seed, bias=bias, **place)
+        lost = torch.stack([~path.sum((-2, -1)).isfinite() for path in truth.values()]).any(0)
+        return Sample(y, truth, lost)
 
     def _with_spikes(self, drawn: Any, runs: range) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """Silence w at most steps and scale it up at the rest, which leaves Q, R and S as they were."""
@@ -80,16 +85,15 @@ class Simulator:
         spikes = self._uniform(_SPIKE_STREAM, runs, 1) < self.spike_rate
         w = drawn.w * spikes / self.spike_rate**0.5
         # By linearity, add the noise-free response to the change in w. Through S, v follows w.
-        coupling = model.Q.new_zeros(model.sensors, model.noises)
+        change, v = w - drawn.w, drawn.v
         if model.S is not None:
-            unit = torch.where(model.Q.diagonal() > 0, model.Q.diagonal().rsqrt(), 0)
-            coupling = (
-                (model.S.mT * unit) @ torch.linalg.pinv(model.Q * unit.outer(unit), hermitian=True) * unit
-            )
-        quiet = te.LinearModel(A=model.A, C=model.C, B=model.G, D=coupling, Q=0, R=0, P0=0)
-        change = w - drawn.w
-        response = self._simulate(quiet, change, None)
-        return drawn.x + response.x, drawn.y + response.y, w, drawn.v + change @ coupling.mT.to(w)
+            Q, S = over_time(model.Q), over_time(model.S)
+            variance = Q.diagonal(dim1=-2, dim2=-1)[..., None, :]
+            unit = torch.where(variance > 0, variance.rsqrt(), 0)
+            coupling = (S.mT * unit) @ torch.linalg.pinv(Q * unit * unit.mT, hermitian=True) * unit
+            v = v + multiply(coupling.to(w), change)
+        response = response_to(multiply(over_time(model.G).to(w), change), model)
+        return drawn.x + response.x, drawn.y + response.y + (v - drawn.v), w, v
 
     def _gaps(self, runs: range, sensors: int) -> Tensor:
         gaps = self._uniform(_GAP_STREAM, runs, sensors) < self.missing

@@ -1,6 +1,7 @@
 """Build a library model, and the names of its parts, from settings."""
 
 import inspect
+import re
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -14,10 +15,12 @@ import torchest as te
 from torchest.errors import InputError
 from torchest.io import Record
 from torchest.models.structural import structural
+from torchest.models.validation.matrices import over_time
+from torchest.models.validation.trials import Closure, build_trials
 from torchest.runner.config import keys
 from torchest.runner.config.settings import Settings
 from torchest.runner.scenario import axes, biased, values
-from torchest.runner.scenario.parameters import Entries, as_tensors, parameter_values
+from torchest.runner.scenario.parameters import Entries, as_tensors, drawn_parameters, parameter_values
 from torchest.runner.scenario.period import steps_in
 
 MAX_SIZE = 256  # states, or sensors: the work of one step grows with its cube
@@ -29,8 +32,13 @@ _ARGUMENTS = {
     "NonlinearModel": ("f", "h", "S", "w_mean", "v_mean", "b0", "Pb0", *_SHARED),
     "structural model": ("level", "slope", "season", "period", "harmonics", "B", "D", "Q", "R", "x0", "P0"),
 }
+_MATRICES = {name for names in _ARGUMENTS.values() for name in names}
 _REQUIRED = {"NonlinearModel": ("f", "h", "Q", "R"), "structural model": ("level", "R")}
 _OPTIONS = {"LinearModel": ("axes", "continuous", "dt"), "NonlinearModel": ("bias", "bias_names", "angles")}
+
+
+class NotBatchedError(Exception):
+    """The runs' systems differ in more than their matrices, so no one model holds them all."""
 
 
 @dataclass(frozen=True)
@@ -38,7 +46,8 @@ class System:
     """A model as the user `described` it, and as the discrete `model` of their record.
 
     `names` has the components of each quantity: state, measurement, bias, ... `build` takes `parameters` to
-    a described model. `sigma` (series, T, m) multiplies each reading's noise.
+    a described model. `sigma` (series, T, m) multiplies each reading's noise. If each run has its own
+    system, the model has a batch axis of runs, and `drawn` has the (runs,) arguments of `build` that differ.
     """
 
     model: Any
@@ -48,6 +57,7 @@ class System:
     parameters: dict[str, float] = field(default_factory=dict)
     build: Callable[..., Any] | None = None
     sigma: Tensor | None = None
+    drawn: dict[str, Tensor] = field(default_factory=dict)
 
     @property
     def continuous(self) -> te.ContinuousModel | None:
@@ -57,6 +67,8 @@ class System:
     def noise(self) -> dict[str, Tensor]:
         """Q, R and S in the user's terms: Q is an intensity if the model is continuous."""
         Q, R, S = self.described.Q, self.described.R, getattr(self.described, "S", None)
+        if any(isinstance(matrix, te.PerStep) for matrix in (Q, R, S)):
+            raise InputError("this needs a constant Q, R and S. Give a start for them, such as prior=unit.")
         return {"Q": Q, "R": R, "S": R.new_zeros(Q.shape[-1], R.shape[-1]) if S is None else S}
 
     @property
@@ -78,7 +90,7 @@ class System:
         if self.sigma is None:
             return described
         sigma = self.sigma.to(described.R.device)
-        R = described.R[..., None, :, :] * sigma[..., None] * sigma[..., None, :]
+        R = over_time(described.R) * sigma[..., None] * sigma[..., None, :]
         return described.replace(R=te.PerStep(R))
 
     def with_model(self, described: Any) -> "System":
@@ -89,6 +101,9 @@ class System:
     def with_noise(self, Q: Tensor, R: Tensor, S: Tensor | None) -> "System":
         correlated = S is not None and "S" in self.described._AXES and self.sigma is None
         return self.with_model(self.described.replace(Q=Q, R=R, **({"S": S} if correlated else {})))
+
+    def of_first_run(self) -> "System":
+        return replace(self.with_model(self.described[0]), drawn={}) if self.drawn else self
 
     def extended(self, steps: int) -> "System":
         """For this many steps past the record's end, at which its last `sigma` holds."""
@@ -103,23 +118,42 @@ def is_continuous(settings: Settings) -> bool:
 
 
 def build_system(
-    settings: Settings, record: Record | None = None, *, channels: bool = False, in_seconds: bool = False
+    settings: Settings,
+    record: Record | None = None,
+    *,
+    steps: int | None = None,
+    truth: System | None = None,
+    channels: bool = False,
+    in_seconds: bool = False,
 ) -> System:
-    """`channels` says that the record's columns are sensors of one state, not separate axes. `in_seconds`
-    says that its intervals are in seconds."""
+    """For a `record`, or for a simulation of so many `steps`, whose `truth` has the sensors to be modelled.
+
+    `channels` says that the record's columns are sensors of one state, not separate axes. `in_seconds`
+    says that its intervals are in seconds.
+    """
     entries = Entries(parameter_values(settings))
     span = settings.get("period")
     period = None if entries.has_any(span) else steps_in(span, settings.key("period"), record, in_seconds)
-    kind, arguments = _arguments(settings, entries, period)
-    sensors = record.y_names if record else None
-    sizes = {settings.key(name): max(np.shape(value), default=1) for name, value in arguments.items()}
-    for key, size in (sizes | {"data.y": len(sensors or ())}).items():
+    kind, arguments = _arguments(settings, entries, period, record.y.shape[1] if record else steps)
+    sensors = record.y_names if record else truth.names["measurement"] if truth else None
+    sizes = {name: np.shape(value)[-2:] for name, value in arguments.items() if name != "angles"}
+    largest = {settings.key(name): max(shape, default=1) for name, shape in sizes.items()}
+    for key, size in (largest | {"data.y": len(sensors or ())}).items():
         if size > MAX_SIZE:
             raise InputError(f"{key} has size {size:,}, past the limit of {MAX_SIZE} states or sensors.")
     make: Callable[..., Any]
     makers: dict[str, Any] = {"structural model": _structural, "biased model": biased.model}
     copies, make = 1, makers.get(kind) or getattr(te, kind)
     indexed = [name for name in arguments if entries.entries[1:] and entries.has_any(settings.get(name))]
+    drawn = drawn_parameters(settings)
+    for name, setting in settings.given().items():
+        if setting.by_run is not None and name != "parameters":
+            if not isinstance(first := arguments.get(name), np.ndarray) or first.ndim > 2:
+                raise NotBatchedError
+            indices, own = entries.of_runs(name, setting.by_run)
+            if kind != "biased model":
+                arguments[name] = indices.reshape(first.shape)
+            indexed, drawn = [*indexed, name], drawn | own
     if kind == "LinearModel":
         arguments, copies = _fit_to_sensors(settings, arguments, sensors, channels)
         if is_continuous(settings):
@@ -128,6 +162,13 @@ def build_system(
     used = entries.names.union(*taken.values())
     parameters = {name: value for name, value in entries.values.items() if name in used}
     _require_used(settings, entries.values.keys() - used, parameters)
+    drawn = {name: x for name, x in drawn.items() if name in used or name not in entries.values}
+    if drawn and (kind == "biased model" or any(name in drawn for own in taken.values() for name in own)):
+        raise NotBatchedError
+
+    arguments_by_step = {name: x for name, x in arguments.items() if np.ndim(x) == 3}
+    for name in arguments_by_step.keys() & indexed:
+        raise InputError(f"{settings.key(name)} varies by step, so it cannot have parameters.")
 
     def build(**given: Tensor) -> Any:
         filled = {name: entries.fill(arguments[name], given) for name in indexed}
@@ -137,11 +178,19 @@ def build_system(
             if own
         }
         everything: dict[str, Any] = arguments | filled | functions
-        return make(**everything)
+        varying = {name: te.PerStep(x) for name, x in arguments_by_step.items() if name not in filled}
+        return make(**everything | varying)
 
     with settings.blamed("model"):
-        described = build(**as_tensors(parameters))
+        described = _of_runs(partial(build, **as_tensors(parameters)), drawn)
+    origin = partial(_origin_of_size, settings, sizes)
     if sensors is not None and len(sensors) != described.sensors:
+        cause = origin(described.sensors)
+        if truth or cause.startswith(("prior", "schemes")):
+            raise InputError(
+                f"{cause} gives the model {described.sensors} sensor(s), but the data have {len(sensors)}. "
+                "Choose a prior of the data's size."
+            )
         raise InputError(
             f"data.y: the model has {described.sensors} sensor(s), but {len(sensors)} column(s) were read: "
             f"{', '.join(sensors)}. Name the columns with data.y=[...], or choose a model that fits."
@@ -149,12 +198,47 @@ def build_system(
     sigma = None if record is None or record.sigma is None else torch.as_tensor(record.sigma, device="cpu")
     if sigma is not None and getattr(described, "S", None) is not None:
         raise InputError(f"data.sigma does not go with {settings.key('S')}. Leave out one of them.")
-    names = _names(settings, described, copies, sensors)
+    names = _names(settings, described, copies, record.y_names if record else None, origin)
+    if sensors is not None:
+        _require_order(settings, sensors, "data.y" if record else "model.sensor_names")
+        names |= {"measurement": sensors, "measurement_noise": [f"v_{sensor}" for sensor in sensors]}
+    system = System(described, names, described, copies, parameters, build, sigma, drawn)
     with settings.blamed("model"):
-        return System(described, names, described, copies, parameters, build, sigma).with_model(described)
+        return system.with_model(described)
 
 
-def _arguments(settings: Settings, entries: Entries, period: float | None) -> tuple[str, dict[str, Any]]:
+def _of_runs(build: Callable[..., Any], drawn: dict[str, Tensor]) -> Any:
+    """Passed as the trial values of a fit, (runs,) numbers are read as a batch and not as a diagonal."""
+    if not drawn:
+        return build()
+    model = build_trials(build, drawn, tuple(next(iter(drawn.values())).shape))
+    functions = {name: f.__wrapped__ for name, f in vars(model).items() if isinstance(f, Closure)}
+    return model.replace(**functions)
+
+
+def _origin_of_size(settings: Settings, shapes: dict[str, tuple[int, ...]], size: int) -> str:
+    """The key of the topmost matrix that has this size. A number fits any size, so it is never the cause."""
+    given = settings.given()
+    topmost = (s for layer in settings.layers for name, s in layer.items() if given.get(name) is s)
+    sized = {settings.key(name) for name, shape in shapes.items() if size in shape}
+    return next((setting.key for setting in topmost if setting.key in sized), "the choice of matrices")
+
+
+def _require_order(settings: Settings, sensors: list[str], key: str) -> None:
+    """Covariances made for the same columns in another order would go to the wrong sensors."""
+    names = settings.get("sensor_names")
+    expected = [str(name).casefold() for name in names] if isinstance(names, list) else []
+    found = [name.casefold() for name in sensors]
+    if expected != found and sorted(expected) == sorted(found):
+        raise InputError(
+            f"{key}: the columns are {', '.join(sensors)}, but {settings.key('sensor_names')} "
+            f"has the order {', '.join(map(str, names))}. Name them in that order with {key}=[...]."
+        )
+
+
+def _arguments(
+    settings: Settings, entries: Entries, period: float | None, steps: int | None
+) -> tuple[str, dict[str, Any]]:
     given = settings.given()
     if biased.is_biased_linear(given):
         return "biased model", biased.arguments(settings, entries)
@@ -177,14 +261,14 @@ def _arguments(settings: Settings, entries: Entries, period: float | None) -> tu
     for name in _ARGUMENTS[kind]:
         value = settings.get(name)
         is_function = kind == "NonlinearModel" and name == "G" and values.is_name(value)
-        if name in ("f", "h") or (is_function and not entries.has_any(value)):
+        if name in ("f", "h") or (is_function and not (entries.has_any(value) or value.endswith(".npy"))):
             arguments[name] = values.function(value, settings.key(name))
         elif name == "harmonics" and value is not None:
             arguments[name] = keys.whole_number(value, settings.key(name), 1)
         elif name == "period" and period is not None:
             arguments[name] = period
         elif value is not None and not (name == "S" and value == 0):
-            arguments[name] = values.matrix(settings, name, entries)
+            arguments[name] = values.matrix(settings, name, entries, steps)
     if "angles" in given:
         arguments["angles"] = settings.get("angles")
     return kind, arguments
@@ -194,8 +278,15 @@ def _require_used(settings: Settings, unused: set[str], used: dict[str, float]) 
     """A misspelt name would leave the value that it was meant for unchanged."""
     optional = {f"{part}_variance" for part in ("level", "slope", "season", "noise")}
     for name in sorted(unused - (optional if "level" in settings.given() else set())):
-        given = (layer["parameters"] for layer in settings.layers if "parameters" in layer)
-        key = next(setting.key for setting in given if name in (setting.value or ()))
+        depth, key = next(
+            (depth, layer["parameters"].key)
+            for depth, layer in enumerate(settings.layers)
+            if "parameters" in layer and name in (layer["parameters"].value or ())
+        )
+        # A parameter is idle without a mistake if a higher layer has replaced the matrix that had it.
+        beneath = Settings(settings.layers[depth:], set()).values()
+        if depth and name in re.findall(r"\w+", str([x for n, x in beneath.items() if n in _MATRICES])):
+            continue
         hint = f"{keys.suggest(name, list(used))} " if used else ""
         raise InputError(
             f"{key}.{name} is in none of the model's matrices. {hint}To drop it, set it to null."
@@ -226,11 +317,11 @@ def _fit_to_sensors(
     settings: Settings, matrices: axes.Matrices, sensors: list[str] | None, channels: bool
 ) -> tuple[axes.Matrices, int]:
     spelled = axes.explicit(matrices)
-    rows, copies = len(spelled["C"]), settings.get("axes", 1)
+    rows, copies = spelled["C"].shape[-2], settings.get("axes", 1)
     if copies == "auto":
         copies = max(len(sensors) // rows, 1) if sensors and not channels else 1
     copies = keys.whole_number(copies, settings.key("axes"), 1)
-    if copies * len(spelled["A"]) > MAX_SIZE and copies > 1:
+    if copies * spelled["A"].shape[-1] > MAX_SIZE and copies > 1:
         raise InputError(
             f"{settings.key('axes')}: {copies:,} axes make more than the limit of {MAX_SIZE} states. "
             "Use fewer, or make independent series a batch with data.id or a glob."
@@ -257,7 +348,9 @@ def _continuous(settings: Settings, matrices: dict[str, Any], record: Record | N
     return start | matrices | {"dt": torch.tensor(dt, dtype=torch.float64, device="cpu")}
 
 
-def _names(settings: Settings, model: Any, copies: int, columns: list[str] | None) -> dict[str, list[str]]:
+def _names(
+    settings: Settings, model: Any, copies: int, columns: list[str] | None, origin: Callable[[int], str]
+) -> dict[str, list[str]]:
     labels = (
         columns
         if columns and len(columns) == copies
@@ -275,10 +368,13 @@ def _names(settings: Settings, model: Any, copies: int, columns: list[str] | Non
         given = [str(item) for item in (given if isinstance(given, list) else [given])]
         if copies > 1 and len(given) * copies == count:
             return [f"{item}_{label}" for label in list(labels)[:copies] for item in given]
-        if len(set(given)) != count or len(given) != count:
+        if len(given) != count:
             raise InputError(
-                f"{settings.key(name)} must list {count} different name(s), or be null, got {given}."
+                f"{origin(count)} gives the model {count} {name.removesuffix('_names')}(s), but "
+                f"{settings.key(name)} has {len(given)}: {given}. Make them agree, or set the names to null."
             )
+        if len(set(given)) != count:
+            raise InputError(f"{settings.key(name)} must list {count} different names, got {given}.")
         return given
 
     states = named("state_names", "x", model.states)

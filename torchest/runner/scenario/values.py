@@ -8,17 +8,20 @@ import numpy as np
 
 from torchest.errors import InputError
 from torchest.io import read_array
-from torchest.runner.config.keys import number
+from torchest.runner.config.keys import FUNCTION, number
 from torchest.runner.config.settings import Settings
 from torchest.runner.scenario.parameters import Entries, as_tensors, is_name, parameter_values
 
 _VECTORS = ("x0", "b0", "w_mean", "v_mean")
 
 
-def matrix(settings: Settings, name: str, entries: Entries | None = None) -> np.ndarray | None:
+def matrix(
+    settings: Settings, name: str, entries: Entries | None = None, steps: int | None = None
+) -> np.ndarray | None:
     """A number, a list, a list of rows, a .npy file, or the name of an array in `model.file`.
 
-    One that has parameters gets their values, or with `entries` its indices there.
+    One that has parameters gets their values, or with `entries` its indices there. If the number of `steps`
+    is given, it may also be (steps, rows, cols), or a function of that number.
     """
     value, key = settings.get(name), settings.key(name)
     if value is None:
@@ -27,13 +30,14 @@ def matrix(settings: Settings, name: str, entries: Entries | None = None) -> np.
     if known.has_any(value):
         array = numbers(known.indices(value, key), key, value)
         array = array if entries else known.fill(array, as_tensors(known.values)).numpy()
+    elif steps and _is_function(value, settings):
+        array = _path(value, key, steps, (1, 3))
+        array = array[:, None, None] if array.ndim == 1 else array
     else:
         array = _stored(settings, value, key) if is_name(value) else numbers(value, key)
-    if array.ndim > 2:
-        raise InputError(
-            f"{key} must be one matrix, but has shape {array.shape}. "
-            "Matrices that vary by step or by series need the Python library."
-        )
+    if array.ndim > 2 and not (steps and array.ndim == 3 and len(array) in (steps, steps - 1)):
+        varying = f", or one for each step as ({steps}, rows, columns)" if steps else ""
+        raise InputError(f"{key} must be one matrix{varying}, but has shape {array.shape}.")
     return array.reshape(-1) if name in _VECTORS and 1 in array.shape else array
 
 
@@ -46,6 +50,30 @@ def numbers(value: Any, key: str, shown: Any = None) -> np.ndarray:
             f"{key} must have rows of equal length, such as [[1, 0], [0, 1]], got {shown or value}."
         )
     return np.stack(rows)
+
+
+def _is_function(value: Any, settings: Settings) -> bool:
+    """`est.A` may also be an array in `model.file`. Beside a file, a function must be importable."""
+    if not is_name(value) or value.lower().endswith(".npy") or not FUNCTION.fullmatch(value):
+        return False
+    if "file" in settings.given():
+        try:
+            function(value, "")
+        except InputError:
+            return False
+    return True
+
+
+def _path(name: str, key: str, steps: int, axes: tuple[int, int]) -> np.ndarray:
+    """What a function of the number of steps returns. It may have either number of `axes`."""
+    path = np.asarray(function(name, key)(steps), dtype=float)
+    if path.ndim not in axes or len(path) != steps:
+        each = "row" if axes[1] == 2 else "matrix"
+        raise InputError(
+            f"{key}: {name}({steps}) must return a number or a {each} for each of the {steps} steps, "
+            f"got shape {path.shape}."
+        )
+    return path
 
 
 def _stored(settings: Settings, name: str, key: str) -> np.ndarray:
@@ -83,10 +111,7 @@ def signal(settings: Settings, name: str, steps: int) -> np.ndarray | None:
     if value is None:
         return None
     if is_name(value):
-        path = np.asarray(function(value, key)(steps), dtype=float)
-        if path.ndim not in (1, 2) or len(path) != steps:
-            raise InputError(f"{key}: {value}({steps}) must return {steps} rows, got shape {path.shape}.")
-        return path.reshape(steps, -1)
+        return _path(value, key, steps, (1, 2)).reshape(steps, -1)
     rows = numbers(value, key)
     if rows.ndim < 2:
         return np.tile(rows.reshape(1, -1), (steps, 1))
