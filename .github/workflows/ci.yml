@@ -11,5 +11,5 @@ jobs:
       # Set this repository variable to the index of the CPU build of PyTorch, to save gigabytes.
       PIP_EXTRA_INDEX_URL: ${{ vars.TORCH_INDEX }}
     steps:
-      - uses: actions/checkout@v4
+      - uses: actions/checkout@v5
       - run: bash .ci/run

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from torchest.runner.data import DataConfig, read_record
+from torchest.io import DataConfig, read_record
 
 
 def reading_seconds(rows: int = 1_000_000, repeats: int = 9) -> tuple[float, float]:

@@ -1,6 +1,9 @@
 """How much memory there is, so that work which cannot fit is refused before it starts."""
 
+import ctypes
 import os
+import sys
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
@@ -9,6 +12,8 @@ import torch
 _ASSUMED = 8 << 30
 # No machine that runs torch refuses this much, so smaller work does not ask.
 _TRIFLE = 256 << 20
+_OWN_CGROUPS = Path("/proc/self/cgroup")
+_CGROUP_ROOT = Path("/sys/fs/cgroup")
 
 
 def available_memory(device: torch.device) -> int:
@@ -19,9 +24,14 @@ def available_memory(device: torch.device) -> int:
     limits = []
     with suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    for path in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
+    if sys.platform == "win32":
+        # MEMORYSTATUSEX is 64 bytes. It opens with its own size, and its second word is the physical memory.
+        status = (ctypes.c_uint64 * 8)(64)
+        if ctypes.windll.kernel32.GlobalMemoryStatusEx(status):
+            limits.append(status[1])
+    for path in _cgroup_limit_files():
         with suppress(ValueError, OSError):
-            limits.append(int(Path(path).read_text()))
+            limits.append(int(path.read_text()))
     with suppress(ImportError, OSError):
         import resource
 
@@ -29,6 +39,18 @@ def available_memory(device: torch.device) -> int:
             pages = int(Path("/proc/self/statm").read_text().split()[0])
             limits.append(address_space - pages * resource.getpagesize())
     return min(limits, default=_ASSUMED)
+
+
+def _cgroup_limit_files() -> Iterator[Path]:
+    """Of the process's own cgroup and all above it, in versions 2 and 1. Slurm limits a nested one."""
+    groups = {}
+    with suppress(ValueError, OSError):
+        for line in _OWN_CGROUPS.read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            groups |= dict.fromkeys(controllers.split(","), group)
+    for controller, name in (("", "memory.max"), ("memory", "memory.limit_in_bytes")):
+        own = Path(groups.get(controller, "").lstrip("/"))
+        yield from (_CGROUP_ROOT / controller / group / name for group in (own, *own.parents))
 
 
 def memory_for(needed: float, device: torch.device) -> float:

@@ -125,3 +125,34 @@ def test_nothing_outside_the_file_is_opened(read, tmp_path):
 def test_faults(read, content, keys, message):
     with pytest.raises(InputError, match=message):
         read(content, **keys)
+
+
+@pytest.mark.parametrize(
+    ("stored", "attributes", "expected"),
+    [
+        (np.int16([0, 1, -1]), {"missing_value": np.float32(1e36), "scale_factor": 0.5}, [0, 0.5, -0.5]),
+        (np.int16([0, -9, 1]), {"missing_value": [-9.99, 65_536, np.nan]}, [0, -9, 1]),
+        (np.uint8([255, 0, 1]), {"missing_value": -1}, [255, 0, 1]),
+        (np.float32([-9.99, 0, 1]), {"missing_value": -9.99}, [np.nan, 0, 1]),
+        (np.float32([-999, 0, 1]), {"missing_value": np.bytes_("-999.")}, [np.nan, 0, 1]),
+        (np.int16([-999, 0, 1]), {"missing_value": "none"}, [-999, 0, 1]),
+        (np.int8([-1, -2, 1]), {"_Unsigned": np.bytes_("true"), "_FillValue": np.int8(-1)}, [np.nan, 254, 1]),
+        (np.int16([-5, -6, 1]), {"_Unsigned": "true", "valid_range": np.int16([0, -6])}, [np.nan, 65_530, 1]),
+        (
+            np.int16([-1, 10, 11]),
+            {"valid_range": np.int16([0, 10]), "scale_factor": 2.0},
+            [np.nan, 20, np.nan],
+        ),
+        (
+            np.int16([-1, 30, 31]),
+            {"valid_range": np.float32([0, 15]), "scale_factor": 0.5},
+            [np.nan, 15, np.nan],
+        ),
+        (np.float32([0.1, 0, 1]), {"valid_max": 0.1}, [np.float32(0.1), 0, np.nan]),
+    ],
+)
+def test_netcdf_attributes(read, stored, attributes, expected):
+    content = io.BytesIO()
+    with h5py.File(content, "w") as file:
+        file.create_dataset("level", data=stored).attrs.update(attributes)
+    np.testing.assert_array_equal(read(content.getvalue()).y[0, :, 0], expected)

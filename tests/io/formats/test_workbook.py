@@ -3,9 +3,11 @@ import zipfile
 from datetime import datetime, time
 
 import numpy as np
+import openpyxl
 import pytest
+from openpyxl.utils.datetime import MAC_EPOCH, WINDOWS_EPOCH
 
-from tests.io.helpers import NAN, assert_first_column, workbook
+from tests.io.helpers import NAN, assert_first_column, saved, workbook
 from torchest.errors import InputError
 
 
@@ -32,6 +34,43 @@ def test_sheet_with_title_units_dates_and_gaps(read):
 def test_date_and_time_of_day_in_two_columns(read):
     rows = [["d", "c", "y"], [datetime(2024, 1, 1), time(23, 59), 1], [datetime(2024, 1, 2), time(0, 0), 2]]
     assert read(workbook(Log=rows), time=["d", "c"]).intervals == 60
+
+
+def formatted(rows, formats, epoch=WINDOWS_EPOCH):
+    book = openpyxl.Workbook()
+    book.epoch = epoch
+    for row in rows:
+        book.active.append(row)
+    for row in book.active.iter_rows(min_row=2):
+        for cell, form in zip(row, formats, strict=False):
+            cell.number_format = form
+    return saved(book.save)
+
+
+@pytest.mark.parametrize("epoch", [WINDOWS_EPOCH, MAC_EPOCH])
+@pytest.mark.parametrize("form", ["h:mm", "[h]:mm", "[$-x-systime]h:mm:ss"])
+def test_hour_24_is_the_next_midnight(read, form, epoch):
+    days = [datetime(2025, 3, day) for day in (9, 9, 10)]
+    rows = [["d", "c", "y"], *zip(days, [23 / 24, 1, 1 / 24], [1, 2, 3], strict=True)]
+    record = read(formatted(rows, ["yyyy-mm-dd", form], epoch), time=["d", "c"])
+    assert (record.times[0, 1], record.intervals) == (np.datetime64("2025-03-10"), 3600)
+
+
+def test_first_day_of_1900_is_no_hour_24(read):
+    rows = [["d", "y"], [1, 1], [2, 2]]
+    assert read(formatted(rows, ["yyyy-mm-dd"]), time="d").times[0, 0] == np.datetime64("1900-01-01")
+
+
+def test_durations_past_a_day(read):
+    """openpyxl reads these as dates before its release 3.1.3."""
+    record = read(formatted([["t", "y"], [0.5, 1], [1, 2], [1.5, 3]], ["[h]:mm"]), time="t")
+    np.testing.assert_array_equal(record.times, [[43_200, 86_400, 129_600]])
+
+
+@pytest.mark.parametrize(("epoch", "day"), [(WINDOWS_EPOCH, 45_725), (MAC_EPOCH, 44_263)])
+def test_day_numbers_count_from_the_workbooks_own_origin(read, epoch, day):
+    record = read(formatted([["t", "y"], [day, 1], [day + 1, 2]], [], epoch), time="t", date_format="excel")
+    assert record.times[0, 0] == np.datetime64("2025-03-09")
 
 
 def test_choice_of_sheet(read):

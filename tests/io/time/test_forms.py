@@ -230,3 +230,28 @@ def test_grid_may_be_preferred_for_a_continuous_model(read, step, off, is_even):
 def test_faults(read, text, keys, message):
     with pytest.raises(InputError, match=message):
         read(text, **keys)
+
+
+@pytest.mark.parametrize("first", [0, 1])
+@pytest.mark.parametrize(
+    ("form", "keys"),
+    [
+        ("2024-12-{day} {hour}:00", {}),
+        ('"2024-12-{day} {hour}:00:00"', {}),
+        ("2024-12-{day}T{hour}:00:00.000Z", {}),
+        ("{day}.12.2024 {hour}:00", {}),
+        ("12/{day}/2024 {hour}:00:00.0", {}),
+        ("202412{day}{hour}", {}),
+        ("2024 12 {day} {hour}00", {"date_format": "%Y %m %d %H%M"}),
+    ],
+)
+def test_hour_24_is_the_next_midnight(read, form, keys, first):
+    cells = [form.format(day=day, hour=hour) for day, hour in [(30, 23), (30, 24), (31, "01"), (31, "02")]]
+    record = read(timed(cells[first:]), time="t", **keys)
+    np.testing.assert_array_equal(record.times[0], np.datetime64("2024-12-30T23") + np.arange(first, 4))
+
+
+@pytest.mark.parametrize("cell", ["2024-12-30 24:30", "2024-12-30 24:00:01", "30.12.2024 24:00:00.5"])
+def test_no_time_is_later_than_hour_24(read, cell):
+    with pytest.raises(InputError, match=r"row 2.*is not a date"):
+        read(timed([cell, cell]), time="t")

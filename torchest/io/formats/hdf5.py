@@ -5,6 +5,7 @@ Nothing outside the file is opened, and a dataset is read only when it is asked 
 
 import io
 import math
+import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -23,6 +24,7 @@ DEEPEST = 16
 MATLAB_OBJECT = "a MATLAB object, such as a table. Save it as a matrix (table2array) or as CSV (writetable)"
 _MOST_OBJECTS = 20_000
 _NUMERIC = ("double", "single", "logical", "int", "uint")
+_NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 
 _Entries = Iterator[tuple[str, Any]]  # a key, and a Deferred or the reason why there is none
 
@@ -171,25 +173,44 @@ class _Walk:
 
 def _class_of(item: Any) -> str:
     name = item.attrs.get("MATLAB_class", "")
-    return (
-        "object"
-        if "MATLAB_object_decode" in item.attrs
-        else name.decode()
-        if isinstance(name, bytes)
-        else name
-    )
+    name = name.decode() if isinstance(name, bytes) else name
+    return "object" if "MATLAB_object_decode" in item.attrs else name
 
 
 def _unpacked(values: np.ndarray, attributes: Any) -> np.ndarray:
     """netCDF-4 files, which are HDF5, state their gaps and the scale of packed integers in attributes."""
     if values.dtype.kind not in "iuf":
         return values
+    stored = values.dtype
+    if stored.kind == "i" and "true" in str(attributes.get("_Unsigned", "")).lower():
+        values = values.view(stored.str.replace("i", "u"))
+
+    def numbers(name: str) -> np.ndarray:
+        """An attribute's numbers. Casting them to a type of integers would make other numbers of them."""
+        given = np.ravel(attributes.get(name, []))
+        if given.dtype.kind not in "iuf":
+            words = " ".join(x.decode("latin-1") if isinstance(x, bytes) else str(x) for x in given)
+            return np.array(re.findall(rf"(?<![\w.]){_NUMBER}(?![\w.])", words), dtype=np.float64)
+        if given.dtype.kind == "i" and values.dtype != stored and (given == given.astype(stored)).all():
+            return given.astype(stored).view(values.dtype)
+        return given
+
+    def as_stored(given: np.ndarray) -> np.ndarray:
+        with np.errstate(over="ignore"):
+            return given.astype(stored) if stored.kind == "f" else given
+
+    scale, offset = numbers("scale_factor").astype(np.float64), numbers("add_offset").astype(np.float64)
+    unpacked = values * scale[0] if scale.size else values
+    unpacked = unpacked + offset[0] if offset.size else unpacked
     gaps = np.zeros(values.shape, dtype=bool)
-    for name in ("_FillValue", "missing_value"):
-        gaps |= np.isin(values, np.asarray(attributes.get(name, [])).astype(values.dtype))
-    if "scale_factor" in attributes or "add_offset" in attributes:
-        scale, offset = (
-            np.ravel(attributes.get(*pair))[0] for pair in (("scale_factor", 1), ("add_offset", 0))
-        )
-        values = values * np.float64(scale) + np.float64(offset)
-    return np.where(gaps, np.nan, values) if gaps.any() else values
+    for code in (*as_stored(numbers("_FillValue")), *as_stored(numbers("missing_value"))):
+        gaps |= values == code
+    ends = numbers("valid_range")
+    bounds = np.split(ends, 2) if ends.size == 2 else (numbers("valid_min"), numbers("valid_max"))
+    for bound, is_beyond, side in zip(bounds, (np.less, np.greater), (-1, 1), strict=True):
+        if bound.size and bound.dtype.kind == "f" != stored.kind and scale.size:
+            # Floats bound the unpacked values, to within the packing's resolution.
+            gaps |= is_beyond(unpacked, bound[0] + side * abs(scale[0]) / 2)
+        elif bound.size:
+            gaps |= is_beyond(values, as_stored(bound)[0])
+    return np.where(gaps, np.nan, unpacked) if gaps.any() else unpacked

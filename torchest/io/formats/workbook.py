@@ -2,24 +2,29 @@
 
 import datetime
 import io
+import re
 import warnings
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from itertools import chain, islice
 from typing import Any
 
 import openpyxl
+from openpyxl.utils.datetime import to_excel
 
 from torchest.errors import InputError
-from torchest.io.config import DataConfig, requested_names
+from torchest.io.config import DataConfig, as_list, requested_names
 from torchest.io.files import File
 from torchest.io.tables.cells import Kind, StoredNumber, kind_of
 from torchest.io.tables.collect import collect_table
 from torchest.io.tables.columns import matching_columns
 from torchest.io.tables.layout import SAMPLE_ROWS, Row, find_layout
 from torchest.io.tables.table import Table
+from torchest.io.time.clock import DAY
 from torchest.io.wording import listed, quoted
 
 _MOST_ROWS = 1_048_576
+_SHOWS_DAY = re.compile(r"[dy](?![^\[]*\])", re.I)  # in a number format, outside brackets
 
 
 def read_workbook(file: File, config: DataConfig, report: Callable[[float], None]) -> Table:
@@ -27,7 +32,7 @@ def read_workbook(file: File, config: DataConfig, report: Callable[[float], None
     with warnings.catch_warnings():
         # openpyxl warns of styles and extensions that it drops, which have no bearing on values.
         warnings.filterwarnings("ignore", module="openpyxl")
-        book = _Workbook(file)
+        book = _Workbook(file, has_date=len(as_list(config.time)) > 1)
         title = _choose_sheet(book, config)
         source = f"{file.name}, sheet {quoted(title)}" if len(book.titles) > 1 else file.name
         rows = book.rows(title)
@@ -36,7 +41,7 @@ def read_workbook(file: File, config: DataConfig, report: Callable[[float], None
         layout = find_layout(
             [(n, cells + [""] * (width - len(cells))) for n, cells in sample], config, source
         )
-        return collect_table(
+        table = collect_table(
             chain(sample, rows),
             layout,
             config,
@@ -44,14 +49,17 @@ def read_workbook(file: File, config: DataConfig, report: Callable[[float], None
             delimiter=None,
             report=lambda: report(book.share_read),
         )
+    table["time"][:] = [replace(column, from_1904=book.epoch.year == 1904) for column in table["time"]]
+    return table
 
 
 class _Workbook:
-    def __init__(self, file: File) -> None:
-        self.file = file
+    def __init__(self, file: File, has_date: bool) -> None:
+        self.file, self.has_date = file, has_date
         self.share_read = 0.0
         self._formulas = self._open(data_only=False)
         self._sizes = {sheet.title: sheet.max_row for sheet in self._formulas.worksheets}
+        self.epoch = self._formulas.epoch
         self.titles = list(self._sizes)
         self.visible = [sheet.title for sheet in self._formulas.worksheets if sheet.sheet_state == "visible"]
 
@@ -70,11 +78,24 @@ class _Workbook:
                     for cell, result in zip(cells, saved, strict=True)
                 ]
                 self.share_read = min(1, number / (self._sizes[title] or _MOST_ROWS))
-                yield number, [_as_text(value) for value in values]
+                yield number, list(map(self._as_text, values, cells))
         except InputError:
             raise
         except Exception as error:  # The zip, XML and cell layers each fail in their own way.
             raise self._damaged(error) from error
+
+    def _as_text(self, value: Any, cell: Any) -> str:
+        if type(value) in (int, float):
+            return StoredNumber(repr(value))
+        # 24:00 is stored as a whole day, and arrives as a duration, or as a date in the format of a clock.
+        if isinstance(value, datetime.timedelta):
+            if not self.has_date or not 0 <= value.total_seconds() <= DAY:
+                return StoredNumber(repr(value.total_seconds()))
+            return "24:00:00" if value.days else str(value)
+        is_clock = isinstance(value, datetime.datetime) and not _SHOWS_DAY.search(cell.number_format)
+        if is_clock and to_excel(value, self.epoch) == 1:
+            return "24:00:00"
+        return "" if value is None else str(value)
 
     @staticmethod
     def _cells(book: Any, title: str) -> Iterator[Any]:
@@ -93,16 +114,6 @@ class _Workbook:
         return InputError(
             f"{self.file.name} cannot be read as a workbook ({error}). Save it again, or as CSV."
         )
-
-
-def _as_text(value: Any) -> str:
-    if value is None:
-        return ""
-    if type(value) in (int, float):
-        return StoredNumber(repr(value))
-    if isinstance(value, datetime.timedelta):
-        return StoredNumber(repr(value.total_seconds()))
-    return str(value)
 
 
 def _choose_sheet(book: _Workbook, config: DataConfig) -> str:

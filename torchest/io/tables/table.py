@@ -24,6 +24,7 @@ class Column:
     number: int | None = None  # its position in a table, from 1
     zone: tzinfo | None = None  # of stored dates, which are then in UTC
     missing: tuple[Any, ...] = ()  # its further marks of a gap
+    from_1904: bool = False  # whether its workbook counts days from 1904
 
     @property
     def is_text(self) -> bool:

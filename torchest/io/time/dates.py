@@ -17,6 +17,7 @@ _BLOCK = 50_000
 _MOST_FORMS = 12
 _ISO = re.compile(r"\d{4}-\d\d(?:-\d\d(?:[T ]\d\d:\d\d.*(?<![APap][Mm]))?)?|\d{8}T\d{6}.*")
 _NUMERIC_DAY = re.compile(r"\d\d?([-/.])\d\d?\1(\d{4}|\d\d)\b")
+_HOUR_24 = re.compile(r"(?<=[T ])24(?=:?00(?::?00(?:\.0+)?)?(?![\d:.]))")
 _QUARTER = re.compile(r"(\d{4})[- ]?[Qq]([1-4])")
 _NUMBERED_MONTHS = (
     *("%Y-%m-%d", "%Y/%m/%d", "%Y.%m.%d", "%Y%m%d", "%Y年%m月%d日"),
@@ -66,6 +67,20 @@ def _tidied(cells: np.ndarray) -> np.ndarray:
 
 
 def _with_pattern(cells: np.ndarray, pattern: str) -> np.ndarray:
+    """24:00 is the next midnight."""
+    dates = _strictly(cells, pattern)
+    late = np.flatnonzero(np.isnat(dates))
+    if pattern == "ISO8601":
+        cells = np.array([_HOUR_24.sub("00", cell) for cell in cells[late].tolist()], dtype=cells.dtype)
+        dates[late] = _strictly(cells, pattern) + np.timedelta64(1, "D")
+    elif "%H" in pattern and "%d" in pattern.replace("%j", "%d"):
+        pattern = re.sub("%[MS]", "00", pattern.replace("%H", "24"))
+        midnights = _strictly(cells[late], pattern) + np.timedelta64(1, "D")
+        dates[late] = np.where(midnights == midnights.astype("datetime64[s]"), midnights, dates[late])
+    return dates
+
+
+def _strictly(cells: np.ndarray, pattern: str) -> np.ndarray:
     dates = np.empty(len(cells), dtype=DATE)
     for start in range(0, len(cells), _BLOCK):
         block = cells[start : start + _BLOCK].astype(object)
@@ -97,6 +112,7 @@ def _pattern_of(cell: str, order: str | None) -> str | None:
     if _ISO.fullmatch(cell):
         return "ISO8601"
     days: tuple[str, ...] = _DAYS
+    cell = _HOUR_24.sub("00", cell)
     if numeric := _NUMERIC_DAY.match(cell):
         if order is None:
             return None

@@ -23,6 +23,7 @@ from torchest.io.wording import Caution
 
 _EXCEL_ORIGIN = np.datetime64("1899-12-30", "us")
 _EXCEL_LAST_DAY = 2_958_465
+_DAYS_TO_1904 = 1462
 _STRPTIME_ORIGIN = np.datetime64("1900-01-01", "us")
 _COMPACT = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 _TOO_FINE = "is finer than the microsecond to which dates are kept. Keep the times as numbers."
@@ -107,21 +108,16 @@ def _joined(columns: list[Column], config: DataConfig) -> Column:
     is_numbered_day = len(parts) == 4 and config.date_format is None and len(cells[0]) == 4
     for index, part in enumerate(parts[1:]):
         cells = cells + ("/" if is_numbered_day and index < 2 else " ") + part
-    return replace(columns[0], cells=cells, place=" and ".join(column.place for column in columns), zone=None)
+    zone = None if columns[0].cells.dtype.kind == "M" else columns[0].zone
+    return replace(columns[0], cells=cells, place=" and ".join(column.place for column in columns), zone=zone)
 
 
 def _number_times(column: Column, values: np.ndarray, groups: np.ndarray, config: DataConfig) -> Times:
     form, unit = config.date_format, SECONDS_IN.get(config.time_unit or "")
     if form in ("excel", "unix", *PACKED):
         dates = _numbered_dates(column, values, groups, config)
-        return Times(
-            *settle_zone(
-                replace(column, cells=dates, zone=UTC if form == "unix" else None),
-                dates,
-                groups,
-                config.timezone,
-            )
-        )
+        dated = replace(column, cells=dates, zone=UTC if form == "unix" else None)
+        return Times(*settle_zone(dated, dates, groups, config.timezone))
     if config.timezone is not None:
         raise InputError(f"data.timezone applies to dates, but the times of {column.source} are numbers.")
     if form is not None or unit is not None:
@@ -164,6 +160,7 @@ def _numbered_dates(column: Column, values: np.ndarray, groups: np.ndarray, conf
     if config.time_unit:
         raise InputError(f"data.time_unit cannot be used with data.date_format={config.date_format}.")
     if config.date_format == "excel":
+        values = values + _DAYS_TO_1904 * column.from_1904
         if (outside := (values < 61) | (values > _EXCEL_LAST_DAY)).any():
             raise column.error(outside.argmax(), "is not a spreadsheet's day number. Check data.date_format.")
         return _EXCEL_ORIGIN + np.rint(values * DAY * 1000).astype("timedelta64[ms]")
@@ -202,10 +199,8 @@ def _date_times(
     if column.cells.dtype.kind == "M":
         dates = column.cells.astype(DATE, copy=False)
     elif config.date_format is None and (compact := _compact_dates(column)) is not None:
-        dates, notes = (
-            compact,
-            ["Times read as dates without separators (data.date_format=number if they are not)."],
-        )
+        dates = compact
+        notes = ["Times read as dates without separators (data.date_format=number if they are not)."]
     elif config.date_format is None and CLOCK.fullmatch(column.cells[0]):
         return _of_day(*read_clock(column, groups))
     else:

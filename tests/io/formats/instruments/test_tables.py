@@ -137,3 +137,30 @@ def test_labview_without_its_times(read):
     record = read(lvm(segment("|1.5|0 |2.5|0"), segment("|4.5|0")), time=[], y="a")
     assert_first_column(record, [1.5, 2.5, 4.5])
     assert "Delta_X" not in told(record)
+
+
+@pytest.mark.parametrize("by_clock", [False, True])
+@pytest.mark.parametrize(("rate", "count"), [(1024, 4096), (5120, 1024), (51_200, 512)])
+def test_labview_segments_show_the_step_that_delta_x_rounds(read, rate, count, by_clock):
+    def part(number):
+        start = number * count / rate
+        keys = {"time": f"10:00:{start:012.9f}"} if by_clock else {"x0": f"{start:.16E}|{start:.16E}"}
+        return segment(" ".join(["|1.5|0"] * count), step=f"{1 / rate:.6f}|{1 / rate:.6f}", **keys)
+
+    record = read(lvm(part(0), part(1), part(2), part(4)), y="a")
+    assert record.intervals == pytest.approx(1 / rate, rel=1e-9)
+    assert_first_column(record, np.repeat([1.5, 1.5, 1.5, NAN, 1.5], count))
+
+
+@pytest.mark.parametrize("keys", [{}, {"date_format": "%Y %m %d %H %M"}])
+def test_ndbc_times_are_utc_in_any_zone(read, keys):
+    text = "#YY MM DD hh mm WTMP\n2019 03 10 02 00 11.1\n2019 03 10 03 00 11.3\n"
+    record = read(text, y="WTMP", timezone="America/Los_Angeles", **keys)
+    assert record.times[0, 0] == np.datetime64("2019-03-10T02:00")
+    assert record.plot_time(0)[0] == np.datetime64("2019-03-09T18:00")
+
+
+def test_rdb_codes_for_a_gap(read):
+    cells = ["Dry", "5", "Pr", "--", "7"]
+    record = read(rdb("q", *(f"0{hour}:00 EST {cell}" for hour, cell in enumerate(cells))))
+    assert_first_column(record, [NAN, 5, NAN, NAN, 7])

@@ -72,6 +72,34 @@ def test_nmea_behind_a_loggers_stamps_with_its_other_columns(read):
     np.testing.assert_allclose(read(text, y=["speed", "height"]).y[0, 0], [18_520 / 3600, 100.5])
 
 
+@pytest.mark.parametrize("decimals", [2, 3])
+def test_nmea_at_200_hz(read, decimals):
+    clocks = [f"{120_000 + k / 200:.3f}" for k in range(40)]
+    bodies = [(rmc(clock[: 7 + decimals], k, "090325"), gga(clock, k)) for k, clock in enumerate(clocks)]
+    record = read(nmea(*sum(bodies, ())))
+    assert_south(record, range(40))
+    assert (record.intervals, record.warnings) == (0.005, ())
+
+
+def test_nmea_faster_than_its_stamps_warns(read):
+    record = read(nmea(gga("120000", 0), gga("120000", 0), gga("120000", 1), gga("120001", 2)))
+    assert record.warnings == ("Skipped 1 position with the time of the last.",)
+
+
+@pytest.mark.parametrize("zda", ["235959.03,31,12,2024", "000000.03,01,01,2025"])
+def test_nmea_date_that_is_stamped_late(read, zda):
+    bodies = [gga("235958.98", 0), gga("235959.98", 1), gga("000000.98", 2)]
+    bodies.insert(1 + zda.startswith("0"), f"GPZDA,{zda},00,00")
+    record = read(nmea(*bodies))
+    assert (record.times[0, 0], record.intervals) == (np.datetime64("2024-12-31T23:59:58.98"), 1)
+
+
+def test_nmea_leap_second_is_called_one(read):
+    record = read(nmea(rmc("235959", 0, "311216"), rmc("235960", 1, "311216"), rmc("000000", 2, "010117")))
+    assert_south(record, [0, 2])
+    assert ["leap second (from row 2)" in warning for warning in record.warnings] == [True]
+
+
 def point(minutes, time="<time>2025-03-09T12:00:0{}Z</time>"):
     return f'<trkpt lat="{-minutes / 60}" lon="-70"><ele>5</ele>{time.format(minutes)}</trkpt>'
 

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from datetime import datetime
 from decimal import Decimal, InvalidOperation
+from itertools import pairwise
 
 from torchest.errors import InputError
 from torchest.io.config import NUMBER_KEYS, DataConfig, as_list
@@ -17,19 +18,19 @@ from torchest.io.wording import Caution, quoted
 
 _X = "X_Value"
 _END = "***End_of_Header***"
-_OPENERS = (
-    "Channels",
-    "Notes",
-    "Test_",
-    "UUT_",
-    "LabVIEW Measurement",
-)  # the keys with which a header begins
+# The keys with which a header begins.
+_OPENERS = ("Channels", "Notes", "Test_", "UUT_", "LabVIEW Measurement")
+_ROUNDING = Decimal("0.0000005")  # Delta_X is written with six decimals.
 
 
 @dataclass
 class _Segment:
     header: dict[str, list[str]]  # each entry has a cell for each column
     rows: list[int] = field(default_factory=list)  # indices of lines
+    cells: list[list[str]] = field(default_factory=list)  # of each row
+    written: list[Decimal | None] = field(default_factory=list)  # its X column, if that gives the times
+    start: Decimal = Decimal(0)  # its first time, on the first segment's clock
+    step: Decimal = Decimal(0)  # Delta_X, if that gives the times
 
 
 def recognises(opening: str) -> bool:
@@ -54,14 +55,16 @@ def read(file: File, config: DataConfig, report: Callable[[float], None]) -> Tab
     )
     mark = re.search(r"^Decimal_Separator.([.,])", text, re.M)
     clock = _Clock(names, used, file.name, mark[1] if mark else "," if re.search(r"\t\d+,\d", text) else ".")
-    for segment in segments:
-        rows = [source[index].replace('"', "'").split(separator) for index in segment.rows]
-        # With a time of the user's choice, the header's need not make sense.
-        times = clock.times(segment, rows) if config.time in (None, _X, 1) else [row[0] for row in rows]
-        for index, time, cells in zip(segment.rows, times, rows, strict=True):
-            # A comment may hold the separator.
-            kept = cells[1 : len(names)] if "Comment" in names else cells[1:]
-            lines[index] = separator.join([time, *kept])
+    rows = [
+        (index, cells)
+        for segment in segments
+        for index, cells in zip(segment.rows, segment.cells, strict=True)
+    ]
+    # With a time of the user's choice, the header's need not make sense.
+    times = clock.times(segments) if config.time in (None, _X, 1) else [cells[0] for _, cells in rows]
+    for (index, cells), time in zip(rows, times, strict=True):
+        # A comment may hold the separator.
+        lines[index] = separator.join([time, *(cells[1 : len(names)] if "Comment" in names else cells[1:])])
     is_time = segments[0].header.get("X_Dimension", ["Time"])[-1:] != ["Frequency"]
     config = with_defaults(
         replace(config, header=title + 1, delimiter=separator),
@@ -89,6 +92,7 @@ def _segments(lines: list[str], separator: str, source: str) -> tuple[int, list[
         elif in_rows and not key.startswith(_OPENERS):
             if line.strip(f"{separator} "):
                 segments[-1].rows.append(index)
+                segments[-1].cells.append(line.replace('"', "'").split(separator))
         elif key:
             if segments[-1].rows:
                 segments.append(_Segment({}))
@@ -111,35 +115,63 @@ class _Clock:
         self.used, self.source, self.mark = used, source, mark
         self.columns = {max(i for i in range(channel) if names[i] == _X) for channel in used}
         self.notes: dict[str, None] = {}
-        self._first: tuple[_Segment, Decimal] | None = None
-        self._last = Decimal("-inf")
 
-    def times(self, segment: _Segment, rows: list[list[str]]) -> list[str]:
+    def times(self, segments: list[_Segment]) -> list[str]:
+        self._place(segments)
+        # Where a segment begins just as the last ends, their starts give the step without its rounding.
+        spans: dict[Decimal, list[tuple[Decimal, int]]] = {}
+        follows = [False]
+        for segment, later in pairwise(segments):
+            span, count = later.start - segment.start, len(segment.rows)
+            follows.append(bool(segment.step) and abs(span - count * segment.step) <= (count + 2) * _ROUNDING)
+            if follows[-1]:
+                spans.setdefault(segment.step, []).append((span, count))
+        exact = {
+            step: sum(s for s, _ in found) / Decimal(sum(n for _, n in found))
+            for step, found in spans.items()
+        }
+        times: list[Decimal | None] = []
+        end = Decimal(0)
+        for segment, is_next in zip(segments, follows, strict=True):
+            start, step = end if is_next else segment.start, exact.get(segment.step, segment.step)
+            times += segment.written or [start + count * step for count in range(len(segment.rows))]
+            end = start + len(segment.rows) * step
+            if step:
+                self.notes[f"Times are from the header: X0, and a step Delta_X of {float(step):.9g}."] = None
+        return ["" if time is None else f"{time:f}".replace(".", self.mark) for time in times]
+
+    def _place(self, segments: list[_Segment]) -> None:
+        last = Decimal("-inf")
+        for segment in segments:
+            length = self._measure(segment)
+            if segment.start <= last:  # X starts again, so only the header's clock places the segment.
+                shift = self._begins(segment) - self._begins(segments[0]) + segments[0].start - segment.start
+                self.notes["Segments are placed by the Date and Time in their headers."] = None
+                segment.start += shift
+                segment.written = [None if time is None else time + shift for time in segment.written]
+                if segment.start <= last:
+                    raise self._error(segment.rows[0], "this segment overlaps the last. Set data.time=[]")
+            last = segment.start + length
+
+    def _measure(self, segment: _Segment) -> Decimal:
+        """Fill in its times as it states them, and give the least that its first and last can be apart."""
         steps, counts = (dict(enumerate(segment.header.get(key, []))) for key in ("Delta_X", "Samples"))
         # An X column is that of the channel beside it, and the others may have been sampled at other rates.
         beside = {steps.get(column + 1) for column in self.columns}
         is_shared = all(steps.get(i) in beside or counts.get(i) == "1" for i in self.used)
-        if is_shared and any(row[0].strip() for row in rows):
-            times = [self._written(index, row) for index, row in zip(segment.rows, rows, strict=True)]
-        else:
-            start, step = self._stated(segment, "X0"), self._stated(segment, "Delta_X")
-            if step <= 0:
-                raise self._error(segment.rows[0], "Delta_X is not positive. Set data.time=[]")
-            times = [start + count * step for count in range(len(rows))]
-            self.notes[f"Times are from the header: X0, and a step Delta_X of {step.normalize():f}."] = None
-            if len(rows) > 1 and counts.get(self.used[0]) == "1":
-                doubt = "The rows were written one at a time, so Delta_X may not be the time between them."
-                self.notes[Caution(doubt)] = None
-        given = [time for time in times if time is not None] or [self._last]
-        self._first = self._first or (segment, given[0])
-        shift = Decimal(0)
-        if given[0] <= self._last:  # X starts again, so only the header's clock places the segment.
-            shift = self._begins(segment) - self._begins(self._first[0]) + self._first[1] - given[0]
-            self.notes["Segments are placed by the Date and Time in their headers."] = None
-            if given[0] + shift <= self._last:
-                raise self._error(segment.rows[0], "this segment overlaps the one before. Set data.time=[]")
-        self._last = given[-1] + shift
-        return ["" if time is None else f"{time + shift:f}".replace(".", self.mark) for time in times]
+        if is_shared and any(row[0].strip() for row in segment.cells):
+            segment.written = list(map(self._written, segment.rows, segment.cells))
+            if given := [time for time in segment.written if time is not None]:
+                segment.start = given[0]
+                return given[-1] - given[0]
+            segment.written = []
+        segment.start, segment.step = self._stated(segment, "X0"), self._stated(segment, "Delta_X")
+        if segment.step <= 0:
+            raise self._error(segment.rows[0], "Delta_X is not positive. Set data.time=[]")
+        if len(segment.rows) > 1 and counts.get(self.used[0]) == "1":
+            note = "The rows were written one at a time, so Delta_X may not be the time between them."
+            self.notes[Caution(note)] = None
+        return (len(segment.rows) - 1) * max(segment.step - _ROUNDING, segment.step / 2)
 
     def _written(self, index: int, row: list[str]) -> Decimal | None:
         cells = {row[column].strip() for column in self.columns if column < len(row)} - {""}

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable
 from dataclasses import replace
+from datetime import UTC
 
 from torchest.io.config import DataConfig
 from torchest.io.files import File
@@ -36,5 +37,7 @@ def read(file: File, config: DataConfig, report: Callable[[float], None]) -> Tab
         for index, column in enumerate(table[key]):
             if code := _CODES.get(column.name):
                 table[key][index] = replace(column, missing=(code,))
+    if config.timezone:  # which then only says how to show them
+        table["time"][:] = [replace(column, zone=UTC) for column in table["time"]]
     table.notes.append("NDBC format: MM and its codes 99, 999 and 9999 are gaps, and times are UTC.")
     return table

@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from datetime import date
+from datetime import date, timedelta
 from typing import Any
 
 import numpy as np
@@ -16,13 +16,13 @@ from torchest.io.files import File
 from torchest.io.formats.encoding import whole_text
 from torchest.io.formats.instruments.common import track_table
 from torchest.io.tables.table import TEXT, Table
+from torchest.io.time.clock import DAY
 from torchest.io.wording import Caution, counted
 
 _ANY = re.compile(r"[$!][A-Z]{5}[,;\t]")
 _SENTENCE = re.compile(r"\$[A-OQ-Z][A-Z](?:GGA|GNS|RMC|GLL|GST|ZDA),[ -#%-)+-~]*(\*[0-9A-Fa-f]{2})?")
-_CLOCK = re.compile(r"([01]\d|2[0-3])([0-5]\d)([0-5]\d(?:\.\d*)?)")
+_CLOCK = re.compile(r"([01]\d|2[0-3])([0-5]\d)((?:[0-5]\d|(?<=2359)60)(?:\.(\d*))?)")
 _POSITIONS = ("GGA", "GNS", "RMC", "GLL")  # the most telling first
-_DAY = 86_400
 _KNOT = 1852 / 3600
 # Each column's name, and the field that holds it.
 _FIELDS = {
@@ -42,10 +42,12 @@ _COLUMNS = ("latitude", "longitude", *dict.fromkeys(name for names in _FIELDS.va
 class _Epoch:
     row: int
     seconds: float  # since midnight
+    tick: float  # the resolution to which they are written
     day: date | None = None
     rank: tuple[int, bool] = (len(_POSITIONS), True)  # of the sentence that gave the position
     has_fix: bool = False
     values: dict[str, float] = field(default_factory=dict)
+    repeats: int = 0  # further positions that differ from it
 
 
 def recognises(opening: str) -> bool:
@@ -62,14 +64,23 @@ def read(file: File, config: DataConfig, report: Callable[[float], None]) -> Tab
     is_bytes = re.search(rb"\$[A-Z]{5}", file.content[:65_536])
     text = file.content.decode("latin-1") if is_bytes else whole_text(file, config)[0]
     epochs: list[_Epoch] = []
+    dates: list[tuple[int, float, date]] = []  # of ZDA: the epochs before it, its seconds and its day
     faults: Counter[int] = Counter()
     for row, sentence, is_whole in _sentences(text, report):
         try:
             if not is_whole:
                 raise ValueError
-            _take(pynmea2.parse(sentence), row, epochs)
+            _take(pynmea2.parse(sentence), row, epochs, dates)
         except (ValueError, TypeError, AttributeError, IndexError):
             faults[row] += 1
+    for count, seconds, day in dates:
+        # A ZDA may be stamped a little after its fix, and so even on the next day.
+        lags = [(seconds - epoch.seconds, epoch) for epoch in epochs[max(0, count - 1) : count + 1]]
+        for lag, epoch in lags:
+            if min(abs(lag), DAY - abs(lag)) < 1:
+                epoch.day = epoch.day or day + timedelta(round(lag / DAY))
+    leaps = [epoch.row for epoch in epochs if epoch.seconds >= DAY]
+    epochs = [epoch for epoch in epochs if epoch.seconds < DAY]
     fixes = [epoch for epoch in epochs if epoch.has_fix]
     if not fixes:
         raise InputError(
@@ -84,6 +95,11 @@ def read(file: File, config: DataConfig, report: Callable[[float], None]) -> Tab
     table = track_table(columns, np.array([epoch.row for epoch in fixes]), config, file.name)
     if lost := sum(epoch.rank[0] < len(_POSITIONS) for epoch in epochs) - len(fixes):
         table.notes.append(f"Skipped {counted(lost, 'moment')} without a fix.")
+    if leaps:
+        note = f"Skipped a leap second (from row {leaps[0]}), so the interval across it is a second short."
+        table.notes.append(Caution(note))
+    if repeats := sum(epoch.repeats for epoch in fixes):
+        table.notes.append(Caution(f"Skipped {counted(repeats, 'position')} with the time of the last."))
     if faults:
         count = counted(faults.total(), "sentence")
         table.notes.append(Caution(f"Skipped {count} with a bad checksum or field (from row {min(faults)})."))
@@ -102,7 +118,7 @@ def _sentences(text: str, report: Callable[[float], None]) -> Iterator[tuple[int
             report(row / len(lines))
 
 
-def _take(message: Any, row: int, epochs: list[_Epoch]) -> None:
+def _take(message: Any, row: int, epochs: list[_Epoch], dates: list[tuple[int, float, date]]) -> None:
     """Add a sentence to its moment. A ValueError leaves the epochs as they were."""
     kind = message.sentence_type
 
@@ -125,17 +141,24 @@ def _take(message: Any, row: int, epochs: list[_Epoch]) -> None:
     # Until it has a fix, a receiver may give any date.
     if kind == "RMC" and has_fix and cell("datestamp"):
         day = date.fromisoformat(str(message.datestamp))
-    elif kind == "ZDA" and cell("year"):
-        day = date(message.year, message.month, message.day)
+    elif kind == "ZDA":
+        if cell("year"):
+            dates.append((len(epochs), seconds, date(message.year, message.month, message.day)))
+        return
     # Sentences may give one time with different numbers of decimals.
-    if not epochs or abs(epochs[-1].seconds - seconds) > 0.0095:
-        epochs.append(_Epoch(row, seconds))
+    tick = min(0.01, 10.0 ** -len(clock[4] or ""))
+    if not epochs or abs(epochs[-1].seconds - seconds) > 0.95 * max(tick, epochs[-1].tick):
+        epochs.append(_Epoch(row, seconds, tick))
     epoch = epochs[-1]
+    if tick < epoch.tick:
+        epoch.seconds, epoch.tick = seconds, tick
     epoch.day = epoch.day or day
     # The talker GN is the solution from all systems together.
-    if kind in _POSITIONS and (rank := (_POSITIONS.index(kind), message.talker != "GN")) < epoch.rank:
+    rank = (_POSITIONS.index(kind), message.talker != "GN") if kind in _POSITIONS else None
+    if rank and rank < epoch.rank:
         epoch.rank, epoch.has_fix, epoch.values = rank, has_fix, epoch.values | values
     else:
+        epoch.repeats += has_fix and rank == epoch.rank and not values.items() <= epoch.values.items()
         epoch.values = values | epoch.values
 
 
@@ -157,7 +180,7 @@ def _times(fixes: list[_Epoch]) -> np.ndarray:
         clocks = [f"{int(s // 3600):02}:{int(s // 60 % 60):02}:{s % 60:09.6f}" for s in seconds.tolist()]
         return np.array(clocks, dtype=TEXT)
     # A moment without a date counts the midnights since the last that had one, or until the first.
-    midnights = np.cumsum(np.diff(seconds, prepend=seconds[0]) < -_DAY / 2)
+    midnights = np.cumsum(np.diff(seconds, prepend=seconds[0]) < -DAY / 2)
     anchors = np.maximum.accumulate(np.where(dated, np.arange(len(fixes)), dated.argmax()))
     days = np.array([epoch.day for epoch in fixes], dtype="datetime64[D]")[anchors]
     return days + (midnights - midnights[anchors]) + np.rint(seconds * 1e6).astype("timedelta64[us]")

@@ -15,8 +15,9 @@ from torchest.io.tables.table import Table
 
 # Under the names: each field's width, and whether it holds a string, a date or a number.
 _WIDTHS = re.compile(r"^\d+[sdn](?:\t\d+[sdn])+[\t ]*$", re.M | re.I)
-# Why there is no value: ice, equipment, season, discontinued, maintenance, backwater, rating, flood, test.
-_GAPS = ("Ice", "Eqp", "Ssn", "Dis", "Mnt", "Bkw", "Rat", "Fld", "Tst", "***")
+# Why there is no value: ice, equipment, season, discontinued, maintenance, backwater, rating, flood, test,
+# a dry site, a partial record, not determined, and unavailable.
+_GAPS = ("Ice", "Eqp", "Ssn", "Dis", "Mnt", "Bkw", "Rat", "Fld", "Tst", "Dry", "Pr", "--", "***")
 _HOURS = {
     **{"UTC": 0, "GMT": 0, "AST": -4, "ADT": -3, "EST": -5, "EDT": -4, "CST": -6, "CDT": -5, "MST": -7},
     **{"MDT": -6, "PST": -8, "PDT": -7, "AKST": -9, "AKDT": -8, "HST": -10, "HDT": -9, "SST": -11, "GST": 10},
