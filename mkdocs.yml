@@ -55,6 +55,7 @@ nav:
       - precision.md
       - noise-estimation.md
       - fitting.md
+      - noise-terms.md
       - als.md
       - outliers-and-faults.md
       - noise-smoothers.md

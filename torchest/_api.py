@@ -11,6 +11,7 @@ from torchest.filters.nonlinear.separate_bias_filter import SeparateBiasResult, 
 from torchest.filters.nonlinear.unscented_kalman_filter import unscented_kalman_filter
 from torchest.filters.online.online_filter import OnlineFilter
 from torchest.filters.steady_state import SteadyState, steady_state
+from torchest.identification.analysis.allan_deviation import AllanDeviation, allan_deviation
 from torchest.identification.analysis.cramer_rao_bound import NoiseBound, cramer_rao_bound
 from torchest.identification.analysis.diagnose import Diagnostics, diagnose
 from torchest.identification.analysis.faults.detect_faults import Fault, FaultResult, detect_faults
@@ -30,6 +31,7 @@ from torchest.models.nonlinear import NonlinearModel
 from torchest.models.simulation.sampling import Simulation
 from torchest.models.simulation.simulate import simulate
 from torchest.models.structural import structural
+from torchest.models.terms import arma, gauss_markov, power_law, regression
 from torchest.models.validation.matrices import PerStep
 from torchest.smoothers.sample_states import sample_states
 from torchest.smoothers.smooth import SmootherResult, smooth
@@ -39,6 +41,7 @@ from torchest.smoothers.two_filter.add_channel import ChannelResult, add_channel
 from torchest.smoothers.two_filter.smooth_two_filter import TwoFilterResult, smooth_two_filter
 
 __all__ = [
+    "AllanDeviation",
     "ChannelResult",
     "ContinuousModel",
     "DescriptorModel",
@@ -69,8 +72,10 @@ __all__ = [
     "SteadyState",
     "TwoFilterResult",
     "add_channel",
+    "allan_deviation",
     "als",
     "als_sdp",
+    "arma",
     "compiled",
     "cramer_rao_bound",
     "descriptor_filter",
@@ -81,9 +86,12 @@ __all__ = [
     "extended_kalman_filter",
     "fit",
     "forecast",
+    "gauss_markov",
     "ials",
     "kalman_filter",
     "maximum_likelihood",
+    "power_law",
+    "regression",
     "sample_states",
     "separate_bias_filter",
     "simulate",

@@ -128,6 +128,21 @@ def draw_band(axes: Axes, time: np.ndarray, mean: np.ndarray, std: np.ndarray, s
     axes.dataLim.intervaly = (min(limits.y0, extremes[0]), max(limits.y1, extremes[1]))
 
 
+def draw_allan_deviation(
+    axes: Axes,
+    tau: np.ndarray,
+    deviation: np.ndarray,
+    low: np.ndarray,
+    high: np.ndarray,
+    model: np.ndarray | None = None,
+) -> None:
+    axes.plot(tau, deviation, "o", color="grey", markersize=4, label="the record, 95% interval")
+    axes.vlines(tau, low, high, color="grey")
+    if model is not None:
+        axes.plot(tau, model, color=color(0), label="the model")
+    axes.set(xscale="log", yscale="log" if (deviation > 0).any() else "linear")
+
+
 def _envelope(
     time: np.ndarray, low: np.ndarray, high: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -15,6 +15,7 @@ class Origin(Batched):
 
     `C` and `D` are `(..., T or 1, rows, cols)`. `indexes` are the data frames' own, and `which` `(...)` gives
     each series' place among them if they differ. `level` is the coverage that intervals were asked to have.
+    `parts` has the names of the states of each part of a sum.
     """
 
     _RANKS: ClassVar = {"y": 2, "u": 2, "outliers": 2, "C": 3, "D": 3, "which": 0}
@@ -29,6 +30,7 @@ class Origin(Batched):
     columns: list[Hashable] | None = None
     is_forecast: bool = False
     level: float | None = None
+    parts: dict[str, tuple[str, ...]] | None = None
 
     def measured_states(self) -> dict[int, int]:
         """By sensor, the state that it reads as it is, at every step of every series."""
@@ -46,7 +48,9 @@ def sensor_names(origin: Origin | None, size: int) -> list[Hashable]:
 
 
 def state_names(origin: Origin | None, size: int) -> list[Hashable]:
-    """x0, x1 and so on. A state that one named sensor reads has that name."""
+    """As the parts of a sum call them, or x0, x1 and so on. One that a named sensor reads has that name."""
+    if origin is not None and origin.parts:
+        return [name for states in origin.parts.values() for name in states]
     names: list[Hashable] = [f"x{state}" for state in range(size)]
     if origin is None or origin.columns is None:
         return names

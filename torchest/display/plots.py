@@ -138,6 +138,16 @@ def plot_autocorrelations(
     return axes
 
 
+def plot_allan_deviation(found: Any, series: str, ax: Any) -> np.ndarray:
+    names, tau = sensor_names(found._origin, found.deviation.shape[-1]), _floats(found.tau)
+    with _axes(ax, min(len(names), _MOST_PANELS), len(names), series, "averaging time", height=3) as axes:
+        for sensor, (each, name) in enumerate(zip(axes, names, strict=False)):
+            curves = (found.deviation, found.low, found.high, found.model)
+            drawing.draw_allan_deviation(each, tau, *(_floats(x[:, sensor]) for x in curves if x is not None))
+            each.set_ylabel(f"Allan deviation of {_label(name)}")
+    return axes
+
+
 def _sensor_panels(
     origin: Origin, forecast: Quantity | None, state: Quantity | None, measured: dict[int, int], chosen: bool
 ) -> list[_Panel]:
@@ -241,7 +251,7 @@ def _positions(index: pd.Index) -> np.ndarray | None:
 
 @contextmanager
 def _axes(
-    ax: Any, count: int, total: int, series: str, xlabel: str, zone: Any = None
+    ax: Any, count: int, total: int, series: str, xlabel: str, zone: Any = None, height: float = 1.5
 ) -> Iterator[np.ndarray]:
     """The user's axes, which keep their look, or `count` new ones for some of `total` panels."""
     if ax is not None:
@@ -260,7 +270,7 @@ def _axes(
     from matplotlib import pyplot
 
     with matplotlib.rc_context(drawing.style()):
-        figure = pyplot.figure(figsize=(9, 1.5 * count + 1.5), layout="constrained", gid=_OURS)
+        figure = pyplot.figure(figsize=(9, height * count + 1.5), layout="constrained", gid=_OURS)
         yield from _labelled(figure.subplots(count, 1, sharex=True, squeeze=False)[:, 0], xlabel, zone)
         notes = [series] * bool(series) + [f"{total - count} more panels not shown"] * (total > count)
         if notes:

@@ -17,6 +17,7 @@ from torchest.linalg.steady import solve_lyapunov
 from torchest.models.base import Model
 from torchest.models.continuous import as_linear
 from torchest.models.linear import Prior, prior_of
+from torchest.models.parts import following_noise
 from torchest.models.validation.arrays import ArrayLike, whole_number
 from torchest.models.validation.matrices import over_time
 from torchest.models.validation.measurements import read_measurements
@@ -37,7 +38,8 @@ class NoiseProblem(Unknowns):
     corrupt: Tensor
     x0: Tensor
     P0: Tensor  # inf marks an unknown state
-    stationary: Tensor  # the start is the stationary distribution, so it follows Q and P0 is not used
+    follows: Tensor  # (records, n, 1), the states whose start follows Q, so that their P0 is not used
+    stationary: Tensor  # those of them whose start is stationary. The others have had one step's noise
     steady: Tensor | None  # as in a `Prior`
 
     @property
@@ -74,7 +76,7 @@ class NoiseProblem(Unknowns):
         own = ("y", "observed", "lengths", "gapless", "corrupt")
         parts: dict[str, Any] = {
             name: values.index_select(0, index) if name in own else pick(values)
-            for name in (*own, "u", "x0", "P0", "stationary", "steady", "prior")
+            for name in (*own, "u", "x0", "P0", "follows", "stationary", "steady", "prior")
             if (values := getattr(self, name)) is not None
         }
         matrices = {name: pick(matrix) for name, matrix in self.matrices.items()}
@@ -91,7 +93,8 @@ class NoiseProblem(Unknowns):
     def with_unknown_start(self) -> "NoiseProblem":
         """The ALS family assumes nothing about x[0], so a start-up transient cannot pass for noise."""
         x0 = self.y.new_zeros(1, self.states)
-        return replace(self, x0=x0, P0=(x0 + math.inf).diag_embed(), stationary=x0[:, 0].bool(), steady=None)
+        P0, none = (x0 + math.inf).diag_embed(), x0[..., None].bool()
+        return replace(self, x0=x0, P0=P0, follows=none, stationary=none, steady=None)
 
     def start_cov(self, W: Tensor) -> Tensor:
         """P0 (records, n, n) under the joint noise covariance W."""
@@ -101,21 +104,21 @@ class NoiseProblem(Unknowns):
             if effects is None
             else self.structure.combine(W, effects.start)
         )
-        return torch.where(self.stationary[:, None, None], cov, self.P0)
+        return torch.where(self.follows | self.follows.mT, cov, self.P0)
 
     def start_parts(self) -> Tensor:
         """What each basis matrix, and then the fixed entries, add to P0: (records, k + 1, n, n)."""
-        if (effects := self.structure.effects) is None or not self.stationary.any():
+        if (effects := self.structure.effects) is None or not self.follows.any():
             return self.start_sensitivity(self.structure.parts()[:, :, 0])
         return effects.start
 
     def start_sensitivity(self, W: Tensor) -> Tensor:
         """What each of several changes of W (records, count, d, d) adds to P0: (records, count, n, n)."""
-        if not self.stationary.any():
+        if not self.follows.any():
             return W.new_zeros(1, W.shape[1], self.states, self.states)
         if (effects := self.structure.effects) is not None:
             return torch.einsum("bck,bkij->bcij", self.structure.extract(W), effects.start[:, :-1])
-        A, G = ((self.first(name) * self.stationary[:, None, None])[:, None] for name in "AG")
+        A, G = (self.first("A") * self.stationary)[:, None], (self.first("G") * self.follows)[:, None]
         return solve_lyapunov(A, G @ self.structure.split(W)[0] @ G.mT)
 
 
@@ -154,10 +157,11 @@ def read_problem(
         start = Prior(nothing[:, :1], nothing, nothing.diagonal().add(1).diag_embed())
     else:
         start = prior_of(model, data)
-    P0 = flat(start.cov if start.unknown is None else start.cov.masked_fill(start.unknown != 0, math.inf), 2)
-    stationary = P0.isfinite().all(-1).all(-1) & (model.P0 is None)
+    P0 = start.marked(f"{caller} cannot take that. Use fit.")
+    follows, stationary = (flat(marks, 2) for marks in following_noise(model, P0))
     matrices = {name: matrix for name in "ACGBD" if (matrix := getattr(model, name)) is not None}
-    unknowns = replace(unknowns, structure=with_effects(unknowns.structure, given, record.batch, stationary))
+    effects = with_effects(unknowns.structure, given, record.batch, follows, stationary)
+    unknowns = replace(unknowns, structure=effects)
     problem = NoiseProblem(
         **vars(unknowns),
         matrices={name: flat(over_time(matrix), 3) for name, matrix in matrices.items()},
@@ -168,7 +172,8 @@ def read_problem(
         gapless=gapless,
         corrupt=torch.zeros_like(gapless) if record.corrupt is None else of_each_record(record.corrupt, 0),
         x0=y.new_zeros(1, model.states) if model.x0 is None else flat(model.x0, 1),
-        P0=P0,
+        P0=flat(P0, 2),
+        follows=follows,
         stationary=stationary,
         steady=None if start.steady is None else flat(start.steady, 2),
     )

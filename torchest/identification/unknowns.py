@@ -111,7 +111,9 @@ def model_terms(structure: Structure, given: Mapping[str, Matrix], W: Tensor) ->
     return terms
 
 
-def with_effects(structure: Structure, model: Any, batch: Shape, stationary: Tensor) -> Structure:
+def with_effects(
+    structure: Structure, model: Any, batch: Shape, follows: Tensor, stationary: Tensor
+) -> Structure:
     """With the map from W to the filter's covariances, if they are not W itself."""
     if not structure.factored and not isinstance(model, ContinuousModel):
         return structure
@@ -131,6 +133,5 @@ def with_effects(structure: Structure, model: Any, batch: Shape, stationary: Ten
         A, start_noise = (over_time(matrix)[:, :, 0] for matrix in even[:2])
     else:
         start_noise = G @ Q[:, :, 0] @ G.mT
-    kept = stationary[:, None, None, None]
-    start = solve_lyapunov(A * kept, start_noise * kept)
+    start = solve_lyapunov(A * stationary[:, None], start_noise * (follows & follows.mT)[:, None])
     return replace(structure, effects=Effects(joint_covariance(Q, R, None), start, Q.shape[-1]))

@@ -30,6 +30,9 @@ from torchest.models.validation.matrices import (
 )
 from torchest.models.validation.trained import following_parameters
 
+if TYPE_CHECKING:
+    from torchest.models.linear import LinearModel
+
 # These take the state from one step to the next, so a record of T steps needs only T - 1 of them.
 _TRANSITIONS = ("A", "B", "G", "Q", "dt")
 
@@ -71,6 +74,8 @@ class Model(Batched):
         """Validate the matrices and set them as fields. None leaves an optional one out."""
         required = ("E", "A", "C", "Q", "R")
         present = {name: value for name, value in given.items() if value is not None or name in required}
+        if isinstance(rule := present.get("P0"), str):
+            _require_start_rule(present.pop("P0"), self)
         fields, sizes = read_matrices(present, self._AXES)
         given_R = fields["R"]
         R, off = over_time(given_R), None
@@ -88,6 +93,8 @@ class Model(Batched):
             fields[name] = valid_start(name, cov) if is_start else valid_covariance(name, cov)  # type: ignore[arg-type]
         for name in given:
             object.__setattr__(self, name, fields.get(name))
+        if isinstance(rule, str):
+            object.__setattr__(self, "P0", rule)
         object.__setattr__(self, "_sizes", sizes)
         object.__setattr__(self, "_batch_shape", common_batch(self._batches()))
         if lengths := self._lengths():
@@ -113,6 +120,11 @@ class Model(Batched):
     def _lengths(self) -> dict[str, int]:
         varying = {name: value for name, value in self._matrices().items() if isinstance(value, PerStep)}
         return {name: over_time(value).shape[-3] for name, value in varying.items()}
+
+    @property
+    def _is_limited(self) -> bool:
+        """Whether it serves only so many steps."""
+        return bool(self._lengths())
 
     def _require_steps(self, steps: int, source: str) -> None:
         for name, length in self._lengths().items():
@@ -164,6 +176,19 @@ class Model(Batched):
         trained = vars(self).get("_trained")
         return dataclasses.replace(model, **(trained.parameters if trained else {}) | changes)
 
+    def __add__(self, other: "Model") -> "LinearModel":
+        """The model whose measurement is the sum of theirs, for linear and continuous models.
+
+        States and noises are stacked in order, R adds, u is shared, and each part keeps its own start.
+        """
+        from torchest.models.sums import add
+
+        return add(self, other) if isinstance(other, Model) else NotImplemented
+
+    def __radd__(self, other: int) -> Self:
+        # The built-in sum begins with 0.
+        return self if isinstance(other, int) and other == 0 else NotImplemented
+
     def _map(self, change: Change) -> Self:
         changes = {}
         for name, value in self._fields().items():
@@ -179,3 +204,10 @@ class Model(Batched):
         sizes = {"state": self.states, "sensor": self.sensors, "input": self.inputs}
         sizes["bias"] = self._sizes.get("biases", 0)
         return [counted(size, noun) for noun, size in sizes.items() if size]
+
+
+def _require_start_rule(rule: str, model: Model) -> None:
+    if "A" not in model._AXES:
+        raise InputError(f"P0 of a {type(model).__name__} must be a covariance, but is {rule!r}.")
+    if rule != "stationary":
+        raise InputError(f'P0 must be a covariance or "stationary", but is {rule!r}.')

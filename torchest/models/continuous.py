@@ -62,7 +62,7 @@ class ContinuousModel(Model):
     B: Tensor | None
     D: Matrix | None
     x0: Tensor | None
-    P0: Tensor | None
+    P0: Tensor | str | None
 
     def __init__(
         self,
@@ -102,9 +102,9 @@ class ContinuousModel(Model):
         return LinearModel(A=A, B=B, Q=Q, C=self.C, R=self.R, D=self.D, x0=self.x0, P0=self.P0)
 
     def _discrete(self) -> LinearModel:
-        """The same system from sample to sample. Uneven times do not change its default start."""
+        """The same system from sample to sample. Uneven times do not change a stationary start."""
         model = self._sampled(self.dt)
-        if not self._is_even and self.P0 is None:
+        if not self._is_even and not isinstance(self.P0, Tensor):
             vars(model)["_starts_as"] = self._sampled(self.dt.detach().max())
         return model
 

@@ -19,7 +19,7 @@ from torchest.linalg.pencil import (
 from torchest.linalg.small import precise
 from torchest.linalg.timeline import map_tensors
 from torchest.models.base import Model
-from torchest.models.linear import LINEAR_AXES, Prior, default_prior
+from torchest.models.linear import LINEAR_AXES, Prior, default_prior, stationary_prior
 from torchest.models.validation.arrays import ArrayLike, first_index, follow
 from torchest.models.validation.matrices import Matrix, PerStep, first_step, over_time
 
@@ -75,7 +75,7 @@ class DescriptorModel(Model):
     B: Matrix | None
     D: Matrix | None
     x0: Tensor | None
-    P0: Tensor | None
+    P0: Tensor | str | None
 
     if TYPE_CHECKING:
         _structure: PencilStructure
@@ -152,7 +152,7 @@ def solve_pencil(model: DescriptorModel, like: Tensor) -> tuple[Split, Prior]:
     parts: Split = map_tensors(lambda matrix: follow(matrix, like), split(*model._pencil, model._structure))
     x0 = like.new_zeros(model.states) if model.x0 is None else follow(model.x0, like)
     in_use = (parts.basis != 0).any(-2, keepdim=True)
-    if model.P0 is not None:
+    if isinstance(model.P0, Tensor):
         prior = Prior.of(x0, follow(model.P0, like)).through(parts.coordinates)
         if model.P0.diagonal(dim1=-2, dim2=-1).isinf().all():
             # As the default has it, so that the two have one likelihood.
@@ -160,7 +160,8 @@ def solve_pencil(model: DescriptorModel, like: Tensor) -> tuple[Split, Prior]:
         return parts, prior
     G, Q = clean_product(parts.load, first_step(model.G, like)), first_step(model.Q, like)
     B = None if model.B is None or model.x0 is not None else parts.load @ first_step(model.B, like)
-    prior = default_prior(parts.coordinates @ x0.unsqueeze(-1), parts.transition, G, Q, B, model._eps)
+    rule = default_prior if model.P0 is None else stationary_prior
+    prior = rule(parts.coordinates @ x0.unsqueeze(-1), parts.transition, G, Q, B, model._eps)
     return parts, prior._replace(
         unknown=None if prior.unknown is None else prior.unknown * in_use, stationary=None
     )

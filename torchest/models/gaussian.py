@@ -1,7 +1,7 @@
 """The type of every estimate."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import torch
@@ -9,10 +9,13 @@ from torch import Tensor
 
 from torchest._compatibility import State
 from torchest.display.batched import Change
+from torchest.display.origin import sensor_names
 from torchest.display.over_time import OverTime, first_series
+from torchest.display.quantity import OF_STATES
 from torchest.display.text import WIDTH, describe, number
 from torchest.errors import InputError
 from torchest.linalg.layout import Shape, distinct
+from torchest.models.parts import projected, split_sensors
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -38,6 +41,22 @@ class Gaussian(OverTime):
     cov: Tensor
     # The field of a result that it is, which says whether its entries are states or sensors.
     _field = ""
+
+    def parts(self) -> "Gaussian":
+        """Of the states of a sum of models: what each part adds to the measurement, `(..., T, parts * m)`.
+
+        `to_frame` and `plot` show them by name. They carry no gradients.
+        """
+        origin = self._origin
+        if origin is None or origin.C is None or not origin.parts or self._field not in OF_STATES:
+            raise InputError("Only the states that were estimated with a sum of models have parts.")
+        mean, sensors = self.mean.detach(), sensor_names(origin, origin.C.shape[-2])
+        C = split_sensors(origin.C[..., -mean.shape[-2] :, :, :].to(mean), origin.parts)
+        names = {x: (x,) if len(sensors) == 1 else tuple(f"{x}_{y}" for y in sensors) for x in origin.parts}
+        added = torch.eye(len(sensors)).to(mean).repeat(1, len(names))[None]
+        parts = Gaussian(*projected(C, mean, self.cov.detach()))
+        vars(parts).update(_origin=replace(origin, C=added, parts=names), _field=self._field)
+        return parts
 
     @property
     def _variance(self) -> Tensor:

@@ -2,16 +2,20 @@
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
 
-from torchest.errors import warn
+from torchest._compatibility import State
+from torchest.errors import InputError, warn
+from torchest.linalg.modes import lasting_directions
 from torchest.linalg.pencil import clean_product, eye_like
 from torchest.linalg.precise.stationary import is_stable, stability_margin, stationary_covariance
+from torchest.linalg.small import precise
 from torchest.linalg.steady import spectral_radius
 from torchest.models.base import Model
+from torchest.models.parts import Part, following_noise
 from torchest.models.validation.arrays import ArrayLike, follow
 from torchest.models.validation.matrices import Matrix, PerStep, first_step
 
@@ -64,9 +68,10 @@ class LinearModel(Model):
         Its effect on the sensors, by default none.
     x0 : (..., n), optional
         The start's mean.
-    P0 : (..., n, n), optional
-        Its covariance, with `inf` on the diagonal for an unknown state. By default the start is the
-        stationary distribution if A is constant and stable, and otherwise unknown.
+    P0 : (..., n, n) or "stationary", optional
+        Its covariance, with `inf` on the diagonal for an unknown state. "stationary" is the stationary
+        distribution along the modes of A that decay, and unknown along the rest. By default the start is
+        stationary if A is constant and all its modes decay, and otherwise wholly unknown.
 
     Examples
     --------
@@ -93,7 +98,7 @@ class LinearModel(Model):
     B: Matrix | None
     D: Matrix | None
     x0: Tensor | None
-    P0: Tensor | None
+    P0: Tensor | str | None
 
     def __init__(
         self,
@@ -110,6 +115,50 @@ class LinearModel(Model):
         P0: ArrayLike = None,
     ) -> None:
         self._store(A=A, C=C, G=1.0 if G is None else G, Q=Q, R=R, S=S, B=B, D=D, x0=x0, P0=P0)
+
+    @property
+    def _parts(self) -> tuple[Part, ...]:
+        """Of a sum or one of its terms. They are stored as plain tuples, which pickle."""
+        return tuple(Part(*part) for part in vars(self).get("_named", ()))
+
+    def _with_parts(self, *parts: Part) -> Self:
+        if parts:
+            vars(self)["_named"] = tuple(map(tuple, parts))
+        return self
+
+    def __getstate__(self) -> State:
+        return super().__getstate__() | ({"_named": vars(self)["_named"]} if self._parts else {})
+
+    def replace(self, **changes: ArrayLike) -> Self:
+        """A validated copy with some fields changed. The start of a noise term follows A, G and Q."""
+        model = super().replace(**changes)
+        if not self._parts or model.states != self.states:
+            return model
+        if "P0" not in changes and changes.keys() & {"A", "G", "Q"} and isinstance(self.P0, Tensor):
+            model = model.replace(P0=_start_after_change(self, model))
+        # With a Q of their own, a regression's coefficients may drift.
+        drifts = "Q" in changes and all(part.start == "constant" for part in self._parts)
+        return model._with_parts(*(part._replace(start="given") if drifts else part for part in self._parts))
+
+    @property
+    def _is_limited(self) -> bool:
+        return super()._is_limited or any(part.steps for part in self._parts)
+
+    def _require_steps(self, steps: int, source: str) -> None:
+        super()._require_steps(steps, source)
+        self._require_parts_reach(steps, source)
+
+    def _require_reach(self, step: int) -> None:
+        super()._require_reach(step)
+        self._require_parts_reach(step + 1, "the filter would have")
+
+    def _require_parts_reach(self, steps: int, source: str) -> None:
+        for part in self._parts:
+            if part.steps is not None and steps > part.steps:
+                raise InputError(
+                    f"{part.name} was built for up to {part.steps} steps, but {source} {steps}. Build it "
+                    f"with steps={steps} or more."
+                )
 
 
 class Prior(NamedTuple):
@@ -131,6 +180,14 @@ class Prior(NamedTuple):
         cov, unknown = split_unknown(P0)
         return Prior(x0.unsqueeze(-1), cov, unknown.diag_embed().to(cov.dtype) if unknown.any() else None)
 
+    def marked(self, otherwise: str) -> Tensor:
+        """As a P0, with `inf` for unknown states. `otherwise` ends the error if there is no such P0."""
+        if self.unknown is None:
+            return self.cov
+        if ((marks := self.unknown != 0).sum(-2) > 1).any():
+            raise InputError(f"The start is unknown along a mixture of states, and {otherwise}")
+        return self.cov.masked_fill(marks, math.inf)
+
     def through(self, matrix: Tensor) -> "Prior":
         cov = clean_product(clean_product(matrix, self.cov), matrix.mT)
         unknown = None if self.unknown is None else clean_product(matrix, self.unknown)
@@ -143,13 +200,51 @@ def prior_of(model: LinearModel, like: Tensor) -> Prior:
     if (evenly_sampled := getattr(model, "_starts_as", None)) is not None:
         return prior_of(evenly_sampled, like)._replace(stationary=None)
     x0 = like.new_zeros(model.states) if model.x0 is None else follow(model.x0, like)
-    if model.P0 is not None:
-        return Prior.of(x0, follow(model.P0, like))
+    B = None if model.B is None or model.x0 is not None else first_step(model.B, like)
+    if isinstance(model.P0, Tensor):
+        prior = Prior.of(x0, follow(model.P0, like))
+        if B is None or not model._parts:
+            return prior
+        _, stationary = following_noise(model, follow(model.P0, like))
+        return prior._replace(steady=_steady(first_step(model.A, like), B, stationary))
     if isinstance(model.A, PerStep):
+        if model.P0 is not None:
+            raise InputError('P0="stationary" needs a constant A, but it is a PerStep. Give P0 as a matrix.')
         return Prior.of(x0, torch.full_like(x0, math.inf).flatten()[: model.states].diag_embed())
     A, G, Q = (first_step(matrix, like) for matrix in (model.A, model.G, model.Q))
-    B = None if model.B is None or model.x0 is not None else first_step(model.B, like)
-    return default_prior(x0.unsqueeze(-1), A, G, Q, B, torch.finfo(model.A.dtype).eps)
+    rule = default_prior if model.P0 is None else stationary_prior
+    return rule(x0.unsqueeze(-1), A, G, Q, B, torch.finfo(model.A.dtype).eps)
+
+
+def stationary_prior(mean: Tensor, A: Tensor, G: Tensor, Q: Tensor, B: Tensor | None, eps: float) -> Prior:
+    """Unknown along the modes that do not decay. What is left without them is a stable system."""
+    unknown = lasting_directions(A, eps)
+    rest, mixed = eye_like(A) - unknown, bool(unknown.any())
+    A, G = rest @ A, rest @ G
+    whole = torch.ones_like(A[..., :1, :1], dtype=torch.bool)
+    steady = None if B is None else _steady(A, rest @ B, whole)
+    cov = stationary_covariance(A, G, Q)
+    return Prior(mean, cov, unknown, None, steady) if mixed else Prior(mean, cov, None, whole, steady)
+
+
+def _steady(A: Tensor, B: Tensor, stable: Tensor) -> Tensor:
+    """Takes a constant input to the steady state of the states that the column `stable` marks."""
+    eye = eye_like(A)
+    return torch.linalg.solve_ex(eye - A * stable, eye * stable).result @ B
+
+
+def _start_after_change(old: LinearModel, new: LinearModel) -> Tensor:
+    """The old P0, but for the blocks that follow from the noise."""
+    assert isinstance(old.P0, Tensor)
+    P0 = precise(old.P0)
+    follows, stationary = following_noise(old, P0)
+    if not follows.any():
+        return old.P0
+    A, G, Q = (first_step(matrix, P0) for matrix in (new.A, new.G, new.Q))
+    if (spectral_radius(A * stationary) >= 1).any():
+        raise InputError("The new A leaves a stationary part of the sum without a start. Give P0 too.")
+    cov = stationary_covariance(A * stationary, G * follows, Q)
+    return follow(torch.where(follows | follows.mT, cov, P0), old.P0)
 
 
 def default_prior(mean: Tensor, A: Tensor, G: Tensor, Q: Tensor, B: Tensor | None, eps: float) -> Prior:
@@ -160,7 +255,7 @@ def default_prior(mean: Tensor, A: Tensor, G: Tensor, Q: Tensor, B: Tensor | Non
     if not stable.any():
         return Prior(mean, torch.zeros_like(eye), eye)
     cov = stationary_covariance(A * stable, G * stable, Q)
-    steady = None if B is None else torch.linalg.solve_ex(eye - A * stable, eye * stable).result @ B
+    steady = None if B is None else _steady(A, B, stable)
     return Prior(mean, cov, None if stable.all() else eye * ~stable, stable, steady)
 
 

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchest.errors import InputError
 from torchest.models.linear import LinearModel
+from torchest.models.terms import read_variance
 from torchest.models.validation.arrays import ArrayLike, as_tensor, common_batch, require_finite, whole_number
 from torchest.models.validation.matrices import PerStep
 from torchest.models.validation.trials import marking
@@ -61,30 +62,20 @@ def structural(
     """
     if (season is None) != (period is None) or (season is None and harmonics is not None):
         raise InputError("A season needs both season, its noise's variance (0 if it is fixed), and period.")
-    variances = [_variance("level", level)] + ([] if slope is None else [_variance("slope", slope)])
+    variances = [read_variance("level", level)] + ([] if slope is None else [read_variance("slope", slope)])
     trend = len(variances)
     A = torch.ones(trend, trend, dtype=torch.float64, device=variances[0].device).triu()
     measured = [1.0, 0.0][:trend]
     if season is not None:
         A = _with_season(A, _angles(period, harmonics))
         size = A.shape[-1] - trend
-        variances += [_variance("season", season)] * size
+        variances += [read_variance("season", season)] * size
         measured += ([1.0, 0.0] * size)[:size]
     batch = common_batch({f"Q[{i},{i}]": tuple(values.shape) for i, values in enumerate(variances)})
     device = next((values.device for values in variances if not values.is_cpu), A.device)
     Q = torch.stack([values.to(device).expand(batch) for values in variances], -1).diag_embed()
-    R = R if isinstance(R, PerStep) else _variance("R", R)[..., None, None]
+    R = R if isinstance(R, PerStep) else read_variance("R", R)[..., None, None]
     return LinearModel(A=A, C=[measured], Q=Q, R=R)
-
-
-def _variance(name: str, given: ArrayLike) -> Tensor:
-    values = as_tensor(name, given)
-    require_finite(name, values)
-    if (negative := values < 0).any():
-        raise marking(
-            InputError(f"{name} is a variance, so it cannot be {values.min().item():.6g}."), negative
-        )
-    return values
 
 
 def _angles(period: ArrayLike, harmonics: int | None) -> Tensor:

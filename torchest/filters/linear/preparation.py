@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchest.filters.linear.forward import filter_pass
 from torchest.filters.linear.problem import LinearProblem, PackedModel, lay_out
+from torchest.filters.linear.slow_modes import decaying_roots, is_slow, warn_of_slow_mode
 from torchest.linalg.layout import Layout
 from torchest.linalg.timeline import TIME, is_transformed
 from torchest.models.base import Model
@@ -33,6 +34,7 @@ class _SetUp(NamedTuple):
     matrices: dict[str, Tensor]
     prior: Prior
     packed: dict[Layout, PackedModel]
+    slowest: float
 
 
 _set_ups: WeakKeyDictionary[Model, _SetUp] = WeakKeyDictionary()
@@ -43,8 +45,11 @@ def prepare(model: Model, y: ArrayLike, u: ArrayLike, caller: str) -> LinearProb
     model = as_linear(model, caller)
     given = read_measurements(model, y, u)
     record = given.widened()
-    *_, matrices, prior, packed = _set_up(model, record.y, given.y.dtype)
+    *_, matrices, prior, packed, slowest = _set_up(model, record.y, given.y.dtype)
     problem = lay_out(matrices, prior, record, given.y.new_empty(0), packed)
+    # A fit judges only the model that it ends with.
+    if caller != "fit" and is_slow(slowest, problem.steps):
+        warn_of_slow_mode(model, problem, lambda start: lay_out(matrices, start, record))
     return at_operating_point(problem, prior.steady, record.u)
 
 
@@ -57,7 +62,9 @@ def _set_up(model: LinearModel, y: Tensor, dtype: torch.dtype) -> _SetUp:
         return kept
     prior = prior_of(model, y)
     matrix_like("P0", prior.cov, y, dtype)
-    found = _SetUp([x.clone() for x in source if keeps], like, matrices_like(model, y, dtype), prior, {})
+    slowest = 0.0 if prior.unknown is None or is_transformed() else float(decaying_roots(model).max())
+    copies = [x.clone() for x in source if keeps]
+    found = _SetUp(copies, like, matrices_like(model, y, dtype), prior, {}, slowest)
     if keeps:
         _set_ups[model] = found
     return found

@@ -94,7 +94,7 @@ class OnlineFilter(Pickled):
         self._model: Any = model
         self._options = FilterOptions(method, alpha, beta, kappa, bias_variance)
         self._options.read(model)
-        self._varies, self._has_sensors_off = bool(model._lengths()), hasattr(model, "_off")
+        self._varies, self._has_sensors_off = model._is_limited, hasattr(model, "_off")
         self._stream: Any = None
         self._failed: Tensor | None = None
         self._innovation: Gaussian | None = None

@@ -36,11 +36,12 @@ def labelled(estimator: Estimator) -> Estimator:
         given = dict(zip(names, positional, strict=False), **options)
         if "smoothed" in given:
             return remember(result, given["smoothed"]._origin)
-        origin = Origin(_kept("y", given["y"], is_fit), is_forecast=is_forecast, level=given.get("intervals"))
+        origin = origin_of(given["y"], is_fit)
+        origin.is_forecast, origin.level = is_forecast, given.get("intervals")
         origin.outliers = vars(result).get("outliers")
-        if not isinstance(given["y"], Tensor | np.ndarray):
-            _read_labels(given["y"], origin)
-            _warn_of_absent_rows(origin.indexes or [], vars(result).get("model", given.get("model")))
+        model = vars(result).get("model", given.get("model"))
+        if origin.indexes and _counts_steps(model):
+            warn_of_absent_rows(origin.indexes)
         if not is_fit:
             read_sensors(given["model"], origin)
         if given.get("u") is not None and (is_fit or origin.D is not None):
@@ -48,6 +49,13 @@ def labelled(estimator: Estimator) -> Estimator:
         return remember(result, origin)
 
     return cast(Estimator, call)
+
+
+def origin_of(y: Any, always_copy: bool = False) -> Origin:
+    origin = Origin(_kept("y", y, always_copy))
+    if not isinstance(y, Tensor | np.ndarray):
+        _read_labels(y, origin)
+    return origin
 
 
 def remember(result: Any, origin: Origin | None) -> Any:
@@ -62,6 +70,7 @@ def read_sensors(model: Any, origin: Origin) -> None:
     if "C" in model._AXES:
         origin.C = over_time(model.C).detach()
         origin.D = None if model.D is None else over_time(model.D).detach()
+        origin.parts = {part.name: part.states for part in getattr(model, "_parts", ())} or None
 
 
 def _kept(name: str, values: Any, always_copy: bool) -> Tensor:
@@ -85,10 +94,16 @@ def _read_labels(y: Any, origin: Origin) -> None:
             origin.which = torch.arange(len(indexes), device=origin.y.device).view(batch)
 
 
-def _warn_of_absent_rows(indexes: list[Any], model: Any) -> None:
+def _counts_steps(model: Any) -> bool:
+    """Whether it takes the rows to be evenly spaced. The regressors of a sum say nothing of that."""
+    if not hasattr(model, "_lengths") or "A" not in model._AXES:
+        return False
+    has_noise_term = any(part.start in ("stationary", "rest") for part in getattr(model, "_parts", ()))
+    return has_noise_term or not model._lengths()
+
+
+def warn_of_absent_rows(indexes: list[Any]) -> None:
     """Each row is a step. Row numbers without a name say nothing about time."""
-    if not hasattr(model, "_lengths") or "A" not in model._AXES or model._lengths():
-        return
     for index in indexes:
         kind = getattr(index.dtype, "kind", "")
         is_period = str(index.dtype).startswith("period")

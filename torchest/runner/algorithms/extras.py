@@ -6,23 +6,18 @@ from typing import Any
 
 import torchest as te
 from torchest.errors import EstimationWarning, InputError
+from torchest.models.parts import projected
 from torchest.models.validation.matrices import multiply, over_time
 from torchest.runner.algorithms.interface import Outcome, Problem, Trajectory
 
 
 def fit(problem: Problem, state: Trajectory) -> Trajectory:
     """C x + D u: the measurements without their noise."""
-    C, D = over_time(problem.model.C).to(state.mean), problem.model.D
-    mean = multiply(C, state.mean)
-    if D is not None and problem.u is not None:
-        mean = mean + multiply(over_time(D).to(mean), problem.u)
     assert state.cov is not None
-    # 0 * inf is NaN, so states that the data do not yet determine are counted apart.
-    unknown = multiply(C.abs(), state.cov.diagonal(dim1=-2, dim2=-1).isinf().to(C)) > 0
-    cov = C @ state.cov.nan_to_num(nan=0, posinf=0, neginf=0) @ C.mT
-    return Trajectory(
-        problem.system.names["measurement"], mean, cov.masked_fill(unknown.diag_embed(), float("inf"))
-    )
+    mean, cov = projected(over_time(problem.model.C).to(state.mean), state.mean, state.cov)
+    if problem.model.D is not None and problem.u is not None:
+        mean = mean + multiply(over_time(problem.model.D).to(mean), problem.u)
+    return Trajectory(problem.system.names["measurement"], mean, cov)
 
 
 def diagnosed(problem: Problem, stage: str) -> dict[str, Any]:
