@@ -205,9 +205,9 @@ class Job:
         evaluation = program.memo[key]
         return evaluation({node: window(values[node], k, k + 1) for node in evaluation.uses})
 
-    def sample(self, size: int) -> "Job":
-        """The first steps of the first groups and series."""
-        at = map_leaves(lambda x: Columns(x.values[:, :size]), self.at, Columns)
+    def sample(self, size: int, series: int) -> "Job":
+        """So many of the first steps and groups, and of the first series."""
+        at = map_leaves(lambda x: Columns(x.values[:, :series]), self.at, Columns)
         return replace(
             self, at=map_tensors(lambda x: x.detach()[:, :, :size, :size], at), steps=min(size, self.steps)
         )

@@ -19,7 +19,7 @@ from torch import Tensor
 
 from torchest.engine.functions import Function
 from torchest.engine.native.build import BuildError
-from torchest.engine.native.loop import NativeLoop, kernels
+from torchest.engine.native.loop import MOST_COLUMNS, NativeLoop, kernels
 from torchest.engine.plan import SCAN_ERROR, Plan
 from torchest.engine.program import Job, Program, leaves, map_leaves
 from torchest.engine.protocol import CovarianceMap
@@ -255,8 +255,11 @@ def _can_be_written(program: Program) -> bool:
 @torch.no_grad()
 def _agrees_with_torch(plan: Plan, job: Job) -> bool:
     """On a few steps of a few series, to within what rounding the inputs changes in torch's own results."""
-    sample, eps = job.sample(_STEPS_CHECKED), torch.finfo(job.like.dtype).eps
-    found, expected = plan.run(plan.job.sample(_STEPS_CHECKED)), torch_plan(sample, "loop").run()
+    sample, eps = job.sample(_STEPS_CHECKED, MOST_COLUMNS), torch.finfo(job.like.dtype).eps
+    found, expected = (
+        plan.run(plan.job.sample(_STEPS_CHECKED, MOST_COLUMNS)),
+        torch_plan(sample, "loop").run(),
+    )
     del expected[SCAN_ERROR]
 
     def within(name: str, slack: Tensor | float) -> bool:

@@ -18,27 +18,36 @@ from torchest.engine.native.unrolled import Variant
 from torchest.engine.operations import ELEMENTWISE
 from torchest.engine.stages import Stage
 
-_CODES = ("copy", "product", "fill", "load", "load_mask", "store", "save", "restore", "loop", *ELEMENTWISE)
+_MOVES = "copy", "fill", "load", "load_mask", "store", "store_columns", "save", "restore"
+_CODES = (*_MOVES, "product", "loop", *ELEMENTWISE)
 _FIELDS = 12
 
 _KERNELS = """
-// Row i of the result is the sum of a[i, k] times row k of b. N vectors of it stay in registers.
-template <int L, int N>
-static void product(REAL* out, const REAL* a, const REAL* b, const int* f, int first, int vectors) {
+#define UNROLL _Pragma("GCC unroll 20")
+// Row i of the result is the sum of a[i, k] times row k of b. N vectors of M rows stay in registers.
+template <int L, int M, int N>
+static void product(REAL* out, const REAL* a, const REAL* b, const int* f, int i, int first, int vectors) {
   const I a_row = f[5] * L, a_col = f[6] * L, b_row = f[7] * L, b_vector = L == 1 ? W : f[8] * L;
-  if constexpr (N > 1) if (vectors < N) return product<L, N - 1>(out, a, b, f, first, vectors);
-  for (int i = 0; i < f[9]; i++) {
-    V sums[N] = {};
+  if constexpr (N > 1) if (vectors < N) return product<L, M, N - 1>(out, a, b, f, i, first, vectors);
+  for (; i + M <= f[9]; i += M) {
+    V sums[M * N];
+    UNROLL for (int s = 0; s < M * N; s++) sums[s] = zero;
     const REAL *entry = a + i * a_row, *row = b + first * b_vector;
-    for (int k = 0; k < f[10]; k++, entry += a_col, row += b_row) {
-      if (L == 1 && *entry == 0) continue;
-      const V factor = L == 1 ? *entry - zero : *(const V*)entry;
-#pragma GCC unroll 8
-      for (int v = 0; v < N; v++) sums[v] += factor * *(const V*)(row + v * b_vector);
+    for (int k = f[10]; k > 0; k--, entry += a_col, row += b_row) {
+      bool is_zero = L == 1;
+      UNROLL for (int m = 0; m < M; m++) is_zero = is_zero && entry[m * a_row] == 0;
+      if (is_zero) continue;
+      V terms[N];
+      UNROLL for (int v = 0; v < N; v++) terms[v] = *(const V*)(row + v * b_vector);
+      UNROLL for (int m = 0; m < M; m++) {
+        const V factor = L == 1 ? entry[m * a_row] - zero : *(const V*)(entry + m * a_row);
+        UNROLL for (int v = 0; v < N; v++) sums[m * N + v] += factor * terms[v];
+      }
     }
-#pragma GCC unroll 8
-    for (int v = 0; v < N; v++) *(V*)(out + (I)i * f[11] * L + (first + v) * W) = sums[v];
+    UNROLL for (int s = 0; s < M * N; s++)
+      *(V*)(out + (I)(i + s / N) * f[11] * L + (first + s % N) * W) = sums[s];
   }
+  if constexpr (M > 1) product<L, 1, N>(out, a, b, f, i, first, vectors);
 }
 
 template <int L>
@@ -61,7 +70,7 @@ static void execute(const Plan& plan, const Place* p, REAL* memory, const int* f
       case PRODUCT:
         // The last vector of a row may run into the next row, so the columns go from right to left.
         for (int left = (f[11] * L + W - 1) / W, some; left > 0; left -= some)
-          some = left > 8 ? 8 : left, product<L, 8>(out, a, b, f, left - some, some);
+          some = left > 5 ? 5 : left, product<L, sizeof(V) / 16, 5>(out, a, b, f, 0, left - some, some);
         break;
       case FILL:
         for (I i = 0; i < count; i++) out[i] = ((const double*)(code + code[0] * FIELDS))[f[6] + i / L];
@@ -71,6 +80,12 @@ static void execute(const Plan& plan, const Place* p, REAL* memory, const int* f
         break;
       case LOAD_MASK: load<L, bool>(out, p[f[5]], t, f[6], f[7]); break;
       case STORE: store<L>(a, p[f[5]], t, f[6], f[7]); break;
+      case STORE_COLUMNS:
+        for (I j = 0, cols = f[7]; j < cols; j++) {
+          REAL* to = (REAL*)p[f[5]].data + t * p[f[5]].time + p[f[5]].at[0] + j * p[f[5]].col;
+          for (I i = 0, rows = f[6]; i < rows; i++) to[i] = a[i * cols + j];
+        }
+        break;
       case SAVE: __builtin_memcpy(saved, a, count * sizeof(REAL)); break;
       case RESTORE: __builtin_memcpy(out, saved, count * sizeof(REAL)); break;
       case LOOP:
@@ -130,6 +145,7 @@ class Instructions:
 
     def __init__(self, stage: Stage, sweeps: Sequence[Sweep], variant: Variant) -> None:
         self._graph, self._lanes, self._padding = stage.graph, variant.lanes, vector_width(variant.dtype)
+        self._columns = variant.columns
         self._sizes: list[int] = []
         self._numbers: list[float] = []
         self._varying: set[int] = set()
@@ -143,7 +159,7 @@ class Instructions:
                 node not in stage.given or not variant.is_constant[stage.given.index(node)],
             )
         kept = dict(self._views)
-        self.saved = sum(map(self._graph.entries, sweeps[0].saved))
+        self.saved = sum(self._graph.entries(node, self._columns) for node in sweeps[0].saved)
         for sweep in sweeps:
             self._views, self._dense = dict(kept), {}
             self._add_sweep(stage, sweep, variant)
@@ -151,7 +167,7 @@ class Instructions:
 
     def _shape(self, node: int) -> tuple[int, int]:
         rows, cols = self._graph.nodes[node].shape
-        return 1 if rows == SERIES else rows, 1 if cols == SERIES else cols
+        return self._columns if rows == SERIES else rows, self._columns if cols == SERIES else cols
 
     def _new(self, rows: int, cols: int, varies: bool) -> _View:
         self._varying |= {len(self._sizes)} if varies else set()
@@ -268,7 +284,7 @@ class Instructions:
                 views[node] = self._computed(node)
         for node, operand in sweep.records:
             view = self._packed(views[node])
-            self._step.append(("store", view, [view], (operand, view.rows, view.cols)))
+            self._step.append(self._store(node, view, operand))
         carried = {views[x.node].buffer for x in sweep.variables}
         following = [views[x.following] for x in sweep.variables]
         following = [
@@ -279,9 +295,11 @@ class Instructions:
         self._list += [("loop", None, [], (len(self._step), sweep.reverse)), *self._step]
         self._step = []
         for node, _, _, target in sweep.variables:
-            self._list += (
-                [] if target is None else [("store", views[node], [views[node]], (target, *views[node][2:4]))]
-            )
+            self._list += [] if target is None else [self._store(node, views[node], target)]
+
+    def _store(self, node: int, view: _View, operand: int) -> tuple:
+        by_column = self._columns > 1 and self._graph.nodes[node].shape[1] == SERIES
+        return "store_columns" if by_column else "store", view, [view], (operand, view.rows, view.cols)
 
     def _assembled(self, kept: int) -> array:
         """A step's temporary values share their memory, so that it stays in the cache."""

@@ -4,6 +4,7 @@ import ctypes
 from array import array
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -29,6 +30,8 @@ _BUILD, _BUILD_EACH, _INSTRUCTION, _INSTRUCTION_EACH = 0.25, 3e-4, 1e-8, 3e-10
 _REPAID = 0.25
 # Vectors over the series need enough series, and matrices that fit in the cache so many times.
 _FEWEST_FOR_LANES, _LARGEST_WITH_LANES, _MOST_SCRATCH = 3, 600, 1 << 28
+# Longer means of series that share their matrices are the columns of one product.
+_LARGEST_MEAN, MOST_COLUMNS = 16, 32
 # Operations below which a second thread costs more than it saves.
 _ONE_THREAD = 1 << 21
 
@@ -72,7 +75,7 @@ class _Loops:
         self.interpreted: Code | None = None
         self.unrolled: Code | None = None
         self.written: Unrolled | None = None
-        self.may_unroll = self.work <= _MOST_DENSE
+        self.may_unroll = self.work <= _MOST_DENSE and variant.columns == 1
         if self.may_unroll:
             equations = [(node, stage.graph.nodes[node]) for node in stage.nodes]
             carries = [carry[:4] for carry in stage.carries]
@@ -138,6 +141,13 @@ class NativeLoop:
             max(sizes) <= _LARGEST_WITH_LANES and steps * sum(sizes) * width * like.itemsize <= _MOST_SCRATCH
         )
         self.lanes = width if fits and self.series * groups >= _FEWEST_FOR_LANES else 1
+        self.columns = 1
+        if (
+            max(sizes) > _LARGEST_MEAN
+            and self.series >= width
+            and all(self._by_series(x.node) for x in stage.carries)
+        ):
+            self.lanes, self.columns = 1, min(self.series // width * width, MOST_COLUMNS)
         nodes = [*stage.given, *(carry.node for carry in stage.carries)]
         values = [known.get(node) if graph.nodes[node].shape[1] > 1 else None for node in nodes]
         # A stage that stops at its steady state goes on from carries that have lost their first pattern.
@@ -153,6 +163,7 @@ class NativeLoop:
                 pattern_of(x) if x is not None and place < patterned else None
                 for place, x in enumerate(values)
             ),
+            self.columns,
         )
         if variant not in stage.memo:
             stage.memo[variant] = _Loops(stage, variant)
@@ -204,24 +215,14 @@ class NativeLoop:
         self, operands: Sequence[tuple[int, ...]], steps: int, series: int, groups: int, status: int = 0
     ) -> tuple[array, Any]:
         """As the source's `Plan`, and its scratch memory, which the caller must keep while it runs."""
-        code, blocks = self.code, -(-series * groups // self.lanes)
+        code, last, series = self.code, series - self.columns, -(-series // self.columns)
+        blocks = -(-series * groups // self.lanes)
         threads = (
             min(torch.get_num_threads(), blocks) if blocks * steps * _work(self.stage) > _ONE_THREAD else 1
         )
         size = (code.working + steps * code.saved) * self.lanes * self.like.itemsize + 128
         scratch = np.empty(threads * size, np.uint8)
         instructions = 0 if code.instructions is None else code.instructions.buffer_info()[0]
-        head = (
-            steps,
-            series,
-            series * groups,
-            self.lanes,
-            threads,
-            scratch.ctypes.data,
-            size,
-            instructions,
-            status,
-        )
-        return array(
-            "q", [*head, len(operands), *(number for operand in operands for number in operand)]
-        ), scratch
+        sizes = steps, series, series * groups, self.lanes, self.columns, last
+        memory = threads, scratch.ctypes.data, size, instructions, status, len(operands)
+        return array("q", [*sizes, *memory, *chain.from_iterable(operands)]), scratch

@@ -44,7 +44,7 @@ constexpr V zero = {};
 // `buffer` is 0. Strides are in entries. A sequence shorter than the record holds its last value.
 struct Operand { I buffer, address, row, col, time, series, group, length; };
 struct Plan {
-  I steps, series, count, lanes, threads, scratch, scratch_size, code, status, operands;
+  I steps, series, count, lanes, columns, last, threads, scratch, scratch_size, code, status, operands;
   Operand o[];
 };
 // Where an operand's entries are for each of the series that are computed together.
@@ -78,7 +78,9 @@ static void share(const Plan& plan, char** buffers, I thread) {
   for (I b = blocks * thread / plan.threads; b < blocks * (thread + 1) / plan.threads; b++) {
     for (int l = 0; l < plan.lanes; l++) {
       const I index = b * plan.lanes + l < plan.count ? b * plan.lanes + l : plan.count - 1;
-      const I series = index % plan.series, group = index / plan.series;
+      // The last block of columns overlaps the one before it.
+      const I first = index % plan.series * plan.columns, group = index / plan.series;
+      const I series = first < plan.last ? first : plan.last;
       for (int i = 0; i < plan.operands; i++) {
         const Operand& o = plan.o[i];
         if (l == 0) p[i] = {buffers[o.buffer] + o.address, {}, o.row, o.col, o.time, o.length, true};

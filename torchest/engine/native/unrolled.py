@@ -13,13 +13,17 @@ from torchest.engine.stages import Stage
 
 
 class Variant(NamedTuple):
-    """All but the stage that a loop's code depends on. The tuples describe its first operands."""
+    """All but the stage that a loop's code depends on. The tuples describe its first operands.
+
+    With several `columns`, so many series that share their matrices are computed as one matrix of means.
+    """
 
     dtype: torch.dtype
     lanes: int
     is_mask: tuple[bool, ...]
     is_constant: tuple[bool, ...]
     patterns: tuple[Pattern, ...]
+    columns: int = 1
 
 
 class Unrolled:
