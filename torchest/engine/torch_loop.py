@@ -28,7 +28,7 @@ from torchest.linalg.timeline import (
     window,
 )
 
-_ENTRIES_AT_ONCE, _COPIES = 1 << 17, 32
+_ENTRIES_AT_ONCE, _COPIES = 1 << 18, 32
 _FEWEST_AT_ONCE, _MOST_STEPPED = 8, 1024
 
 
@@ -58,8 +58,7 @@ class _Equations:
         used = [x for x in {*self.map.uses, *self.whole.uses} if x not in recursive]
         self.before = evaluation(used, steady)
         self.once = evaluation([x for x in self.before.uses if x in steady], set())
-        computed = (node for node in nodes if graph.nodes[node].arguments or node in varying)
-        self.largest = max((graph.entries(node, series) for node in computed), default=1)
+        self.largest = max((graph.entries(node, series) for node in varying), default=1)
 
 
 class TorchLoop:
@@ -163,7 +162,8 @@ def _by_step(values: Tensor, length: int) -> Any:
     """With each step in one piece of memory. Autograd would copy a whole record for each slice of it."""
     if needs_gradient(values):
         return values.split(length, TIME), length, values[:, :, -1:]
-    if values.shape[1] * values.shape[3] > 1 and length < _MOST_STEPPED:
+    is_by_step = values.stride(TIME) == max(values.stride())
+    if values.shape[1] * values.shape[3] > 1 and length < _MOST_STEPPED and not is_by_step:
         values = joined([values])
     return values
 
