@@ -167,6 +167,35 @@ class Model(Batched):
         """The leading axes that the matrices broadcast to."""
         return self._batch_shape
 
+    def with_disturbances(self, *, Bd: ArrayLike = None, Cd: ArrayLike = None, variance: ArrayLike) -> Self:
+        """This linear model with d integrating disturbances as its last states and noises.
+
+        They are random walks from an unknown start. A model that is not detectable with them is refused,
+        unless its A or C changes with time.
+
+        Parameters
+        ----------
+        Bd : (..., n, d), optional
+            Their effect on the next state, or on a continuous model's rates. `Bd=model.B` puts them on u.
+        Cd : (..., m, d), optional
+            Their effect on the sensors. With neither matrix, each sensor has one of its own.
+        variance : (..., d, d)
+            Of their change in one step, or a continuous model's intensity. It may be a number or a diagonal.
+
+        Examples
+        --------
+        >>> import torchest as te
+        >>> te.LinearModel(A=0.5, C=2, Q=1, R=1).with_disturbances(variance=0.1).C.tolist()
+        [[2.0, 1.0]]
+
+        References
+        ----------
+        G. Pannocchia and J. B. Rawlings, "Disturbance models for offset-free model-predictive control", 2003.
+        """
+        from torchest.models.disturbances import with_disturbances
+
+        return with_disturbances(self, Bd, Cd, variance)
+
     def replace(self, **changes: ArrayLike) -> Self:
         """A validated copy with some fields changed."""
         model: Any = self

@@ -65,3 +65,40 @@ def test_sensors_at_different_rates_each_get_a_verdict():
     assert (right.sensor_p_value < 0.05).double().mean() < 0.13  # Three standard errors above 0.05.
     assert (wrong.sensor_p_value[:, 1] < 0.05).double().mean() > 0.9
     assert torch.equal(wrong.sensor_p_value[:, 0], right.sensor_p_value[:, 0])
+
+
+def test_the_variance_test_is_an_analysis_of_variance_of_the_sizes():
+    y = np.random.default_rng(1).uniform(-1, 1, size=300) * np.linspace(1, 1.5, 300)
+    found = te.diagnose(te.LinearModel(A=0, C=1, Q=1, R=3), y).variance_p_value
+    expected = scipy.stats.f_oneway(*np.abs(y).reshape(10, 5, 6).mean(-1)).pvalue
+    assert found.log() == pytest.approx(np.log(expected), rel=0.02)  # Bartlett's form is approximate.
+
+
+@pytest.mark.parametrize(("steps", "gaps"), [(60, 0), (400, 0.3)])
+def test_the_variance_test_rejects_one_clean_record_in_twenty(steps, gaps):
+    y = with_gaps(te.simulate(PAPER, steps, runs=2000, seed=0).y, gaps)
+    share = (te.diagnose(PAPER, y).variance_p_value < 0.05).double().mean()
+    assert share == pytest.approx(0.05, abs=0.015)  # Three standard errors.
+
+
+def test_heavy_tails_and_a_mistuned_filter_are_no_change_of_variance():
+    model = te.LinearModel(A=0.9, C=1, Q=2, R=1)
+    y = te.simulate(model, 1000, runs=400, seed=0).y
+    heavy = y + torch.as_tensor(np.random.default_rng(0).standard_t(2, y.shape))
+    for found in (te.diagnose(model, heavy), te.diagnose(model.replace(Q=0.01), y)):
+        assert (found.variance_p_value < 1e-3).double().mean() <= 0.01  # The verdict's threshold.
+
+
+def test_a_summary_says_that_the_noise_changes():
+    step = np.arange(3000)
+    noise = {"Q": te.PerStep(np.where(step < 2000, 0.2, 2)), "R": te.PerStep(np.where(step < 1000, 1, 5))}
+    y = te.simulate(te.LinearModel(A=0.9, C=1, **noise), 3000, runs=20, seed=0).y
+    result = te.estimate_noise(te.LinearModel(A=0.9, C=1, Q=1, R=1), y)
+    assert "consistent in 0 of 20" in result.summary()
+    assert "variance changes" in result[0].summary() and "adaptive_filter" in result[0].summary()
+    assert "variance" not in te.estimate_noise(result.model[0], y[0, :1000]).summary()
+
+
+def test_the_variance_test_needs_thirty_readings():
+    found = [te.diagnose(LOCAL_LEVEL, NILE[:steps]).variance_p_value.isnan() for steps in (30, 31)]
+    assert found == [True, False]

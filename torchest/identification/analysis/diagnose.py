@@ -31,9 +31,14 @@ from torchest.models.validation.arrays import ArrayLike, follow
 from torchest.models.validation.labels import labelled
 
 WHITE_ABOVE = 0.01
-CONSISTENT, OUTLIERS = "consistent", "outliers"
+CONSISTENT, OUTLIERS, CHANGING = "consistent", "outliers", "variance changes"
+ABOUT_CHANGING = "adaptive_filter follows Q and R as they change"
 _SIZE_WITHIN = 0.2
-_OUTLIER_BELOW = 1e-3
+_OUTLIER_BELOW = _CHANGING_BELOW = 1e-3
+# Levene's test compares at most this many parts of the record, each of at least this many readings.
+_PARTS, _READINGS_PER_PART, _BLOCKS_PER_PART = 10, 15, 5
+# In mean absolute innovations, which is four standard deviations. An outlier counts as no more.
+_LARGEST_SIZE = 5
 _USUAL_LAGS = 20
 _CHUNK_ENTRIES = 1 << 21
 
@@ -58,6 +63,9 @@ class Diagnostics(Batched):
     failed : (...)
     sensor_p_value : (..., m)
         Tests each sensor's own autocorrelations.
+    variance_p_value : (...)
+        Tests that each sensor's whitened innovations keep one size through the record, whatever that size
+        is. If it is small, see `adaptive_filter`. It needs 30 readings of a sensor.
 
     Examples
     --------
@@ -74,6 +82,7 @@ class Diagnostics(Batched):
     largest_step: Tensor
     failed: Tensor
     sensor_p_value: Tensor | None = None
+    variance_p_value: Tensor | None = None
     _origin = None
 
     def to_frame(self) -> Any:
@@ -106,7 +115,7 @@ def diagnose(
     kappa: float = 0.0,
     bias_variance: ArrayLike = 0.0,
 ) -> Diagnostics:
-    """Test whether a model's innovations are white and of the size that it predicts.
+    """Test whether a model's innovations are white, of the size that it predicts, and of a constant size.
 
     Parameters
     ----------
@@ -136,6 +145,7 @@ def diagnose(
     References
     ----------
     Ljung and Box, On a measure of lack of fit in time series models, 1978.
+    Levene, Robust tests for equality of variances, 1960.
     Mehra, On the identification of variances and adaptive Kalman filtering, 1970.
     """
     lags = None if lags is None else read_lags(lags)
@@ -158,19 +168,23 @@ def diagnose(
     *measures, step = (
         torch.cat(values).reshape((*batch, *values[0].shape[1:])) for values in zip(*parts, strict=True)
     )
-    autocorrelation, band, p_value, nis, largest, own = (
+    autocorrelation, band, p_value, nis, largest, *more = (
         blank(follow(x, mean), result.failed) for x in measures
     )
-    return Diagnostics(autocorrelation, band, p_value, nis, largest, step.to(mean.device), result.failed, own)
+    return Diagnostics(
+        autocorrelation, band, p_value, nis, largest, step.to(mean.device), result.failed, *more
+    )
 
 
-def verdict(nis: float, p_value: float, largest: float, measured: int) -> str:
+def verdict(nis: float, p_value: float, largest: float, measured: int, variance_p_value: float) -> str:
     """In words. The NIS of n measurements has a standard deviation of sqrt(2 / n)."""
     if math.isnan(nis) or math.isnan(p_value):
         return "-"
     faults = ["not white"] if p_value < WHITE_ABOVE else []
     if abs(nis - 1) > max(_SIZE_WITHIN, 3 * math.sqrt(2 / measured)):
         faults.append("bands too narrow" if nis > 1 else "bands too wide")
+    if variance_p_value < _CHANGING_BELOW:
+        faults.append(CHANGING)
     # Against the record's own scatter, since tuning hides an outlier by raising the covariances.
     if nis > 0 and measured * math.erfc(largest / math.sqrt(2 * nis)) < _OUTLIER_BELOW:
         faults.append(OUTLIERS)
@@ -211,7 +225,41 @@ def _test(z: Tensor, used: Tensor, lags: int) -> tuple[Tensor, ...]:
     band = Z95 * variance.diagonal(dim1=-2, dim2=-1).sqrt()
     nis, (largest, step) = squares.sum(-1) / counts.sum(-1), z.abs().amax(-1).max(-1)
     largest = largest.masked_fill(nis.isnan(), torch.nan)
-    return correlation.diagonal(dim1=-2, dim2=-1), band, p_value, nis, largest, of_each, step
+    return (
+        correlation.diagonal(dim1=-2, dim2=-1),
+        band,
+        p_value,
+        nis,
+        largest,
+        of_each,
+        _levene(z, used),
+        step,
+    )
+
+
+def _levene(z: Tensor, used: Tensor) -> Tensor:
+    """The p-value that |z| has the same mean in consecutive parts of each sensor's readings.
+
+    It compares the means of blocks, which are independent even where neighbouring innovations are not.
+    """
+    count, size = used.sum(1, keepdim=True), z.abs()
+    size = torch.minimum(size, _LARGEST_SIZE * size.sum(1, keepdim=True) / count)
+    parts = (count // _READINGS_PER_PART).clamp(1, _PARTS)
+    blocks = parts * _BLOCKS_PER_PART
+    edges = (torch.arange(_PARTS * _BLOCKS_PER_PART + 1, device=z.device)[:, None] * count // blocks).minimum(
+        count
+    )
+    steps = torch.searchsorted(used.cumsum(1).mT.contiguous(), edges.mT.contiguous(), right=True).mT
+    deviation = (size - size.sum(1, keepdim=True) / count) * used
+    sums = torch.nn.functional.pad(deviation.cumsum(1), (0, 0, 1, 0)).gather(1, steps)
+    of_parts, of_blocks = (
+        (sums[:, ::stride].diff(dim=1).square() / edges[:, ::stride].diff(dim=1).clamp(min=1)).sum(1)
+        for stride in (_BLOCKS_PER_PART, 1)
+    )
+    # Bartlett's chi-square form of the F test, which adds up over the sensors.
+    parts, blocks = parts[:, 0].to(z.dtype), blocks[:, 0].to(z.dtype)
+    statistic = -(blocks - (parts + 3) / 2) * torch.log1p(-(of_parts / of_blocks).clamp(max=1))
+    return _chi_square_tail(statistic.nansum(-1), ((parts - 1) * ~statistic.isnan()).sum(-1))
 
 
 def _chi_square_tail(statistic: Tensor, freedom: Tensor) -> Tensor:

@@ -14,7 +14,14 @@ from torchest.display.over_time import States, which_series
 from torchest.display.text import Z95, Text, aligned, counted, describe, number, shortened
 from torchest.errors import InputError, silently
 from torchest.filters.gate import without
-from torchest.identification.analysis.diagnose import CONSISTENT, WHITE_ABOVE, diagnose, verdict
+from torchest.identification.analysis.diagnose import (
+    ABOUT_CHANGING,
+    CHANGING,
+    CONSISTENT,
+    WHITE_ABOVE,
+    diagnose,
+    verdict,
+)
 from torchest.models.validation.labels import read_sensors, remember
 from torchest.smoothers.smooth import smooth
 
@@ -42,11 +49,11 @@ class Fitted(Batched):
     _origin: Origin | None = None
 
     def summary(self) -> str:
-        """A table of the estimates with their intervals, whether the search converged, and a whiteness test.
+        """A table of the estimates with their intervals, whether the search converged, and tests of the fit.
 
         The intervals are the profile likelihood's if `intervals` was given, and otherwise the estimate
-        ± 1.96 standard errors, cut off at its bounds. The test is that of `diagnose` on the fitted model,
-        without any outliers; it costs one pass of the filter. For a batch the table spans the series, and
+        ± 1.96 standard errors, cut off at its bounds. The tests are those of `diagnose` on the fitted model,
+        without any outliers; they cost one pass of the filter. For a batch the table spans the series, and
         `result[i].summary()` has one.
         """
         given, table = self._table(), self._with_intervals()
@@ -149,21 +156,25 @@ class Fitted(Batched):
         tested = ~(invalid | found.p_value.isnan() | found.nis.isnan())
         if not tested.any():
             return [["innovations", "not tested: there are too few"]]
-        nis, p_value, largest, measured = (
-            x[tested] for x in (found.nis, found.p_value, found.largest, measured)
+        measures = found.nis, found.p_value, found.largest, measured, found.variance_p_value
+        verdicts = list(map(verdict, *(x[tested].tolist() for x in measures if x is not None)))
+        nis, p_value = found.nis[tested], found.p_value[tested]
+        changing = sum(CHANGING in words for words in verdicts)
+        among = f" in {changing} of {len(nis)} series" if found.nis.ndim else ""
+        advice = [["variance", f"not constant{among}: {ABOUT_CHANGING}"]] * (
+            changing > WHITE_ABOVE * len(nis)
         )
-        verdicts = list(map(verdict, nis.tolist(), p_value.tolist(), largest.tolist(), measured.tolist()))
         white = p_value >= WHITE_ABOVE
         if found.nis.ndim == 0:
             p = "< 1e-9" if p_value < 1e-9 else f"= {number(p_value.item(), 2)}"
             words = (
                 f"{'white, ' if white else ''}{verdicts[0]} (whiteness p {p}, NIS {number(nis.item(), 3)})"
             )
-            return [["innovations", words]]
+            return [["innovations", words], *advice]
         words = (
             f"white in {int(white.sum())} and consistent in {verdicts.count(CONSISTENT)} of {len(nis)} series"
         )
-        return [["innovations", f"{words} (a right model fails in {WHITE_ABOVE:.0%})"]]
+        return [["innovations", f"{words} (a right model fails in {WHITE_ABOVE:.0%})"], *advice]
 
     def __repr__(self) -> str:
         table = self._table()

@@ -37,7 +37,7 @@ def score(
         scorer.curve(Key("convergence", name, "value"), values)
     if not problem.simulated:
         for stage, diagnosis in outcome.diagnostics.items():
-            for measure in ("nis", "p_value", "largest", "largest_step"):
+            for measure in ("nis", "p_value", "largest", "largest_step", "variance_p_value"):
                 scorer.per_run(Key("diagnostics", stage, measure), getattr(diagnosis, measure))
     example = _example(problem, outcome) if problem.first else {}
     per_run, curves, shown = _as_arrays(scorer.runs, scorer.curves, example)

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from torchest.identification.analysis.diagnose import CONSISTENT, OUTLIERS, verdict
+from torchest.identification.analysis.diagnose import ABOUT_CHANGING, CHANGING, CONSISTENT, OUTLIERS, verdict
 from torchest.io import Record
 from torchest.runner.algorithms.entries import Entry
 from torchest.runner.montecarlo.result import Result
@@ -108,6 +108,8 @@ def _advice(last_rows: list[list[str]], results: list[Result]) -> str:
     for stage, *_, faults in last_rows:
         if faults not in (CONSISTENT, ABSENT):
             general = "" if faults == OUTLIERS else _ADVICE.get(stage, "")
+            if CHANGING in faults:
+                general = f"{general * ('not white' in faults)} algorithm={ABOUT_CHANGING}."
             return f"{general} {_ABOUT_OUTLIERS.format(cure) if OUTLIERS in faults else ''}".strip()
     return ""
 
@@ -213,8 +215,8 @@ def _diagnostics(result: Result, series: int, record: Record) -> list[list[str]]
     measured = int(np.isfinite(record.y[series]).sum())
     rows = []
     for stage in result.tally.names("diagnostics"):
-        measures = ("nis", "p_value", "largest", "largest_step")
-        nis, p_value, largest, step = (
+        measures = ("nis", "p_value", "largest", "largest_step", "variance_p_value")
+        nis, p_value, largest, step, variance_p_value = (
             _value(result, series, "diagnostics", stage, name) for name in measures
         )
         rows.append(
@@ -225,7 +227,7 @@ def _diagnostics(result: Result, series: int, record: Record) -> list[list[str]]
                 ABSENT
                 if math.isnan(largest)
                 else f"{plain(largest, 3)} std at {_when(record, series, int(step))}",
-                verdict(nis, p_value, largest, measured),
+                verdict(nis, p_value, largest, measured, variance_p_value),
             ]
         )
     return rows
