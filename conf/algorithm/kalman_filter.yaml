@@ -1,3 +1,5 @@
 # Each state from the measurements up to its step.
 _target_: torchest.runner.algorithms.filters.kalman_filter
 robust: false # leave out outliers, and mark them
+patience: 3 # readings left out in a row before the filter asks whether it is itself wrong; null is never
+together: null # sensors of one instrument, counted from 0, such as [[3, 4, 5]]

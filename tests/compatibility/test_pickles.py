@@ -166,6 +166,11 @@ def test_an_online_filter_goes_on(release, objects, name):
     assert repr(running) == repr(expected)
     if release.name != "0_1":
         assert_same(readings(running, None), readings(expected, None), tolerance_of(name))
+    if name.startswith("robust streak"):
+        # These releases kept no second estimate, so the readings that count towards a restart begin now.
+        marks = [own["outliers"].flatten()[0].item() for own in outcomes(running, rest[:1] * 5)]
+        assert marks == [True, True, True, False, False]
+        return
     for own, other in zip(outcomes(running, rest), outcomes(expected, rest), strict=True):
         if release.name == "0_1" and case.stop:
             assert own.pop("log_likelihood").isnan().all()  # That release kept none.

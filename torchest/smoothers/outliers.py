@@ -11,7 +11,7 @@ from torchest.engine.matrix import Matrix, vstack
 from torchest.engine.protocol import Outputs
 from torchest.errors import silently, warn
 from torchest.filters.failures import name_series
-from torchest.filters.gate import GATE, distance_of, without
+from torchest.filters.gate import GATE, Gate, distance_of, without
 from torchest.filters.innovations import linear_problem
 from torchest.filters.kalman import LinearInputs, Updated
 from torchest.filters.linear.forward import FilterPass, filter_pass
@@ -50,9 +50,7 @@ def find_outliers(
     """Marks `(..., T, m)`, from any `earlier` ones. `rescale`: the model's noise may be too large."""
     measured = ~y.isnan()
     if isinstance(model, NonlinearModel):
-        marks, size = gate_nonlinear(model, y, u, options)
-        threshold = _threshold(size, measured, rescale)
-        return marks | ((size > threshold) & (threshold < GATE))
+        return gate_nonlinear(model, y, u, options, Gate())[0]
     marks = torch.zeros_like(measured) if earlier is None else earlier
     for turn in range(_MOST_ROUNDS):
         with silently():

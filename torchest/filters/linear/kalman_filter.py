@@ -1,18 +1,19 @@
 """The Kalman filter."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 
-import torch
 from torch import Tensor
 
 from torchest.display.over_time import OverTime
-from torchest.filters.gate import gate, warn_if_overused, without
+from torchest.filters.gate import PATIENCE, read_gate, warn_if_overused
 from torchest.filters.linear.forward import Given, estimates_of
 from torchest.filters.linear.precision import as_gaussian, best_solution, finalise, of_sensors
 from torchest.filters.linear.preparation import prepare
 from torchest.filters.linear.problem import LinearProblem
+from torchest.filters.linear.robust import solve_with_gate
 from torchest.filters.linear.solution import Estimate, Solution
 from torchest.filters.square_root.record import SquareRootRun
 from torchest.linalg.timeline import window
@@ -63,6 +64,8 @@ def kalman_filter(
     *,
     full_cov: bool = True,
     robust: bool = False,
+    patience: int | None = PATIENCE,
+    together: Sequence[Sequence[int]] | None = None,
 ) -> FilterResult:
     """Estimate each state from the measurements up to its step.
 
@@ -76,8 +79,14 @@ def kalman_filter(
     full_cov : bool
         If False, the estimates have only `.mean` and `.std`, which saves memory.
     robust : bool
-        Leave out each reading that is more than four standard deviations from its prediction. A sensor's
-        fourth such reading in a row is believed, as are those after it, so the filter follows a true jump.
+        Leave out each reading that is more than four standard deviations from its prediction.
+    patience : int or None
+        How many of a sensor's readings in a row are left out before the filter asks whether it is itself
+        wrong. If they agree with each other and no other sensor contradicts them, it then restarts what that
+        sensor observes, and so follows a true jump. With None it never does.
+    together : list of lists of int, optional
+        The entries of y that come from one instrument, such as `[[3, 4, 5]]`. They are judged and left out as
+        one.
 
     Returns
     -------
@@ -96,15 +105,16 @@ def kalman_filter(
     Kalman, A new approach to linear filtering and prediction problems, 1960.
     de Jong, The diffuse Kalman filter, 1991.
     """
-    outliers, full_cov = None, flag("full_cov", full_cov)
-    if flag("robust", robust):
-        model = as_linear(model, "kalman_filter")
+    outliers, full_cov, model = None, flag("full_cov", full_cov), as_linear(model, "kalman_filter")
+    if (gate := read_gate(robust, patience, together, model.sensors)) is None:
+        problem = prepare(model, y, u, "kalman_filter")
+        solution = filter_solution(problem, full_cov)
+    else:
         y = without_sensors_off(model, read_series("y", y, model.sensors, "sensors"))
-        outliers = gate(lambda kept: _innovation(prepare(model, kept, u, "kalman_filter")), y)
+        problem, solution, outliers = solve_with_gate(
+            model, y, u, gate, partial(filter_solution, full_cov=full_cov)
+        )
         warn_if_overused(outliers, y)
-        y = without(y, outliers)
-    problem = prepare(model, y, u, "kalman_filter")
-    solution = filter_solution(problem, full_cov)
     *states, (residual, cov) = solution.estimates
     if (observed := problem.system.observed) is not None:
         residual = residual.masked_fill(~window(observed, 0, problem.steps), math.nan)
@@ -113,11 +123,6 @@ def kalman_filter(
     )
     innovation = as_gaussian(problem, of_sensors(model, problem, Estimate(residual, cov)), failed, full_cov)
     return FilterResult(predicted, filtered, innovation, log_likelihood, failed, outliers)
-
-
-def _innovation(problem: LinearProblem) -> Gaussian:
-    estimate = filter_solution(problem, False).estimates[-1]
-    return as_gaussian(problem, estimate, problem.like.new_zeros((), dtype=torch.bool), False)
 
 
 def filter_solution(problem: LinearProblem, full_cov: bool = True) -> Solution:

@@ -40,13 +40,16 @@ class _SetUp(NamedTuple):
 _set_ups: WeakKeyDictionary[Model, _SetUp] = WeakKeyDictionary()
 
 
-def prepare(model: Model, y: ArrayLike, u: ArrayLike, caller: str) -> LinearProblem:
-    """The work is in float64 whatever the data are, which also keeps autocast and TF32 out of it."""
+def prepare(model: Model, y: ArrayLike, u: ArrayLike, caller: str, apart: bool = False) -> LinearProblem:
+    """The work is in float64 whatever the data are, which also keeps autocast and TF32 out of it.
+
+    `apart` makes each series a group of its own.
+    """
     model = as_linear(model, caller)
     given = read_measurements(model, y, u)
     record = given.widened()
     *_, matrices, prior, packed, slowest = _set_up(model, record.y, given.y.dtype)
-    problem = lay_out(matrices, prior, record, given.y.new_empty(0), packed)
+    problem = lay_out(matrices, prior, record, given.y.new_empty(0), packed, apart)
     # A fit judges only the model that it ends with.
     if caller != "fit" and is_slow(slowest, problem.steps):
         warn_of_slow_mode(model, problem, lambda start: lay_out(matrices, start, record))

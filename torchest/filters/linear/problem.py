@@ -152,15 +152,17 @@ def lay_out(
     record: Measurements,
     like: Tensor | None = None,
     packed: dict[Layout, PackedModel] | None = None,
+    apart: bool = False,
 ) -> LinearProblem:
     """Matrices are `(..., T or 1, rows, cols)` and are not checked. All is float64 but for `like`.
 
-    `packed` keeps the work on these matrices for the next call.
+    `packed` keeps the work on these matrices for the next call. Series that are `apart` share no group.
     """
     observed = None if record.observed is None else distinct_gaps(record.observed).unsqueeze(-1)
-    batches = [matrix.shape[:-3] for name, matrix in matrices.items() if name not in ("B", "D")]
+    batches: list[tuple] = [matrix.shape[:-3] for name, matrix in matrices.items() if name not in ("B", "D")]
     batches += [part.shape[:-2] for part in (prior.cov, prior.unknown) if part is not None]
     batches += [] if observed is None else [observed.shape[:-3]]
+    batches += [record.batch] if apart else []
     layout, packed = Layout.of(batches, [record.batch]), {} if packed is None else packed
     if (model := packed.get(layout)) is None:
         packed.clear()

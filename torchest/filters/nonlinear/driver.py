@@ -93,7 +93,7 @@ class Checked(Filter):
         total = vstack(*(found[name] for name in estimated(at)), variances, F).sum(0)
         # A variance collapses in a step whose R is too small to count beside the prediction's.
         rounded = (F * resolution > at.R.diagonal()).any() & (variances < resolution * before).any()
-        points = getattr(self.inner, "points", None)
+        points = getattr(getattr(self.inner, "inner", self.inner), "points", None)
         close = _too_close(points, found["state"], found["state_cov"].diagonal(), at) | _too_close(
             points, at.y, F, at
         )

@@ -1,5 +1,8 @@
 """The extended Kalman filter."""
 
+from collections.abc import Sequence
+
+from torchest.filters.gate import PATIENCE, read_gate
 from torchest.filters.nonlinear.driver import NonlinearResult
 from torchest.filters.nonlinear.gate import filter_with_gate
 from torchest.filters.nonlinear.options import FilterOptions
@@ -17,6 +20,8 @@ def extended_kalman_filter(
     *,
     bias_variance: ArrayLike = 0.0,
     robust: bool = False,
+    patience: int | None = PATIENCE,
+    together: Sequence[Sequence[int]] | None = None,
 ) -> NonlinearResult:
     """Estimate each state and bias from the measurements up to its step, by linearising about the estimate.
 
@@ -30,7 +35,7 @@ def extended_kalman_filter(
         The inputs that f and h get.
     bias_variance : number, (r,) or (..., r, r)
         The covariance of each step of the bias's random walk, in its squared units. At zero it is constant.
-    robust : bool
+    robust, patience, together
         Leave out outliers, as `kalman_filter` does, and mark them in `.outliers`.
 
     Returns
@@ -52,4 +57,5 @@ def extended_kalman_filter(
     Jazwinski, Stochastic Processes and Filtering Theory, 1970.
     """
     require_model(model, NonlinearModel, "extended_kalman_filter")
-    return filter_with_gate(model, y, u, FilterOptions(bias_variance=bias_variance), robust)
+    gate = read_gate(robust, patience, together, model.sensors)
+    return filter_with_gate(model, y, u, FilterOptions(bias_variance=bias_variance), gate)

@@ -1,69 +1,47 @@
-"""The gate inside a nonlinear filter's step, so that no outlier ever moves the point of linearisation."""
+"""The gate on a nonlinear filter, whose estimate no outlier ever moves."""
 
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from torchest.engine.functions import differentiation
-from torchest.engine.matrix import where, zeros_like
-from torchest.engine.protocol import Filter, Outputs
 from torchest.engine.run import run
-from torchest.filters.gate import GATE, PATIENCE, warn_if_overused, without
+from torchest.filters.gate import Gate, Gated, warn_if_overused, without
 from torchest.filters.nonlinear.driver import NonlinearResult, run_nonlinear
-from torchest.filters.nonlinear.gaussian_filter import GaussianFilter
-from torchest.filters.nonlinear.inputs import NonlinearInputs
 from torchest.filters.nonlinear.options import FilterOptions
+from torchest.models.gaussian import Gaussian
 from torchest.models.nonlinear import NonlinearModel
 from torchest.models.nonlinear_layout import unpack_columns
-from torchest.models.validation.arrays import ArrayLike, flag
+from torchest.models.validation.arrays import ArrayLike
 from torchest.models.validation.measurements import read_series
-
-
-@dataclass(frozen=True)
-class _Gated(Filter):
-    """Its state also counts, for each sensor, the readings in a row that were beyond the gate."""
-
-    inner: GaussianFilter
-
-    def init(self, at: NonlinearInputs) -> Any:
-        return self.inner.init(at), zeros_like(at.y)
-
-    def update(self, state: Any, at: NonlinearInputs) -> Any:
-        (prior, streak), trial = state, self.inner.update(state[0], at)
-        measured = streak >= 0 if at.observed is None else at.observed
-        size = where(measured, abs(trial.innovation) / trial.F.diagonal().sqrt(), 0)
-        streak = where(measured, where(size > GATE, streak + 1, 0), streak)
-        outliers = (size > GATE) & (streak <= PATIENCE)
-        return self.inner.update(prior, at._replace(observed=measured & ~outliers)), streak, outliers, size
-
-    def predict(self, updated: Any, at: NonlinearInputs) -> Any:
-        return self.inner.predict(updated[0], at), updated[1]
-
-    def outputs(self, updated: Any, at: NonlinearInputs) -> Outputs:
-        return {"outliers": updated[2], "size": updated[3]}
 
 
 @torch.no_grad()
 def gate_nonlinear(
-    model: NonlinearModel, y: ArrayLike, u: ArrayLike, options: FilterOptions
+    model: NonlinearModel, y: ArrayLike, u: ArrayLike, options: FilterOptions, gate: Gate
 ) -> tuple[Tensor, Tensor]:
-    """The outliers `(..., T, m)`, and each reading's distance from its prediction in standard deviations."""
+    """The outliers `(..., T, m)`, and the steps `(..., T, 1)` at which the filter restarted."""
     problem, filter = options.prepare(model, y, u)
     with differentiation():
-        found = run(_Gated(filter), problem.at, problem.record.steps, ["outliers", "size"])
-    return unpack_columns(problem.layout, found["outliers"]) > 0, unpack_columns(
-        problem.layout, found["size"]
-    )
+        gated = Gated(filter, gate, problem.at.dtype)
+        found = run(gated, problem.at, problem.record.steps, ["outliers", "restarted"])
+    outliers, restarted = (unpack_columns(problem.layout, found[x]) > 0 for x in ("outliers", "restarted"))
+    return outliers, restarted
 
 
 def filter_with_gate(
-    model: NonlinearModel, y: ArrayLike, u: ArrayLike, options: FilterOptions, robust: bool
+    model: NonlinearModel, y: ArrayLike, u: ArrayLike, options: FilterOptions, gate: Gate | None
 ) -> NonlinearResult:
-    if not flag("robust", robust):
+    if gate is None:
         return run_nonlinear(*options.prepare(model, y, u))[0]
     y = read_series("y", y, model.sensors, "sensors")
-    outliers, _ = gate_nonlinear(model, y, u, options)
+    outliers, restarted = gate_nonlinear(model, y, u, options, gate)
     warn_if_overused(outliers, y)
-    return replace(run_nonlinear(*options.prepare(model, without(y, outliers), u))[0], outliers=outliers)
+    if not restarted.any():
+        # The second estimate, which takes any wild reading, then stays out of the gradient.
+        return replace(run_nonlinear(*options.prepare(model, without(y, outliers), u))[0], outliers=outliers)
+    problem, filter = options.prepare(model, y, u)
+    result = run_nonlinear(problem, Gated(filter, gate, problem.at.dtype))[0]
+    innovation = Gaussian(without(result.innovation.mean, outliers), result.innovation.cov)
+    return replace(result, innovation=innovation, outliers=outliers)

@@ -1,5 +1,8 @@
 """The unscented Kalman filter."""
 
+from collections.abc import Sequence
+
+from torchest.filters.gate import PATIENCE, read_gate
 from torchest.filters.nonlinear.driver import NonlinearResult
 from torchest.filters.nonlinear.gate import filter_with_gate
 from torchest.filters.nonlinear.options import FilterOptions
@@ -20,6 +23,8 @@ def unscented_kalman_filter(
     kappa: float = 0.0,
     bias_variance: ArrayLike = 0.0,
     robust: bool = False,
+    patience: int | None = PATIENCE,
+    together: Sequence[Sequence[int]] | None = None,
 ) -> NonlinearResult:
     """Estimate each state and bias from the measurements up to its step, by passing points through f and h.
 
@@ -41,7 +46,7 @@ def unscented_kalman_filter(
         can turn indefinite, and that series then fails.
     bias_variance : number, (r,) or (..., r, r)
         The covariance of each step of the bias's random walk, in its squared units. At zero it is constant.
-    robust : bool
+    robust, patience, together
         Leave out outliers, as `kalman_filter` does, and mark them in `.outliers`.
 
     Returns
@@ -62,6 +67,5 @@ def unscented_kalman_filter(
     Wan and van der Merwe, The unscented Kalman filter for nonlinear estimation, 2000.
     """
     require_model(model, NonlinearModel, "unscented_kalman_filter")
-    return filter_with_gate(
-        model, y, u, FilterOptions("unscented", alpha, beta, kappa, bias_variance), robust
-    )
+    gate = read_gate(robust, patience, together, model.sensors)
+    return filter_with_gate(model, y, u, FilterOptions("unscented", alpha, beta, kappa, bias_variance), gate)

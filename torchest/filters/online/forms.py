@@ -17,6 +17,7 @@ from torchest.engine.matrix import Matrix, where, whitener
 from torchest.engine.program import evaluate
 from torchest.engine.protocol import Filter, Outputs
 from torchest.engine.stepper import run_step
+from torchest.filters.gate import wide_start
 from torchest.filters.kalman import KalmanFilter, LinearInputs, Moments, largest_variance, log_density
 from torchest.filters.linear.problem import LinearSystem, loading_of
 from torchest.filters.linear.rounding import warn_of_coarse_start
@@ -25,7 +26,7 @@ from torchest.filters.linear.start import resolution
 from torchest.filters.square_root.filter import SquareRootFilter, at_step, factored, root_of, start_rows
 from torchest.filters.square_root.record import NEGLIGIBLE
 from torchest.filters.square_root.rescaled import Collector, both_copies, first_copy
-from torchest.linalg.small import diagonal, product, transpose
+from torchest.linalg.small import diagonal, product, square_root, transpose
 from torchest.linalg.timeline import tensors
 from torchest.models.linear import Prior
 
@@ -96,6 +97,12 @@ class CovarianceForm:
     def shifted(self, shift: Tensor) -> "CovarianceForm":
         return replace(self, x=self.x + shift)
 
+    def moments(self) -> Moments:
+        return Moments(self.x, self.P)
+
+    def restarted(self, series: Tensor, prior: Moments) -> "CovarianceForm":
+        return replace(self, x=torch.where(series, prior.x, self.x), P=torch.where(series, prior.P, self.P))
+
     def step(self, dynamics: Dynamics, signal: Tensor, dtype: torch.dtype) -> "tuple[Form, Reading]":
         if not dynamics.system.noise_free:
             # Series that share their covariance are the columns of one group.
@@ -137,6 +144,22 @@ class SquareRootForm:
             both_copies(shift, len(moved.rows) // 2, 1)[0], (0, moved.rows.shape[-1] - 1)
         )
         return replace(self, filter=moved)
+
+    def _parts(self) -> tuple[Tensor, Tensor | None, Tensor]:
+        """The prediction's mean, its unknown directions, and the factor of its covariance."""
+        rows, columns = first_copy(self.filter.rows), self.filter.columns
+        return rows[:, :1], rows[:, columns.d] if columns.diffuse else None, rows[:, columns.xi]
+
+    def moments(self) -> Moments:
+        """With a wide covariance along the unknown directions."""
+        x, unknown, root = self._parts()
+        return Moments(x, wide_start(product(root, transpose(root)), unknown, self.scale))
+
+    def restarted(self, series: Tensor, prior: Moments) -> "SquareRootForm":
+        x, unknown, root = self._parts()
+        root = torch.cat([root * ~series, torch.where(series, square_root(prior.P), 0.0)], 1)
+        start = Prior(torch.where(series, prior.x, x), prior.P, unknown)
+        return replace(square_root_form(start, self.scale, x.shape[-1], root), earlier=self.log_likelihood)
 
     def step(self, dynamics: Dynamics, signal: Tensor, dtype: torch.dtype) -> "tuple[Form, Reading]":
         system, state = dynamics.system, copy.copy(self.filter)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchest.errors import InputError
+from torchest.filters.gate import Gate
 from torchest.filters.linear.precision import warn_if_ill_conditioned, warn_of_coarse_data
 from torchest.filters.linear.preparation import OVERWHELMING
 from torchest.filters.linear.problem import pack_prior, pack_system, stack_signal
@@ -17,6 +18,7 @@ from torchest.filters.online.forms import (
     Reading,
     first_form,
 )
+from torchest.filters.online.gate import GateMemory, judge_linear
 from torchest.linalg.layout import Layout, Shape
 from torchest.linalg.small import precise, product
 from torchest.linalg.timeline import map_tensors
@@ -34,7 +36,9 @@ _LOOK_EVERY = 8
 class LinearStream:
     """`advance` gives a new stream, so a step that is refused or only tried changes nothing."""
 
-    def __init__(self, model: LinearModel | ContinuousModel, batch: Shape, like: Tensor) -> None:
+    def __init__(
+        self, model: LinearModel | ContinuousModel, batch: Shape, like: Tensor, gate: Gate | None = None
+    ) -> None:
         self.model, self.like, self.layout = model, like.new_empty(0), Layout(batch, batch)
         self.steps, wide = 0, precise(self.like)
         discrete = as_linear(model, "OnlineFilter")
@@ -45,6 +49,8 @@ class LinearStream:
         self.steady = prior.steady
         self.shift: Tensor | None = None
         self.redo: tuple | None = None
+        self.gate, self.memory = gate, GateMemory(None, None, {})
+        self.outliers: Tensor | None = None
         self.flagged = torch.zeros(2, *batch, dtype=torch.bool, device=wide.device)
 
     @property
@@ -97,7 +103,11 @@ class LinearStream:
             self.shift, self.steady = layout.pack_vectors((self.steady @ u.mT).mT), None
         if self.shift is not None:
             form = self._at_operating_point(form, dynamics, signal, self.shift)
-        self.form, reading = form.step(dynamics, signal, self.like.dtype)
+        if self.gate is None:
+            self.form, reading = form.step(dynamics, signal, self.like.dtype)
+        else:
+            sensors = tuple(changes["C"].flatten().bool().tolist()) if "C" in changes else ()
+            self.form, reading = self._gated_step(form, dynamics, signal, sensors)
         self.steps += 1
         self._warn(reading, signal)
         state, innovation = (
@@ -113,6 +123,29 @@ class LinearStream:
                 innovation.cov,
             )
         return state, innovation
+
+    def _gated_step(
+        self, form: Form, dynamics: Dynamics, signal: Tensor, sensors: tuple
+    ) -> tuple[Form, Reading]:
+        assert self.gate is not None
+        system, dtype = dynamics.system, self.like.dtype
+        following, trial = form.step(dynamics, signal, dtype)
+        exact = None if trial.ill_conditioned is None else trial.innovation
+        self.memory, outliers, restarted, prior = judge_linear(
+            self.gate, form.moments(), self.memory, system, signal, exact, sensors
+        )
+        self.outliers = self.layout.unpack_vectors(outliers)[..., 0, :].to(self.like.device)
+        if prior is None and not outliers.any():
+            return following, trial
+        if prior is not None:
+            form = form.restarted(restarted, prior)
+            trial = form.step(dynamics, signal, dtype)[1]
+        observed = ~outliers if system.observed is None else system.observed & ~outliers
+        signal = torch.cat([signal[: len(outliers)].masked_fill(outliers, 0), signal[len(outliers) :]])
+        following, reading = form.step(
+            dynamics._replace(system=system._replace(observed=observed)), signal, dtype
+        )
+        return following, reading._replace(innovation=trial.innovation)
 
     def _pack(self, matrices: Mapping[str, Tensor]) -> Dynamics:
         return Dynamics(

@@ -11,10 +11,12 @@ from torchest.engine.program import evaluate
 from torchest.engine.protocol import Changing
 from torchest.engine.stepper import run_step
 from torchest.errors import InputError
+from torchest.filters.gate import Gate, Gated
 from torchest.filters.nonlinear.driver import Checked, estimated, results_of, warn_of_rounding
 from torchest.filters.nonlinear.gaussian_filter import GaussianFilter
-from torchest.filters.nonlinear.inputs import data_of, prepare_nonlinear, with_functions
+from torchest.filters.nonlinear.inputs import NonlinearInputs, data_of, prepare_nonlinear, with_functions
 from torchest.filters.nonlinear.options import FilterOptions
+from torchest.filters.online.gate import GateMemory, judge
 from torchest.filters.online.linear import for_one_step, require_batch
 from torchest.linalg.layout import Shape
 from torchest.linalg.timeline import window
@@ -31,7 +33,13 @@ class NonlinearStream:
     """`advance` gives a new stream, so a step that is refused or only tried changes nothing."""
 
     def __init__(
-        self, model: NonlinearModel, batch: Shape, like: Tensor, inputs: int | None, options: FilterOptions
+        self,
+        model: NonlinearModel,
+        batch: Shape,
+        like: Tensor,
+        inputs: int | None,
+        options: FilterOptions,
+        gate: Gate | None = None,
     ) -> None:
         self.model, self.like, self.inputs, self.steps = model, like.new_empty(0), inputs, 0
         points, walk = options.read(model)
@@ -45,6 +53,8 @@ class NonlinearStream:
         self.total = like.new_zeros(self.layout.batch, dtype=torch.float32 if like.is_mps else torch.float64)
         self.warned = torch.zeros_like(self.total, dtype=torch.bool)
         self.bias: Gaussian | None = None
+        self.gate, self.memory = gate, GateMemory(None, None, {})
+        self.outliers: Tensor | None = None
 
     @property
     def log_likelihood(self) -> Tensor:
@@ -79,7 +89,7 @@ class NonlinearStream:
                 at = with_functions(self.model, at, self.filter.inner.points is None)  # type: ignore[attr-defined]
                 stream.at = self.at._replace(f=at.f, h=at.h, G=at.G)
             at = at._replace(**self._own_noise(changes["R"])) if "R" in changes else at
-            stream.state, found = run_step(self.filter, self.state, at, results_of(at))
+            stream.state, found = stream._gated_step(at)
         innovation, state, *bias = (
             Gaussian(self._in_batch(found[name]).squeeze(-1), self._in_batch(found[f"{name}_cov"]))
             for name in estimated(at)
@@ -91,6 +101,21 @@ class NonlinearStream:
             warn_of_rounding(rounded, close, self.like.dtype)
             stream.warned = self.warned | rounded | close
         return stream, state, Gaussian(innovation.mean.masked_fill(gaps, torch.nan), innovation.cov)
+
+    def _gated_step(self, at: NonlinearInputs) -> tuple[Any, dict[str, Tensor]]:
+        if self.gate is None:
+            return run_step(self.filter, self.state, at, results_of(at))
+        prediction, *rest = self.state
+        self.memory, outliers, _, prior = judge(
+            Gated(self.filter.inner, self.gate, at.dtype), prediction, self.memory, at
+        )
+        self.outliers, start = self._in_batch(outliers).squeeze(-1), (prior or prediction, *rest)
+        state, found = run_step(
+            self.filter, start, at._replace(observed=at.observed & ~outliers), results_of(at)
+        )
+        if outliers.any():
+            found["innovation"] = run_step(self.filter, start, at, results_of(at))[1]["innovation"]
+        return state, found
 
     def _in_batch(self, values: Tensor) -> Tensor:
         """A copy, since the state may hold the same values."""

@@ -1,8 +1,7 @@
 """A filter that takes one measurement at a time."""
 
-import copy
 import math
-from functools import partial
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -10,9 +9,9 @@ from torch import Tensor
 
 from torchest._compatibility import Pickled, State, read_state, versioned
 from torchest.display.text import counted
-from torchest.errors import InputError, silently
+from torchest.errors import InputError
 from torchest.filters.failures import blank, flag_failures
-from torchest.filters.gate import GATE, distance_of, gate_step, without
+from torchest.filters.gate import PATIENCE, read_gate
 from torchest.filters.linear.diffuse import mark_unknown
 from torchest.filters.nonlinear.options import FilterOptions
 from torchest.filters.online.linear import LinearStream, require_batch
@@ -26,7 +25,7 @@ from torchest.models.discretize import read_intervals
 from torchest.models.gaussian import Gaussian
 from torchest.models.linear import LinearModel
 from torchest.models.nonlinear import NonlinearModel
-from torchest.models.validation.arrays import ArrayLike, as_tensor, common_batch, flag
+from torchest.models.validation.arrays import ArrayLike, as_tensor, common_batch
 from torchest.models.validation.measurements import (
     read_inputs,
     require_model,
@@ -44,10 +43,9 @@ class OnlineFilter(Pickled):
     Parameters
     ----------
     model : LinearModel, ContinuousModel or NonlinearModel
-    robust : bool
-        Leave out each reading that is more than four standard deviations from its prediction, but believe a
-        sensor from its fourth such reading in a row. Steps with a C of their own count as one sensor if
-        they measure the same states.
+    robust, patience, together
+        Leave out outliers, as `kalman_filter` does. Steps with a C of their own count as one sensor if they
+        measure the same states, and `together` holds for those with as many sensors as the model has.
     method : "extended" or "unscented"
         The filter for a nonlinear model. For the other models both are exact, and the same.
     alpha, beta, kappa, bias_variance
@@ -83,6 +81,8 @@ class OnlineFilter(Pickled):
         model: Model,
         *,
         robust: bool = False,
+        patience: int | None = PATIENCE,
+        together: Sequence[Sequence[int]] | None = None,
         method: str = "extended",
         alpha: float = 1.0,
         beta: float = 2.0,
@@ -98,15 +98,14 @@ class OnlineFilter(Pickled):
         self._stream: Any = None
         self._failed: Tensor | None = None
         self._innovation: Gaussian | None = None
-        self._streaks: dict[tuple, Tensor] | None = {} if flag("robust", robust) else None
-        self._outliers: Tensor | None = None
+        self._gate = read_gate(robust, patience, together, model.sensors)
         self._quick = QuickSteps()
 
     def __copy__(self) -> "OnlineFilter":
         """One that goes on by itself."""
         other = super().__copy__()
         other._stream, other._innovation = self._current(), self.innovation
-        other._quick, other._streaks = QuickSteps(), copy.copy(self._streaks)
+        other._quick = QuickSteps()
         return other
 
     def _current(self) -> Any:
@@ -114,24 +113,26 @@ class OnlineFilter(Pickled):
 
     def __getstate__(self) -> State:
         """`state.py` lists the keys."""
-        given = self._options._asdict() | {"robust": self._streaks is not None}
-        options = {
+        given = self._options._asdict() | {"robust": self._gate is not None}
+        options: State = {
             name: x if isinstance(x, str | int | float) else as_tensor(name, x) for name, x in given.items()
         }
+        if self._gate is not None:
+            numbers = self._gate.instruments
+            together = [[i for i, own in enumerate(numbers) if own == first] for first in set(numbers)]
+            options |= {"patience": self._gate.patience, "together": together}
         state = {"model": self._model, "options": options, "steps": 0}
         if self._stream is not None:
             state |= state_of(self._current()) | {"failed": self.failed, "innovation": self.innovation}
-            state |= {"outliers": self._outliers, "streaks": self._streaks}
         return versioned(state)
 
     def __setstate__(self, state: State) -> None:
         state = read_state(state)
         OnlineFilter.__init__(self, state["model"], **state["options"])
         if state["steps"]:
-            self._stream = stream_of(state, self._options)
+            self._stream = stream_of(state, self._options, self._gate)
             self._failed = state["failed"] if state["failed"].any() else None
-            self._innovation, self._outliers = state["innovation"], state["outliers"]
-            self._streaks = state["streaks"]
+            self._innovation = state["innovation"]
 
     @property
     def failed(self) -> Tensor:
@@ -149,7 +150,7 @@ class OnlineFilter(Pickled):
     @property
     def outliers(self) -> Tensor | None:
         """Marks `(..., m)` the readings that the last step left out. None unless `robust`."""
-        return self._outliers
+        return None if self._stream is None else self._stream.outliers
 
     @property
     def bias(self) -> Gaussian | None:
@@ -199,7 +200,7 @@ class OnlineFilter(Pickled):
         before = self._current()
         state = self._checked_step(before, y, u, self._changes(dt, C, R))
         if isinstance(self._stream, LinearStream):
-            is_plain = self._streaks is None and self._failed is None and not self._has_sensors_off
+            is_plain = self._gate is None and self._failed is None and not self._has_sensors_off
             self._quick.follow(self._stream if is_plain else None, before, state, y, u, dt, C, R)
         return state
 
@@ -210,16 +211,17 @@ class OnlineFilter(Pickled):
         if stream is None:
             batch = common_batch(model._batches() | batches)
             if isinstance(model, NonlinearModel):
-                stream = NonlinearStream(model, batch, y, None if u is None else u.shape[-1], self._options)
+                stream = NonlinearStream(
+                    model, batch, y, None if u is None else u.shape[-1], self._options, self._gate
+                )
             else:
-                stream = LinearStream(model, batch, y)
+                stream = LinearStream(model, batch, y, self._gate)
         require_batch(batches, stream.layout.batch)
         y, u, corrupt = stream.follow(y), None if u is None else stream.follow(u), None
         if not math.isfinite(y.detach().sum()) and (infinite := y.isinf()).any():
             _, _, corrupt = split_gaps(y.unsqueeze(-2))
             y = y.masked_fill(infinite, 0)
-        advance = stream.advance if self._streaks is None else partial(self._gated, stream)
-        self._stream, state, innovation = advance(y, u, changes)
+        self._stream, state, innovation = stream.advance(y, u, changes)
         if off is not None:
             marks = batch_last(off.to(innovation.cov.device).expand_as(innovation.mean).unsqueeze(-1))
             innovation = Gaussian(
@@ -235,23 +237,6 @@ class OnlineFilter(Pickled):
         )
         self._innovation = Gaussian(blank(self._innovation.mean, self._failed), self._innovation.cov)
         return Gaussian(blank(state.mean, self._failed), state.cov)
-
-    def _gated(
-        self, stream: Any, y: Tensor, u: Tensor | None, changes: dict[str, Any]
-    ) -> tuple[Any, Gaussian, Gaussian]:
-        assert self._streaks is not None
-        with silently():
-            innovation = stream.advance(y, u, changes)[2]
-        sensors = tuple(changes["C"].flatten().bool().tolist()) if "C" in changes else ()
-        size = distance_of(innovation.mean, innovation.std)
-        streak = self._streaks.get(sensors, torch.zeros_like(size))
-        outliers, streak = gate_step(size > GATE, ~innovation.mean.isnan(), streak)
-        following, state, _ = stream.advance(without(y, outliers.to(y.device)), u, changes)
-        self._outliers = outliers
-        self._streaks.pop(sensors, None)
-        if streak.any():
-            self._streaks[sensors] = streak
-        return following, state, innovation
 
     def _changes(self, dt: ArrayLike, C: ArrayLike, R: ArrayLike) -> dict[str, Any]:
         if dt is not None and not isinstance(self._model, ContinuousModel):

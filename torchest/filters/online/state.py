@@ -7,12 +7,15 @@ Tensors start with the batch axes. Before the first step the state has only the 
     batch, dtype        the batch shape, and the name of the results' dtype
     failed              (...), on the results' device
     innovation          the last one, a Gaussian or None
-    outliers, streaks   (..., m) or None; and None, or how many readings in a row each sensor has been beyond
-                        the gate, by the flattened pattern of a step's own C, or by () for the model's
+    outliers            (..., m) or None
     prediction          of the next state, with any bias appended
         mean, cov       (..., n) and (..., n, n)
         log_likelihood  (...), of the steps so far
         warned          (...), the series whose loss of precision has been reported
+        gate            with `robust`: the second estimate's `mean`, `cov` and `misfit`; and `counts`, which
+                        has (..., m, 5) by the flattened pattern of a step's own C, or by () for the model's
+
+In place of `gate`, release 0.2 has `streaks` beside `outliers`, which is the first column of `counts`.
 
 A nonlinear model's state also has `bias`, its last estimate or None; `variances` (..., n), the last filtered
 ones; and `inputs`, the size of u or None. A linear model's prediction is in float64, and also has:
@@ -36,12 +39,15 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchest._compatibility import State
 from torchest.errors import silently
+from torchest.filters.gate import Counts, Gate
 from torchest.filters.kalman import Moments
 from torchest.filters.nonlinear.options import FilterOptions
 from torchest.filters.online.forms import CovarianceForm, SquareRootForm, square_root_form
+from torchest.filters.online.gate import GateMemory
 from torchest.filters.online.linear import LinearStream
 from torchest.filters.online.nonlinear import NonlinearStream
 from torchest.filters.square_root.filter import SquareRootFilter
@@ -55,7 +61,7 @@ from torchest.models.nonlinear import NonlinearModel
 
 def state_of(stream: LinearStream | NonlinearStream) -> State:
     layout, dtype = stream.layout, str(stream.like.dtype).removeprefix("torch.")
-    state: State = {"steps": stream.steps, "batch": layout.batch, "dtype": dtype}
+    state: State = {"steps": stream.steps, "batch": layout.batch, "dtype": dtype, "outliers": stream.outliers}
     if isinstance(stream, NonlinearStream):
         (mean, cov), variances = map_tensors(lambda x: _unpack(layout, x), stream.state)
         prediction = {
@@ -63,6 +69,7 @@ def state_of(stream: LinearStream | NonlinearStream) -> State:
             "cov": cov,
             "log_likelihood": stream.total,
             "warned": stream.warned,
+            "gate": _memory_of(stream),
         }
         state |= {"prediction": prediction, "bias": stream.bias, "inputs": stream.inputs}
         return state | {"variances": variances[..., 0]}
@@ -73,23 +80,30 @@ def state_of(stream: LinearStream | NonlinearStream) -> State:
     return state | {"prediction": _prediction_of(stream), "previous": previous}
 
 
-def stream_of(state: State, options: FilterOptions) -> LinearStream | NonlinearStream:
+def stream_of(state: State, options: FilterOptions, gate: Gate | None) -> LinearStream | NonlinearStream:
     like = state["failed"].new_empty(0, dtype=getattr(torch, state["dtype"]))
     prediction, steps = state["prediction"], state["steps"]
     if isinstance(state["model"], NonlinearModel):
-        nonlinear = NonlinearStream(state["model"], state["batch"], like, state["inputs"], options)
+        nonlinear = NonlinearStream(state["model"], state["batch"], like, state["inputs"], options, gate)
         parts = prediction["mean"][..., None], prediction["cov"], state["variances"][..., None]
         mean, cov, variances = (_pack(nonlinear.layout, x) for x in parts)
         nonlinear.state, nonlinear.steps = (Moments(mean, cov), variances), steps
         nonlinear.total, nonlinear.warned = prediction["log_likelihood"], prediction["warned"]
-        nonlinear.bias = state["bias"]
+        nonlinear.bias, nonlinear.outliers = state["bias"], state["outliers"]
+        nonlinear.memory = _memory_from(nonlinear.layout, prediction, state.get("streaks"))
         return nonlinear
     with silently():
-        start = LinearStream(state["model"], state["batch"], like)
-    stream = _linear_stream(start, steps, prediction)
+        start = LinearStream(state["model"], state["batch"], like, gate)
+    stream = _linear_stream(start, steps, prediction, state.get("streaks"))
+    stream.outliers = state["outliers"]
     if (last := state["previous"]) is not None:
         changes = {name: last[name] for name in "CR" if last[name] is not None}
-        stream.redo = _linear_stream(start, steps - 1, last["prediction"]), last["y"], last["u"], changes
+        stream.redo = (
+            _linear_stream(start, steps - 1, last["prediction"], state.get("streaks")),
+            last["y"],
+            last["u"],
+            changes,
+        )
     return stream
 
 
@@ -101,12 +115,35 @@ def _pack(layout: Layout, values: Tensor) -> Tensor:
     return layout.pack_matrices(values.unsqueeze(-3))
 
 
+def _memory_of(stream: LinearStream | NonlinearStream) -> State | None:
+    second, misfit, counts = stream.memory
+    if second is None:
+        return None
+    mean, cov, misfit = (_unpack(stream.layout, x) for x in (*second, misfit))
+    counts = {key: _unpack(stream.layout, x) for key, x in counts.items()}
+    return {"mean": mean[..., 0], "cov": cov, "misfit": misfit[..., 0, 0], "counts": counts}
+
+
+def _memory_from(layout: Layout, prediction: State, streaks: dict | None) -> GateMemory:
+    if (stored := prediction.get("gate")) is None:
+        counts = {key: pad(x[..., None], (0, len(Counts._fields) - 1)) for key, x in (streaks or {}).items()}
+        return GateMemory(
+            None, None, {key: _pack(layout, x.to(prediction["mean"])) for key, x in counts.items()}
+        )
+    parts = stored["mean"][..., None], stored["cov"], stored["misfit"][..., None, None]
+    mean, cov, misfit = (_pack(layout, x) for x in parts)
+    return GateMemory(
+        Moments(mean, cov), misfit, {key: _pack(layout, x) for key, x in stored["counts"].items()}
+    )
+
+
 def _prediction_of(stream: LinearStream) -> State:
     layout, form = stream.layout, stream.form
     state = {
         "log_likelihood": layout.unpack_numbers(form.log_likelihood),
         "warned": stream.flagged[0],
         "contradicted": stream.flagged[1],
+        "gate": _memory_of(stream),
         "operating_point": None if stream.shift is None else _unpack(layout, stream.shift)[..., 0],
     }
     if isinstance(form, CovarianceForm):
@@ -130,9 +167,10 @@ def _prediction_of(stream: LinearStream) -> State:
     }
 
 
-def _linear_stream(start: LinearStream, steps: int, prediction: State) -> LinearStream:
+def _linear_stream(start: LinearStream, steps: int, prediction: State, streaks: dict | None) -> LinearStream:
     stream, layout, scale = copy.copy(start), start.layout, start.form.scale
     stream.steps, stream.steady = steps, None if steps else start.steady
+    stream.memory = _memory_from(layout, prediction, streaks)
     stream.flagged = torch.stack([prediction["warned"], prediction["contradicted"]])
     if (shift := prediction["operating_point"]) is not None:
         stream.shift = _pack(layout, shift[..., None])

@@ -7,6 +7,7 @@ import torch
 import torchest as te
 from torchest.errors import InputError
 from torchest.filters.forecast import predict_measurements
+from torchest.filters.gate import PATIENCE
 from torchest.filters.nonlinear.options import FilterOptions
 from torchest.models.base import Model
 from torchest.runner.algorithms.extras import for_data_file
@@ -18,8 +19,12 @@ _FORECAST_STEPS = 10_000
 
 
 @adapter(te.LinearModel)
-def kalman_filter(problem: Problem, *, robust: bool = False) -> Outcome:
-    result = te.kalman_filter(problem.model, problem.y, problem.u, robust=robust)
+def kalman_filter(
+    problem: Problem, *, robust: bool = False, patience: int | None = PATIENCE, together: Any = None
+) -> Outcome:
+    result = te.kalman_filter(
+        problem.model, problem.y, problem.u, robust=robust, patience=patience, together=together
+    )
     outcome = Outcome(
         result.failed,
         {"state": problem.trajectory("state", result.filtered)},
