@@ -12,9 +12,13 @@ import torchest as te
 from experiments.bench.stand_in import DEVICE, stand_in
 from tests.estimators import ESTIMATORS, NOISE_ESTIMATORS, data, linear, tensors_of
 from tests.referee import assert_close
+from torchest.engine.functions import differentiation
+from torchest.engine.routes import watched
 from torchest.linalg import routes
 from torchest.models.simulation.stream import continued
+from torchest.runner.hardware import choose_hardware
 
+TOLERANCES = {torch.float64: 1e-7, torch.float32: 2e-4}
 every_estimator = pytest.mark.parametrize("name", ESTIMATORS)
 
 
@@ -42,7 +46,7 @@ def assert_same_results(name, device, dtype, tolerance):
 @every_estimator
 def test_an_accelerators_routes_give_the_same_results(name):
     case(name)
-    with stand_in():
+    with stand_in(kernels=False):
         assert_same_results(name, DEVICE.type, torch.float64, 1e-7)
 
 
@@ -53,8 +57,12 @@ def test_float32(name):
 
 @every_estimator
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
-def test_cuda(name):
-    assert_same_results(name, "cuda", torch.float64, 1e-7)
+@pytest.mark.parametrize(("route", "dtype"), [("torch", torch.float64), *(("cuda", x) for x in TOLERANCES)])
+def test_cuda(name, route, dtype):
+    """A kernel that fails or differs from torch gives a warning, which is an error here."""
+    case(name)
+    with watched(route):
+        assert_same_results(name, "cuda", dtype, TOLERANCES[dtype])
 
 
 @every_estimator
@@ -80,7 +88,7 @@ def test_the_stand_in_refuses_what_a_gpu_would():
 def test_what_goes_step_by_step_reads_nothing_in_a_step(name):
     def reads(steps):
         y, u = data(2, steps, 0.1)
-        with stand_in() as counts:
+        with stand_in(kernels=False) as counts:
             ESTIMATORS[name](y.to(DEVICE), u.to(DEVICE))
         return counts.reads
 
@@ -91,7 +99,7 @@ def test_what_goes_step_by_step_reads_nothing_in_a_step(name):
 def test_a_longer_nonlinear_record(name):
     y, u = data(2, 200, 0.1)
     expected = tensors_of(ESTIMATORS[name](y, u))
-    with stand_in():
+    with stand_in(kernels=False):
         for field, values in tensors_of(ESTIMATORS[name](y.to(DEVICE), u.to(DEVICE))).items():
             assert_close(values.cpu().double(), expected[field].double(), gaps=field == ".innovation.mean")
 
@@ -100,7 +108,7 @@ def test_series_with_their_own_gaps_take_few_calls():
     y = data(300, 200, 0.1)[0]
     model = linear(B=None)
     expected = te.smooth(model, y).state
-    with stand_in() as counts:
+    with stand_in(kernels=False) as counts:
         found = te.smooth(model, y.to(DEVICE)).state
         assert_close(found.mean.cpu(), expected.mean)
         assert_close(found.cov.cpu(), expected.cov)
@@ -119,7 +127,7 @@ def test_the_steady_filter_on_an_accelerator_in_mixed_units(estimator, states, s
     model = te.LinearModel(A=A, C=np.eye(2, states) / units, Q=units**2, R=1)
     y = te.simulate(model, 400, runs=20).y
     expected = estimator(model, y, structure=structure)
-    with stand_in() as counts:
+    with stand_in(kernels=False) as counts:
         found = estimator(model, y.to(DEVICE), structure=structure)
         iterations = found.iterations.max().item()
         np.testing.assert_allclose(found.Q.cpu(), expected.Q, rtol=1e-6)
@@ -143,3 +151,48 @@ def test_an_eigenproblem_is_split_on_an_accelerator(monkeypatch):
         assert counts.reads == 3 + 3
         assert_close(values.cpu(), torch.linalg.eigvalsh(matrices))
         assert_close(vectors.cpu(), torch.linalg.eigh(matrices).eigenvectors)
+
+
+def test_a_gpu_whose_driver_is_too_old_is_not_chosen(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    assert choose_hardware("auto", "float64").device.type == "cpu"
+    with pytest.raises(te.InputError, match="Check its driver"):
+        choose_hardware("cuda", "float64")
+
+
+@pytest.mark.parametrize("way", ["precision", "allow_tf32", "only older", "matmul", "everywhere"])
+def test_tf32_is_off_inside_a_filter_and_as_it_was_afterwards(way, monkeypatch):
+    matmul, onednn = torch.backends.cuda.matmul, getattr(torch.backends.mkldnn, "matmul", None)
+    newer = [x for x in (torch.backends, matmul, onednn) if hasattr(x, "fp32_precision")]
+    if way in ("matmul", "everywhere") and not newer:
+        pytest.skip("this torch has only the older setting")
+    if way == "only older":  # As in torch 2.6.
+        monkeypatch.setattr(torch.backends.cuda, "matmul", object())
+        monkeypatch.setattr(torch.backends.mkldnn, "matmul", None, raising=False)
+
+    def reset():
+        torch.set_float32_matmul_precision("highest")
+        for backend in newer:
+            backend.fp32_precision = "none"
+
+    reset()
+    try:
+        if way == "allow_tf32":
+            matmul.allow_tf32 = True
+        elif way in ("precision", "only older"):
+            torch.set_float32_matmul_precision("high")
+        else:
+            (matmul if way == "matmul" else torch.backends).fp32_precision = "tf32"
+        before = [x.fp32_precision for x in newer]
+        with differentiation():
+            assert not matmul.allow_tf32  # Reading it raises while the two settings disagree.
+            assert torch.get_float32_matmul_precision() == "highest"
+        assert [x.fp32_precision for x in newer] == before
+        if way == "everywhere":
+            torch.backends.fp32_precision = "ieee"
+            assert matmul.fp32_precision == "ieee"
+        elif way != "matmul":
+            assert matmul.allow_tf32
+    finally:
+        reset()

@@ -1,17 +1,24 @@
 """A stand-in for a GPU: a device of its own whose arithmetic the CPU does.
 
 Code takes the accelerator's routes on it, and fails as on a GPU where it mixes devices or asks for an array.
-It counts what a GPU would pay for. It says nothing of a GPU's speed, rounding or libraries.
+It counts what a GPU would pay for. Its driver compiles a kernel's own source as C++, and runs the threads in
+turn. It says nothing of a GPU's speed, rounding or libraries.
 """
 
+import ctypes
+import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
+from ctypes import CFUNCTYPE, POINTER, c_char_p, c_int, c_uint, c_void_p
 from dataclasses import dataclass
+from types import SimpleNamespace
 from unittest.mock import patch
 
 import torch
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
+
+from torchest.engine.native import build, gpu
 
 DEVICE = torch.device("meta")
 _MEMORY = 16 << 30
@@ -21,6 +28,8 @@ _WAITS = {
     *("_local_scalar_dense", "is_nonzero", "nonzero", "equal", "allclose", "masked_select", "_unique2"),
     *("_linalg_check_errors", "_linalg_eigh", "_linalg_svd", "linalg_eig", "_linalg_eigvals", "linalg_pinv"),
 }
+# A lazy conjugate or a lazy zero would be lost on the way through here.
+_EAGER = {"_conj": torch.ops.aten.conj_physical.default, "_efficientzerotensor": torch.ops.aten.zeros.default}
 _INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}
 
 
@@ -30,6 +39,7 @@ class Counts:
 
     calls: int = 0
     reads: int = 0
+    driver: "Driver | None" = None
 
     def add(self, calls: int, reads: int) -> None:
         self.calls, self.reads = self.calls + calls, self.reads + reads
@@ -46,6 +56,15 @@ class _Held(torch.Tensor):
             held = torch.Tensor._make_wrapper_subclass(cls, *layout, dtype=values.dtype, device=DEVICE)
         held.on_host = values
         return held
+
+    def data_ptr(self):
+        return self.on_host.data_ptr()
+
+    def untyped_storage(self):
+        return self.on_host.untyped_storage()
+
+    def tolist(self):
+        return self.cpu().tolist()
 
     @classmethod
     def __torch_dispatch__(cls, function, types, arguments=(), options=None):
@@ -86,8 +105,7 @@ class _Operations(TorchDispatchMode):
         leaves = target not in (None, DEVICE) or (name == "copy_" and not isinstance(arguments[0], _Held))
         masks = name in _INDEXING and any(x is not None and x.dtype == torch.bool for x in plain[1])
         self.counts.add(not function.is_view, name in _WAITS or masks or (leaves and "copy" in name))
-        if name == "_conj":  # A lazy conjugate would be lost on the way through here.
-            function = torch.ops.aten.conj_physical.default
+        function = _EAGER.get(name, function)
         result = function(*plain, **options | ({"device": torch.device("cpu")} if target else {}))
         if leaves:
             return arguments[0] if name == "copy_" else result
@@ -102,8 +120,6 @@ class _Functions(TorchFunctionMode):
 
     def __torch_function__(self, function, types, arguments=(), options=None):
         options = options or {}
-        if function is torch.Tensor.tolist and isinstance(arguments[0], _Held):
-            return arguments[0].cpu().tolist()
         if function is torch.Tensor.new_tensor and isinstance(arguments[0], _Held):
             return torch.tensor(arguments[1], dtype=options.get("dtype", arguments[0].dtype)).to(DEVICE)
         makes = function in (torch.tensor, torch.as_tensor) and not isinstance(arguments[0], _Held)
@@ -124,10 +140,113 @@ class _Functions(TorchFunctionMode):
         return function(*arguments, **options)
 
 
+_AS_CPP = """
+#include <math.h>
+#define __device__
+#define __global__
+#define __launch_bounds__(threads, blocks)
+static struct { unsigned x; } blockIdx, threadIdx;
+%s
+extern "C" void launch(unsigned blocks, unsigned threads, void** arguments) {
+  for (blockIdx.x = blocks; blockIdx.x--;)
+    for (threadIdx.x = threads; threadIdx.x--;) run(*(Plan*)arguments[0]);
+}
+"""
+# Handles past 32 bits show an argument that was cut short.
+CONTEXT, STREAM = 0x7F00_0000_1000, 0x7F00_0000_2000
+_OUT = POINTER(c_void_p)
+# As in NVIDIA's CUDA Driver API. Each returns 0, or the code of an error.
+PROTOTYPES = {
+    "cuInit": [c_uint],
+    "cuDeviceGet": [POINTER(c_int), c_int],
+    "cuDevicePrimaryCtxRetain": [_OUT, c_int],
+    "cuCtxPushCurrent_v2": [c_void_p],
+    "cuCtxPopCurrent_v2": [_OUT],
+    "cuModuleLoadData": [_OUT, c_char_p],
+    "cuModuleGetFunction": [_OUT, c_void_p, c_char_p],
+    "cuLaunchKernel": [c_void_p, *[c_uint] * 7, c_void_p, _OUT, _OUT],
+}
+_INVALID_VALUE, _INVALID_CONTEXT, _UNKNOWN = 1, 201, 999
+
+
+class Driver:
+    """A module's image is its source. `calls` lists each function that was called, with its arguments."""
+
+    def __init__(self, counts: Counts) -> None:
+        self.counts, self.calls, self.sources, self.contexts = counts, [], [], []
+        self.library = SimpleNamespace(**{name: self._in_c(name) for name in PROTOTYPES})
+
+    def _in_c(self, name):
+        def call(*arguments):
+            self.calls.append((name, arguments))
+            if name.startswith(("cuModule", "cuLaunch")) and self.contexts[-1:] != [CONTEXT]:
+                return _INVALID_CONTEXT
+            try:
+                return getattr(self, name)(*arguments) or 0
+            except Exception:  # It cannot pass through C.
+                traceback.print_exc()
+                return _UNKNOWN
+
+        return CFUNCTYPE(c_int, *PROTOTYPES[name])(call)
+
+    def cuInit(self, flags):
+        return _INVALID_VALUE if flags else 0
+
+    def cuDeviceGet(self, device, ordinal):
+        device[0] = ordinal
+
+    def cuDevicePrimaryCtxRetain(self, context, device):
+        context[0] = CONTEXT
+
+    def cuCtxPushCurrent_v2(self, context):
+        self.contexts.append(context)
+
+    def cuCtxPopCurrent_v2(self, context):
+        context[0] = self.contexts.pop()
+
+    def cuModuleLoadData(self, module, image):
+        self.sources.append(image.decode())
+        name = build.name_for(source := _AS_CPP % image.decode())
+        module[0] = (build.cached(name) or build.build(name, source))._handle
+
+    def cuModuleGetFunction(self, function, module, name):
+        library = ctypes.CDLL(None, handle=module)
+        getattr(library, name.decode())
+        function[0] = ctypes.cast(library.launch, c_void_p).value
+
+    def cuLaunchKernel(
+        self, function, blocks, grid_y, grid_z, threads, y, z, shared, stream, arguments, extra
+    ):
+        if (
+            (grid_y, grid_z, y, z, stream) != (1, 1, 1, 1, STREAM)
+            or extra
+            or not 0 < threads <= 1024
+            or not blocks
+        ):
+            return _INVALID_VALUE
+        self.counts.add(1, 0)
+        CFUNCTYPE(None, c_uint, c_uint, _OUT)(function)(blocks, threads, arguments)
+
+
 @contextmanager
-def stand_in() -> Iterator[Counts]:
-    """Inside, `tensor.to(DEVICE)` works."""
+def stand_in(kernels: bool = True) -> Iterator[Counts]:
+    """Inside, `tensor.to(DEVICE)` works. Without `kernels` it is a GPU that has no CUDA."""
     counts = Counts()
-    memory = patch("torchest.linalg.routes.available_memory", return_value=_MEMORY)
-    with memory, _Functions(), _Operations(counts):
+    counts.driver = driver = Driver(counts)
+    run_backward = torch.autograd._engine_run_backward
+
+    def backward(*arguments, **options):
+        with _Functions():  # torch left it on the way in.
+            return run_backward(*arguments, **options)
+
+    with (
+        patch("torchest.linalg.routes.available_memory", return_value=_MEMORY),
+        patch("torch.cuda.current_stream", return_value=SimpleNamespace(cuda_stream=STREAM)),
+        patch("torch.autograd._engine_run_backward", backward),
+        patch.object(gpu, "has_kernels", lambda device: kernels and device == DEVICE),
+        patch.object(gpu, "machine_code", lambda source, device: source.encode()),
+        patch.object(gpu, "driver", lambda: driver.library),
+        _Functions(),
+        _Operations(counts),
+    ):
         yield counts

@@ -92,6 +92,7 @@ def test_a_first_small_chunk_is_measured(monkeypatch):
 
 def test_ranks_and_sweep_jobs_get_their_own_gpus(monkeypatch):
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
     assert [choose_hardware("auto", "float64", job).device.index for job in range(3)] == [0, 1, 0]
     assert choose_hardware("cuda:1", "float64", job=2).device.index == 1
     monkeypatch.setenv("LOCAL_WORLD_SIZE", "2")

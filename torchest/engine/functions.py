@@ -18,6 +18,26 @@ from torchest.engine.tracing.recording import Recording, record
 from torchest.engine.tracing.translation import Translation, translate
 
 
+def _use_whole_products(restore: ExitStack) -> None:
+    """torch has an older and a newer setting for float32 products, and raises while the two disagree."""
+    backends = torch.backends.cuda.matmul, getattr(torch.backends.mkldnn, "matmul", None)
+    newer: dict[Any, str] = {x: getattr(x, "fp32_precision", "") for x in backends}
+    try:
+        older = torch.get_float32_matmul_precision()
+    except RuntimeError:
+        older = "highest"
+    shortened = [backend for backend, own in newer.items() if own not in ("", "none", "ieee")]
+    for backend in shortened if older == "highest" else filter(newer.get, newer):
+        # "none" follows a wider setting, and reads as that one.
+        backend.fp32_precision = "none"
+        follows = backend.fp32_precision == newer[backend]
+        restore.callback(setattr, backend, "fp32_precision", "none" if follows else newer[backend])
+        backend.fp32_precision = "ieee"
+    if older != "highest":
+        restore.callback(torch.set_float32_matmul_precision, older)
+        torch.set_float32_matmul_precision("highest")
+
+
 @contextmanager
 def differentiation() -> Iterator[None]:
     """Leave `torch.inference_mode`, in which there are no Jacobians, and keep the caller's gradient mode.
@@ -29,10 +49,7 @@ def differentiation() -> Iterator[None]:
         for device in ("cpu", "cuda", "mps", "xpu"):
             if torch.is_autocast_enabled(device):
                 restore.enter_context(torch.autocast(device, enabled=False))
-        for backend in (torch.backends.cuda.matmul, getattr(torch.backends.mkldnn, "matmul", None)):
-            if (precision := getattr(backend, "fp32_precision", "none")) not in ("none", "ieee"):
-                restore.callback(setattr, backend, "fp32_precision", precision)
-                setattr(backend, "fp32_precision", "ieee")  # noqa: B010
+        _use_whole_products(restore)
         with torch.inference_mode(False), torch.set_grad_enabled(wanted):
             yield
 

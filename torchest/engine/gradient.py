@@ -5,6 +5,7 @@ It runs on the same routes as any other, and keeps no tape of the steps.
 
 from contextvars import copy_context
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -14,11 +15,11 @@ from torch.nn.functional import pad
 from torchest.engine.derivative import pull_back
 from torchest.engine.graph import SERIES
 from torchest.engine.matrix import Matrix, symmetric, where, zeros_like
-from torchest.engine.native.loop import kernels
+from torchest.engine.native.loop import NativeLoop, kernels
 from torchest.engine.plan import Plan
 from torchest.engine.program import Job, leaves, map_leaves
 from torchest.engine.protocol import Columns, CovarianceMap, Filter, Largest, MeanMap, Outputs, Sum
-from torchest.engine.routes import choose_route, current, may_be_native, torch_plan
+from torchest.engine.routes import current, may_be_native, native_plan, torch_plan
 from torchest.linalg.timeline import TIME, is_transformed, map_tensors, stretch
 
 
@@ -79,6 +80,8 @@ class WithoutTape(torch.autograd.Function):
         context.set_materialize_grads(False)
         context.save_for_backward(*inputs)
         context.job, context.outputs, context.settings = plan.job, plan.program.outputs, copy_context()
+        # On a GPU, what made the forward pass a scan holds for the backward pass too.
+        context.natively = plan.job.like.is_cpu or isinstance(plan.loops[0], NativeLoop)
         kinds = {name: output.kind for name, output in plan.program.outputs.items()}
         # A derivative can reach its steady state later than its covariance, so every step is written out.
         found = {
@@ -102,9 +105,8 @@ class WithoutTape(torch.autograd.Function):
             job = replace(
                 context.job, at=map_tensors(lambda _: next(inputs), context.job.at), wanted=tuple(weights)
             )
-        method = (
-            _by_tape if torch.is_grad_enabled() or job.goes_backwards or is_transformed() else _by_adjoint
-        )
+        has_tape = torch.is_grad_enabled() or job.goes_backwards or is_transformed()
+        method: Any = _by_tape if has_tape else partial(_by_adjoint, natively=context.natively)
         found = context.settings.copy().run(method, job, weights, [i for i, own in enumerate(needed) if own])
         return None, *(found.pop(0) if own else None for own in needed)
 
@@ -120,13 +122,13 @@ def _by_tape(job: Job, weights: dict[str, Tensor], places: list[int]) -> list:
     return list(torch.autograd.grad(values, points, adjoints, create_graph=second_order, allow_unused=True))
 
 
-def _by_adjoint(job: Job, weights: dict[str, Tensor], places: list[int]) -> list:
+def _by_adjoint(job: Job, weights: dict[str, Tensor], places: list[int], natively: bool) -> list:
     program, is_first = job.program(False), job.like.new_tensor([1, 0]).view(1, 1, 2, 1)
     by_series = [program.graph.nodes[x.node].shape[1] == SERIES for x in program.outputs.values()]
     given = tuple(Columns(x) if own else x for x, own in zip(weights.values(), by_series, strict=True))
     at = AdjointInputs(job.at, given, is_first)
     # A native loop cannot sum over a group's series. They become groups, or the columns of plain matrices.
-    natively = may_be_native(job) and kernels(job.like.dtype, False) is not None
+    natively &= may_be_native(job) and not (job.like.is_cpu and kernels(job.like.dtype, False) is None)
     as_groups = natively and job.groups == 1 and job.series > 2 * job.largest
     if as_groups:
         at = at._replace(weights=tuple(x if isinstance(x, Columns) else x / job.series for x in given))
@@ -136,10 +138,10 @@ def _by_adjoint(job: Job, weights: dict[str, Tensor], places: list[int]) -> list
         )
     adjoint = Adjoint(job.filter, job.wanted, tuple(x.shape[TIME] == 1 for x in job.inputs), not natively)
     own = Job(adjoint, at, job.steps, tuple(map(str, places)))
-    found, gradients = (
-        (choose_route(own) if natively else torch_plan(own, current().route, current().taken)).run(),
-        [],
-    )
+    plan = native_plan(own) if natively else torch_plan(own, current().route, current().taken)
+    if plan is None:
+        return _by_adjoint(job, weights, places, natively=False)
+    found, gradients = plan.run(), []
     for place in places:
         gradient, is_columns = (
             found[str(place)],

@@ -25,6 +25,13 @@ def read(*numbers: Tensor) -> list[float]:
     return torch.stack(numbers).tolist()
 
 
+def on_host(*tensors: Tensor) -> list[Tensor]:
+    """Copies on the CPU, made with one wait for the device. They keep nothing of the tensors alive."""
+    away = [tensor.detach().flatten() for tensor in tensors if not tensor.is_cpu]
+    parts = iter(torch.cat(away).cpu().split([len(part) for part in away]) if away else ())
+    return [x.detach().clone() if x.is_cpu else next(parts).view(x.shape).to(x.dtype) for x in tensors]
+
+
 def eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
     """`torch.linalg.eigh`, for a batch of any size."""
     if (parts := _parts(matrices)) is None:

@@ -41,7 +41,9 @@ def choose_hardware(device: Any, dtype: Any, job: int = 0) -> Hardware:
     """Each rank gets its own GPU, and the jobs of a sweep take the GPUs in turn, by their number `job`."""
     if not isinstance(dtype, str) or dtype not in _DTYPES:
         raise InputError(f"dtype must be float64 or float32, got {dtype!r}.")
-    gpus = [f"cuda:{index}" for index in range(torch.cuda.device_count())]
+    # A GPU is counted even if its driver is too old for this build of torch.
+    counted = 0 if device == "cpu" else torch.cuda.device_count()
+    gpus = [f"cuda:{index}" for index in range(counted)] if counted and torch.cuda.is_available() else []
     present = [
         "cpu",
         *(["cuda"] if gpus else []),
@@ -51,7 +53,10 @@ def choose_hardware(device: Any, dtype: Any, job: int = 0) -> Hardware:
     if device == "auto":
         device = "cuda" if gpus else "cpu"
     if device not in present:
-        raise InputError(f"device: {device!r} is not available. This machine has: {', '.join(present)}.")
+        cause = " It has a GPU that torch cannot start. Check its driver." if counted and not gpus else ""
+        raise InputError(
+            f"device: {device!r} is not available. This machine has: {', '.join(present)}.{cause}"
+        )
     if str(device).startswith("cuda") and (ranks := int(os.environ.get("LOCAL_WORLD_SIZE", "1"))) > 1:
         if device != "cuda":
             raise InputError(
@@ -66,13 +71,6 @@ def choose_hardware(device: Any, dtype: Any, job: int = 0) -> Hardware:
     if device == "mps" and dtype == "float64":
         raise InputError("dtype: device=mps has no float64. Add dtype=float32.")
     return Hardware(torch.device(device), _DTYPES[dtype])
-
-
-def on_host(*tensors: Tensor) -> list[Tensor]:
-    """Copies on the CPU, made with one wait for the device. They keep nothing of the tensors alive."""
-    away = [tensor.detach().flatten() for tensor in tensors if not tensor.is_cpu]
-    parts = iter(torch.cat(away).cpu().split([len(part) for part in away]) if away else ())
-    return [x.detach().clone() if x.is_cpu else next(parts).view(x.shape).to(x.dtype) for x in tensors]
 
 
 def to_numpy(tensor: Tensor) -> np.ndarray:

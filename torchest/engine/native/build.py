@@ -52,12 +52,27 @@ def name_for(description: object) -> str:
     return hashlib.sha256(repr((description, processor())).encode() + _generator()).hexdigest()[:32] + ".so"
 
 
-def cached(name: str) -> ctypes.CDLL | None:
-    """A file ends with the checksum of the rest, since loading a truncated one would end the process."""
+def read_whole(name: str) -> bytes | None:
+    """A file of the cache ends with the checksum of the rest, since loading a part would end the process."""
     try:
-        content = (path := cache_folder() / name).read_bytes()
-        return ctypes.CDLL(str(path)) if hashlib.sha256(content[:-32]).digest() == content[-32:] else None
+        content = (cache_folder() / name).read_bytes()
     except (OSError, RuntimeError):
+        return None
+    return content[:-32] if hashlib.sha256(content[:-32]).digest() == content[-32:] else None
+
+
+def write_whole(path: Path, content: bytes) -> None:
+    """The file appears whole or not at all, so several processes can build the same loop at once."""
+    path.parent.mkdir(parents=True, exist_ok=True, mode=0o700)
+    with tempfile.TemporaryDirectory(dir=path.parent) as scratch:
+        (draft := Path(scratch) / path.name).write_bytes(content + hashlib.sha256(content).digest())
+        draft.replace(path)
+
+
+def cached(name: str) -> ctypes.CDLL | None:
+    try:
+        return None if read_whole(name) is None else ctypes.CDLL(str(cache_folder() / name))
+    except OSError:
         return None
 
 
@@ -74,7 +89,6 @@ def build(name: str, source: str) -> ctypes.CDLL:
 
 
 def _compile(source: str, path: Path) -> ctypes.CDLL:
-    """The file appears whole or not at all, so several processes can build the same loop at once."""
     named = [shlex.split(os.environ["CXX"])] if os.environ.get("CXX") else [["g++"], ["clang++"], ["c++"]]
     if (command := next((command for command in named if shutil.which(command[0])), None)) is None:
         raise BuildError("there is no C++ compiler (install g++ or clang++, or name one in CXX)")
@@ -95,7 +109,6 @@ def _compile(source: str, path: Path) -> ctypes.CDLL:
             except subprocess.TimeoutExpired:
                 raise BuildError(f"{command[0]} did not finish in {_MOST_SECONDS} s") from None
             if finished.returncode == 0 and draft.exists():
-                draft.write_bytes((content := draft.read_bytes()) + hashlib.sha256(content).digest())
-                draft.replace(path)
+                write_whole(path, draft.read_bytes())
                 return ctypes.CDLL(str(path))
     raise BuildError(f"{command[0]} failed: {' '.join(finished.stderr.split())[:200]}")

@@ -57,7 +57,7 @@ class Code:
     """A loop, and the entries of scratch memory that it needs for each lane: `working + steps * saved`."""
 
     route: str
-    run: Callable[..., int]
+    run: Callable[..., Any]
     working: int
     saved: int
     instructions: array | None = None
@@ -126,6 +126,27 @@ def _work(stage: Stage) -> int:
     return stage.memo["work"]
 
 
+def variant_of(
+    stage: Stage, known: dict[int, Tensor], dtype: torch.dtype, lanes: int = 1, columns: int = 1
+) -> Variant:
+    nodes = [*stage.given, *(carry.node for carry in stage.carries)]
+    values = [known.get(node) if stage.graph.nodes[node].shape[1] > 1 else None for node in nodes]
+    # A stage that stops at its steady state goes on from carries that have lost their first pattern.
+    patterned = (
+        0 if _work(stage) > _MOST_DENSE else len(stage.given) if stage.has_steady_state else len(nodes)
+    )
+    return Variant(
+        dtype,
+        lanes,
+        tuple(node in known and known[node].dtype is torch.bool for node in nodes),
+        tuple(x is not None and x.shape[TIME] == 1 for x in values),
+        tuple(
+            pattern_of(x) if x is not None and place < patterned else None for place, x in enumerate(values)
+        ),
+        columns,
+    )
+
+
 class NativeLoop:
     """`known` has the values of the inputs and first carries, whose patterns the code may rely on."""
 
@@ -148,23 +169,7 @@ class NativeLoop:
             and all(self._by_series(x.node) for x in stage.carries)
         ):
             self.lanes, self.columns = 1, min(self.series // width * width, MOST_COLUMNS)
-        nodes = [*stage.given, *(carry.node for carry in stage.carries)]
-        values = [known.get(node) if graph.nodes[node].shape[1] > 1 else None for node in nodes]
-        # A stage that stops at its steady state goes on from carries that have lost their first pattern.
-        patterned = (
-            0 if _work(stage) > _MOST_DENSE else len(stage.given) if stage.has_steady_state else len(nodes)
-        )
-        variant = Variant(
-            like.dtype,
-            self.lanes,
-            tuple(node in known and known[node].dtype is torch.bool for node in nodes),
-            tuple(x is not None and x.shape[TIME] == 1 for x in values),
-            tuple(
-                pattern_of(x) if x is not None and place < patterned else None
-                for place, x in enumerate(values)
-            ),
-            self.columns,
-        )
+        variant = variant_of(stage, known, like.dtype, self.lanes, self.columns)
         if variant not in stage.memo:
             stage.memo[variant] = _Loops(stage, variant)
         self._loops = stage.memo[variant]
@@ -175,6 +180,13 @@ class NativeLoop:
         return self.code.route
 
     def __call__(self, given: list[Tensor], state: list[Tensor], steps: int) -> Pass:
+        results, operands, series, groups = self.operands(given, state, steps)
+        plan, _scratch = self.plan(operands, steps, series, groups)
+        self.code.run(plan.buffer_info()[0], None, None, None, None)
+        return results
+
+    def operands(self, given: list[Tensor], state: list[Tensor], steps: int) -> tuple[Pass, list, int, int]:
+        """Room for the results, each operand `described`, and the numbers of series and groups."""
         stage, stops = self.stage, self.stage.has_steady_state
         carries, inputs = [carry.node for carry in stage.carries], [*given, *state]
         nodes = [*stage.given, *carries, *(node for _, node in stage.outputs), *carries]
@@ -191,9 +203,7 @@ class NativeLoop:
             self.described(node, x, 0, x.data_ptr())
             for node, x in zip(nodes, [*given, *state, *outputs, *lasts], strict=False)
         ]
-        plan, _scratch = self.plan(operands, steps, series, groups)
-        self.code.run(plan.buffer_info()[0], None, None, None, None)
-        return Pass(outputs, lasts)
+        return Pass(outputs, lasts), operands, series, groups
 
     def _by_series(self, node: int) -> bool:
         return self.stage.graph.nodes[node].shape[1] == SERIES

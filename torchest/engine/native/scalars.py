@@ -15,13 +15,13 @@ from torchest.engine.stages import Stage
 Pattern = tuple[int, ...] | None
 _IS_ZERO, _IS_ONE = -1, -2
 # Reading a longer sequence for its pattern would take a large share of the time that the pattern saves.
-_MOST_READ = 1 << 18
+MOST_READ = 1 << 18
 
 
 def pattern_of(values: Tensor) -> Pattern:
     """What holds at every step of every group. Vectors are data, whose zeros are chance, and have none."""
     rows, cols, steps, groups = values.shape
-    if cols == 1 or rows * cols * steps * groups > _MOST_READ:
+    if cols == 1 or rows * cols * steps * groups > MOST_READ:
         return None
     array = values.detach().numpy()
     return _pattern_of_one(array.tobytes(), array.dtype, rows) if steps == groups == 1 else _pattern(array)

@@ -6,6 +6,7 @@ A value of type V holds one entry for each of W series, and is computed with SIM
 import ctypes
 from collections.abc import Collection, Sequence
 from functools import cache
+from typing import NamedTuple
 
 import torch
 
@@ -21,8 +22,8 @@ _FORMS = {
     "neg": "-{}",
     "stop": "{}",
     "abs": "{0} <= 0 ? 0 - {0} : {0}",
-    "rsqrt": "1 / of_sqrt({})",
-    "round": "of_rint({})",
+    "rsqrt": "1 / {sqrt}({})",
+    "round": "{rint}({})",
     "maximum": "(({0} > {1}) | ({0} != {0})) ? {0} : {1}",
     "minimum": "(({0} < {1}) | ({0} != {0})) ? {0} : {1}",
     "where": "{} ? {} : {}",
@@ -114,25 +115,36 @@ def vector_width(dtype: torch.dtype) -> int:
     return (64 if "avx512f" in processor() else 32) // dtype.itemsize
 
 
-def expression(operation: str, arguments: Sequence[str], masks: Collection[int] = ()) -> str:
-    """In C.
+class Dialect(NamedTuple):
+    """How a kind of C writes a `number`, `infinity`, a library `function`, and a `mask` as a number."""
 
-    The arguments at the places `masks` are the results of comparisons, and the others are numbers.
-    """
-    tested = len(arguments) if operation in ("and", "or", "not") else operation == "where"
-    values = [
-        (x if place in masks else f"({x} != 0)") if place < tested else as_number(x, place in masks)
-        for place, x in enumerate(arguments)
-    ]
-    return (
-        _FORMS[operation].format(*values)
-        if operation in _FORMS
-        else f"of_{operation}({', '.join(values[: 1 + (operation in _BINARY)])})"
-    )
+    number: str = "(REAL){} - zero"
+    infinity: str = "__builtin_inf()"
+    function: str = "of_{}"
+    mask: str = "(({}) ? zero + 1 : zero)"
+
+    def literal(self, text: str) -> str:
+        special = {"inf": self.infinity, "-inf": f"-{self.infinity}", "nan": f"({self.infinity} * 0)"}
+        return self.number.format(special.get(text, text))
+
+    def as_number(self, value: str, is_mask: bool) -> str:
+        return self.mask.format(value) if is_mask else value
+
+    def expression(self, operation: str, arguments: Sequence[str], masks: Collection[int] = ()) -> str:
+        """The arguments at the places `masks` are the results of comparisons, and the others are numbers."""
+        tested = len(arguments) if operation in ("and", "or", "not") else operation == "where"
+        values = [
+            (x if place in masks else f"({x} != 0)") if place < tested else self.as_number(x, place in masks)
+            for place, x in enumerate(arguments)
+        ]
+        named = self.function.format
+        if operation in _FORMS:
+            return _FORMS[operation].format(*values, sqrt=named("sqrt"), rint=named("rint"))
+        return f"{named(operation)}({', '.join(values[: 1 + (operation in _BINARY)])})"
 
 
-def as_number(value: str, is_mask: bool) -> str:
-    return f"(({value}) ? zero + 1 : zero)" if is_mask else value
+# That of the loops for a CPU.
+expression, as_number = Dialect().expression, Dialect().as_number
 
 
 @cache

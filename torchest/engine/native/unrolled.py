@@ -7,7 +7,7 @@ import torch
 
 from torchest.engine.graph import TESTS
 from torchest.engine.native.scalars import Pattern, unroll
-from torchest.engine.native.source import as_number, expression, prelude
+from torchest.engine.native.source import Dialect, prelude
 from torchest.engine.native.sweeps import Sweep
 from torchest.engine.stages import Stage
 
@@ -27,6 +27,10 @@ class Variant(NamedTuple):
 
 
 class Unrolled:
+    """A subclass for another kind of C has its own `dialect`, `head`, `_load` and `_store`."""
+
+    dialect = Dialect()
+
     def __init__(self, stage: Stage, sweeps: Sequence[Sweep], variant: Variant) -> None:
         self.stage, self.sweeps, self.variant = stage, sweeps, variant
         self.graph, self.entries = unroll(stage, sweeps, variant.patterns)
@@ -38,42 +42,44 @@ class Unrolled:
         return [node for matrix in matrices for node in self.entries[matrix].flat]
 
     def number(self, node: int) -> str:
-        return as_number(f"v{node}", self.graph.nodes[node].operation in TESTS)
+        return self.dialect.as_number(f"v{node}", self.graph.nodes[node].operation in TESTS)
 
     def statement(self, node: int) -> str:
         """An entry of the matrix node m is read from the array `m`."""
         operation, arguments, option, _ = self.graph.nodes[node]
         if operation == "number":
-            value = f"(REAL){option.replace('inf', '__builtin_inf()').replace('nan', '(0.0 / 0.0)')} - zero"
+            value = self.dialect.literal(option)
         elif operation == "entry":
             value = f"m{option[0]}[{option[1]}]"
         else:
             masks = [place for place, x in enumerate(arguments) if self.graph.nodes[x].operation in TESTS]
-            value = expression(operation, [f"v{x}" for x in arguments], masks)
+            value = self.dialect.expression(operation, [f"v{x}" for x in arguments], masks)
         return f"const auto v{node} = {value};"
 
-    def source(self) -> str:
+    def head(self) -> str:
+        """All up to the first statement of the function that computes a block of series."""
         lines = [prelude(self.variant.dtype, self.variant.lanes, {x.operation for x in self.graph.nodes})]
         lines += [f'extern "C" int scratch_per_step() {{ return {len(self.saved)}; }}']
-        lines += [
-            "static void block(const Plan& plan, const Place* p, V* scratch) {",
-            "const I steps = plan.steps;",
-        ]
+        lines += ["static void block(const Plan& plan, const Place* p, V* scratch) {"]
+        return "\n".join([*lines, "const I steps = plan.steps;"])
+
+    def source(self) -> str:
+        lines = [self.head()]
         arrays = [*self.stage.given, *(x.node for sweep in self.sweeps for x in sweep.variables)]
         lines += [f"V m{node}[{self.entries[node].size}] = {{}};" for node in arrays]
         for sweep, needed in zip(self.sweeps, self.needed, strict=True):
             lines += ["{", *self._sweep(sweep, needed), "}"]
         return "\n".join([*lines, "}"])
 
+    def places(self, node: int) -> list[int]:
+        """Those of a matrix's entries that its pattern does not give."""
+        entries = map(self.graph.nodes.__getitem__, self.entries[node].flat)
+        return sorted({x.option[1] for x in entries if x.operation == "entry"})
+
     def _load(self, node: int, operand: int, step: str) -> str:
         """Through a copy, so that the compiler may keep the array in registers."""
         (rows, cols), kind = self.entries[node].shape, "bool" if self.variant.is_mask[operand] else "REAL"
-        places = {
-            x.option[1]
-            for x in map(self.graph.nodes.__getitem__, self.entries[node].flat)
-            if x.operation == "entry"
-        }
-        copies = " ".join(f"m{node}[{place}] = in[{place}];" for place in sorted(places))
+        copies = " ".join(f"m{node}[{place}] = in[{place}];" for place in self.places(node))
         load = f"load<W, {kind}>((REAL*)in, p[{operand}], {step}, {rows}, {cols});"
         return f"{{ V in[{rows * cols}]; {load} {copies} }}"
 

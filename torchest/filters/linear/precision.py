@@ -208,7 +208,7 @@ def coarsest_data(dtype: torch.dtype) -> float:
 
 def warn_of_coarse_data(size: Tensor, dtype: torch.dtype) -> None:
     """`size` is a measurement's square over its innovation's variance, which the dtype must resolve."""
-    if ((size > coarsest_data(dtype)) & size.isfinite()).any():
+    if ((size > coarsest_data(dtype)) & (size < math.inf)).any():
         warn(
             "The measurements are so large beside their noise that rounding has spoilt the estimates. "
             + ("Pass the data as float64, or subtract" if dtype == torch.float32 else "Subtract")

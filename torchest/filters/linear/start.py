@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchest.linalg.routes import on_host
 from torchest.linalg.small import add_product, diagonal, identity, product, square_root, transpose
 from torchest.linalg.timeline import TIME
 
@@ -37,6 +38,9 @@ def resolution(A: Tensor, C: Tensor, GQG: Tensor, R: Tensor) -> Tensor:
     """
     A, reach = (x.detach().abs().amax(TIME, keepdim=True) for x in (A, C))
     process, noise = (diagonal(x.detach()).amin(TIME, keepdim=True) for x in (GQG, R))
+    device = A.device
+    if not A.is_cpu:  # The rest is dozens of calls on a few numbers, and several reads.
+        A, reach, process, noise = on_host(A, reach, process, noise)
     noise = noise + product(reach.square(), process)
     first_reach = reach
     for _ in range(len(A) - 1):
@@ -48,7 +52,7 @@ def resolution(A: Tensor, C: Tensor, GQG: Tensor, R: Tensor) -> Tensor:
     finest = transpose((torch.where(noise > 0, noise.sqrt(), math.inf) / first_reach).amin(0, keepdim=True))
     seen = transpose(first_reach.amax(0, keepdim=True)) > 0
     # A state that only noise-free sensors and dynamics touch has no scale, and any will do.
-    return finest.square().nan_to_num(1.0, 1.0) * seen
+    return (finest.square().nan_to_num(1.0, 1.0) * seen).to(device)
 
 
 def split_start(known: Tensor, unknown: Tensor | None, scale: Tensor) -> Start:

@@ -1,5 +1,6 @@
 """Checks measurements and inputs against a model."""
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -100,7 +101,7 @@ def read_inputs(u: ArrayLike, inputs: int | None, steps: int, span: str = "steps
 
 def split_gaps(y: Tensor) -> tuple[Tensor, Tensor | None, Tensor | None]:
     """y with zero for gaps and infinities, where it was observed, and which series hold an infinity."""
-    if y.detach().sum().isfinite():
+    if math.isfinite(y.detach().sum()):
         return y, None, None
     infinite, gaps = y.isinf(), y.isnan()
     corrupt = infinite.flatten(-2).any(-1) if infinite.any() else None

@@ -9,13 +9,13 @@ from torch import Tensor
 
 import torchest as te
 from torchest.errors import InputError
+from torchest.linalg.routes import on_host
 from torchest.models.base import Model
 from torchest.runner.algorithms.entries import Entry, choices, free_entries
 from torchest.runner.algorithms.extras import diagnosed, for_data_file
 from torchest.runner.algorithms.interface import Adapter, Outcome, Parameter, Problem, adapter
 from torchest.runner.algorithms.smoothers import smoothed
 from torchest.runner.config.keys import number
-from torchest.runner.hardware import on_host
 from torchest.runner.scenario.system import System
 
 # Intervals cost about five fits for each unknown. Past this many unknowns times measurements, they are

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from torchest.display.text import Z95
+from torchest.linalg.routes import on_host
 from torchest.linalg.small import precise
 from torchest.runner.algorithms.interface import Outcome, Problem, Trajectory
-from torchest.runner.hardware import on_host
 from torchest.runner.montecarlo.consistency import normalized_square, unexpanded
 from torchest.runner.montecarlo.tally import FAILED, Key, Tally
 
