@@ -17,6 +17,9 @@ device: auto # auto, cpu, cuda, cuda:1, mps
 dtype: float64 # or float32
 compile: auto # native loops where they repay their build; true builds at once, and false never
 
+report:
+  formats: [] # pdf or svg for vector figures, and tex for LaTeX tables
+
 data:
   path: null # a file or glob to use instead of simulating
   y: null # its measurement columns

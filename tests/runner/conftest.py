@@ -57,7 +57,8 @@ def command(tmp_path, monkeypatch, capsys):
         with monkeypatch.context() as patch:
             if not draw:
                 patch.setattr("torchest.runner.report.figures.save_figures", lambda *_: [])
-                patch.setattr("torchest.runner.report.figures.sweep.save_sweep", lambda *_: False)
+                patch.setattr("torchest.runner.report.figures.sweep.save_sweep", lambda *_: [])
+                patch.setattr("torchest.runner.report.tensorboard.write_sweep", lambda *_: None)
                 patch.setattr("torchest.runner.report.tensorboard.write_events", lambda *_: None)
             found = run_command([*arguments, f"{key}={folder}"])
         finished = Run(folder, found, *capsys.readouterr())

@@ -4,6 +4,7 @@ from itertools import pairwise
 
 import pytest
 
+from torchest.runner import load
 from torchest.runner.config.catalog import Catalog
 
 ENTRIES = ("Q11", "Q22", "R11", "R22")
@@ -118,6 +119,15 @@ def test_noise_estimators(command):
     }
     assert ratios.pop("als") > 100
     assert max(ratios.values()) < 2
+
+
+def test_random_systems(command):
+    sweep = command("experiment=random_systems", "runs=30", "hydra.sweeper.params.steps=1000", sweep=True)
+    ratios = load(sweep.folder).table.set_index("label")["Q11.rmse_over_bound"]
+    # The RMSE of 30 Gaussian errors has a relative standard error of 0.13.
+    assert (abs(ratios[["estimate_noise", "Maximum likelihood"]] - 1) < 0.4).all()
+    assert ratios["ALS"] > 1.2 * ratios["Maximum likelihood"]
+    assert "Cramér-Rao bound" in (sweep.folder / "sweep.tex").read_text("utf-8")
 
 
 def test_faults(command):

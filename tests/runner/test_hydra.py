@@ -154,7 +154,10 @@ def test_an_interrupted_sweep_resumes(command, monkeypatch):
     resumed = command(*study, "seed=0,1,2", "resume=true", folder="sweep")
     assert done == [(0, 0), (0, 1), (1, 0), (1, 1), (1, 1), (2, 0), (2, 1)]
     assert table(resumed)["seed"].tolist() == [0, 1, 2]
-    assert "seed was 0, and is now 7" in command(*study, "seed=7", "resume=true", folder="sweep", code=2).err
+    reordered = command(*study, "seed=7,2,0", "resume=true", folder="sweep")
+    assert done[7:] == [(7, 0), (7, 1)]
+    assert table(reordered)["job"].tolist() == ["0_1", "2", "0"]
+    assert "earlier jobs with other settings: 1." in reordered.out
     repeated = command(f"experiment={resumed.folder / '2/config.yaml'}")
     assert repeated.result == Run(resumed.folder / "2").result
 

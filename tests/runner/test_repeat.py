@@ -38,7 +38,7 @@ def same_study(command, monkeypatch):
 
 @pytest.mark.parametrize("name", sorted(set(Catalog().names("experiment")) - {"nile"}))
 def test_every_experiment(same_study, name):
-    same_study(f"experiment={name}")
+    same_study("--run", f"experiment={name}")
 
 
 def test_a_shipped_sample_goes_by_its_name(command):

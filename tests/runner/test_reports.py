@@ -38,7 +38,7 @@ def test_schemes_overlay_with_the_truth(command):
     assert figures(run) == {"state", "state_rmse", "consistency"}
     board = run.folder / "tensorboard"
     images = sorted(events(board).Tags()["images"])
-    assert images[0] == "1 Summary/1 RMSE of position"
+    assert images[0] == "1 Summary/1 RMSE"
     assert images[-3:] == ["6 Figures/1 state", "6 Figures/2 state_rmse", "6 Figures/3 consistency"]
     one, three, truth = (events(board / name) for name in ("one_sensor", "three_sensors", "(truth)"))
     assert one.Tags()["scalars"] == three.Tags()["scalars"]

@@ -66,7 +66,7 @@ def _candidates(word: str, before: list[str], catalog: Catalog) -> list[str]:
         return [f"{key}={earlier}{comma}{choice}" for choice in choices]
     section, dot, _ = key.partition(".")
     if not dot:
-        sections = (*keys.GROUPS[:-1], "data", "hydra", "scenarios", "schemes")
+        sections = (*keys.GROUPS[:-1], "data", "report", "hydra", "scenarios", "schemes")
         plain = [
             name for name in (*keys.TOP_LEVEL, "experiment") if name in keys.GROUPS or name not in sections
         ]
@@ -83,4 +83,6 @@ def _keys_of(section: str, before: list[str], catalog: Catalog) -> list[str]:
         typed = [word.partition("=")[2] for word in before if word.startswith("algorithm=")]
         names = [catalog.choose(section, name, section) for name in typed] or catalog.names(section)
         return list({key for name in names for key in catalog.load(section, name)} - {"_target_"})
-    return ["run.dir", "sweep.dir"] if section == "hydra" else list(keys.SECTIONS.get(section, ()))
+    return list(
+        ({"hydra": ("run.dir", "sweep.dir"), "report": ("formats",)} | keys.SECTIONS).get(section, ())
+    )

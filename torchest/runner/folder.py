@@ -1,12 +1,15 @@
 """A run's folder: never shared with another run, and every file in it whole or absent."""
 
+import json
 import os
 import re
 import shlex
+import shutil
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -22,17 +25,17 @@ _OUTPUTS = (
 )
 _TEMPORARY = re.compile(r"\.(.+\.)?[0-9a-f]{32}\.\w+")
 # These say how a study is computed, and not what it finds. Its checkpoints compare the kind of device.
-_MEANS = ("resume", "chunk", "compile", "device")
+_MEANS = ("resume", "chunk", "compile", "device", "report")
 
 
 @dataclass(frozen=True)
 class Placement:
-    """Where Hydra put a job. `number` sets it apart from jobs that run at the same time."""
+    """Where Hydra put a job, and its sweep. `number` sets it apart from jobs that run at the same time."""
 
     folder: Path
-    in_sweep: bool = False
     number: int = 0
     chdir: bool = False
+    sweep: Path | None = None
 
 
 def quoted(argument: str, windows: bool = os.name == "nt") -> str:
@@ -127,27 +130,44 @@ class RunFolder:
             raise InputError(
                 f"resume: {self} holds no interrupted study. Give its folder as hydra.run.dir=FOLDER."
             )
-        # Checkpoints hold the settings that they depend on, and check them.
-        if not (self / "chunks" / "study.json").exists():
+        # Checkpoints hold the settings that they depend on, and check them. Without those they are useless.
+        try:
+            json.loads((self / "chunks" / "study.json").read_bytes())
+        except (FileNotFoundError, ValueError):
             if not (self / "config.yaml").is_file() or not (self / "config.yaml").stat().st_size:
                 write_text(self / "config.yaml", MARK + as_yaml(_saved(plan)))  # killed while claiming
-            self.require_same(plan)
+            if changes := self.differences(plan):
+                raise InputError(
+                    f"resume: the run in {self} had other settings ({'; '.join(changes[:3])}). "
+                    "Repeat its command, or start anew in another folder."
+                ) from None
+            shutil.rmtree(self / "chunks", ignore_errors=True)
         for path in self.path.rglob(".*"):
             if _TEMPORARY.fullmatch(path.name):
                 path.unlink()
 
-    def require_same(self, plan: Plan) -> None:
+    def differences(self, plan: Plan) -> list[str]:
         before, now = read_saved(self / "config.yaml"), _saved(plan)
         # An earlier release did not have the options that have come since.
         now["algorithm"] = {
             key: v for key, v in now["algorithm"].items() if key in before["algorithm"] or key in _typed(plan)
         }
         before, now = ({key: v for key, v in each.items() if key not in _MEANS} for each in (before, now))
-        if changes := differences(before, now):
-            raise InputError(
-                f"resume: the run in {self} had other settings ({'; '.join(changes[:3])}). "
-                "Repeat its command, or start anew in another folder."
-            )
+        return differences(before, now)
+
+
+def resumed_job(place: Placement, plan: Plan) -> Path:
+    """The folder of the sweep's job with this plan's settings, whatever its number, or else a free one."""
+    assert place.sweep is not None
+    for config in (place.folder / "config.yaml", *sorted(place.sweep.rglob("config.yaml"))):
+        with suppress(InputError):  # no config, or one that another job is just writing
+            if not RunFolder(config.parent).differences(plan):
+                return config.parent
+    # No other job tries these names, so jobs that run at the same time cannot choose the same one.
+    names = (place.folder.with_name(f"{place.folder.name}_{n}") if n else place.folder for n in count())
+    return next(
+        path for path in names if not (own := path / "config.yaml").exists() or not own.stat().st_size
+    )
 
 
 def _typed(plan: Plan) -> set[str]:

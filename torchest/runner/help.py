@@ -24,12 +24,14 @@ A function (model, y, u=None) of your own is an algorithm too: algorithm=module.
 
 Keys
   model.KEY=      A B C D G E f h Q R S x0 P0 ...: the system
+  model.sample=   module.function that draws a system for each run
   noise.KEY=      Q R S x0 P0 missing ...: the truth used to simulate, if not the model's
-  prior.KEY=      Q R S x0 P0 ...: what the estimator is told, if not the truth
+  prior.KEY=      any key of the model: what the estimator is told, if not the truth
   algorithm.KEY=  the algorithm's options, such as lags
   data.path=      a file to use instead of simulating; data.y, data.u, data.time name columns
   runs= steps=    the size of the Monte Carlo study; seed= picks its runs
   device=         auto, cpu, cuda, cuda:1 or mps; dtype= float64 or float32; compile= true or false
+  report.formats= [pdf,tex] adds vector figures and LaTeX tables
   hydra.run.dir=  the results folder; add resume=true to finish an interrupted study in it
 
 Options

@@ -2,7 +2,8 @@
 
 from collections.abc import Iterator
 from contextlib import ExitStack, chdir, contextmanager, suppress
-from dataclasses import fields
+from dataclasses import fields, replace
+from pathlib import Path
 
 import torchest as te
 from torchest import __version__
@@ -13,7 +14,7 @@ from torchest.runner.config import keys
 from torchest.runner.config.catalog import Catalog
 from torchest.runner.config.effects import check_effects, partly_applied
 from torchest.runner.config.plan import Plan
-from torchest.runner.folder import Placement, RunFolder, quoted
+from torchest.runner.folder import Placement, RunFolder, quoted, resumed_job
 from torchest.runner.hardware import Hardware, choose_hardware
 from torchest.runner.load import load
 from torchest.runner.montecarlo.checkpoints import Checkpoints
@@ -28,37 +29,39 @@ from torchest.runner.report.terminal import Terminal
 NO_RESULT = 1
 
 
-def run_job(plan: Plan, catalog: Catalog, place: Placement) -> int:
-    """Run the plan and write its results into the job's folder. Returns the exit code."""
+def run_job(plan: Plan, catalog: Catalog, place: Placement) -> tuple[int, Path]:
+    """Run the plan and write its results. Returns the exit code, and the folder that has them."""
     keys.check_keys(plan.config["data"], [field.name for field in fields(DataConfig)], "data.")
     ranks = Ranks()
     hardware = choose_hardware(plan.config["device"], plan.config["dtype"], place.number)
     if ranks.count > 1 and not plan.simulated:
         raise InputError("data.path: ranks share simulated runs only. Run a data file without torchrun.")
     ranks.connect()
-    if place.in_sweep and plan.config["resume"]:
-        code = ranks.leader(lambda: _code_if_finished(plan, RunFolder(place.folder)))
-        if code is not None:
-            return code
+    resumes_sweep, made = place.sweep is not None and plan.config["resume"], place.folder
+    place = replace(place, folder=ranks.leader(lambda: resumed_job(place, plan) if resumes_sweep else made))
+    if place.folder != made and not place.chdir:
+        with suppress(OSError):
+            made.rmdir()
+    if resumes_sweep and (code := ranks.leader(lambda: _code_if_finished(place.folder))) is not None:
+        return code, place.folder
     if plan.simulated:
         results = _run_simulated(plan, catalog, hardware, ranks, place)
     else:
         results = _run_recorded(plan, catalog, hardware, place)
-    return NO_RESULT if any(result.failed.all() for result in results) else 0
+    return NO_RESULT if any(result.failed.all() for result in results) else 0, place.folder
 
 
-def _code_if_finished(plan: Plan, folder: RunFolder) -> int | None:
-    if not folder.is_finished:
+def _code_if_finished(path: Path) -> int | None:
+    if not RunFolder(path).is_finished:
         return None
-    folder.require_same(plan)
-    Terminal().say(f"{folder} has finished.")
-    results = load(folder.path).summary["results"].values()
+    Terminal().say(f"{RunFolder(path)} has finished.")
+    results = load(path).summary["results"].values()
     return NO_RESULT if any(result["failed"] == result["runs"] for result in results) else 0
 
 
 def _take(folder: RunFolder, plan: Plan, place: Placement) -> bool:
     """True if the folder is new. A resumed sweep also has jobs that never began."""
-    if plan.config["resume"] and (folder.is_unfinished or not place.in_sweep):
+    if plan.config["resume"] and (folder.is_unfinished or place.sweep is None):
         folder.reopen(plan)
         return False
     folder.claim(plan)
@@ -76,10 +79,7 @@ def _run_simulated(
         plan.read.add("burn_in")
     _check(plan, methods, hardware, terminal)
 
-    folder = RunFolder(ranks.leader(lambda: place.folder))
-    if place.folder != folder.path and not place.chdir:
-        with suppress(OSError):
-            place.folder.rmdir()
+    folder = RunFolder(place.folder)
     checkpoints = Checkpoints(folder.path)
 
     def begin() -> None:
@@ -101,7 +101,7 @@ def _run_simulated(
             if study.halvings:
                 terminal.say(f"Memory ran out, so the chunk was halved {study.halvings} time(s).")
         if ranks.leads:
-            publish(Report(plan, hardware, results), folder, terminal)
+            publish(Report(plan, hardware, results, in_sweep=bool(place.sweep)), folder, terminal)
             checkpoints.remove()
     except BaseException:
         if ranks.leads and checkpoints.has_chunks():
@@ -127,7 +127,7 @@ def _run_recorded(plan: Plan, catalog: Catalog, hardware: Hardware, place: Place
             folder.release()
         raise
     try:
-        publish(Report(plan, hardware, results, recording.record), folder, terminal)
+        publish(Report(plan, hardware, results, recording.record, bool(place.sweep)), folder, terminal)
     except BaseException:
         _say_how_to_resume("The results are not all written.", folder, place, terminal)
         raise
@@ -149,7 +149,7 @@ def _computing(plan: Plan, place: Placement) -> Iterator[None]:
 
 
 def _say_how_to_resume(state: str, folder: RunFolder, place: Placement, terminal: Terminal) -> None:
-    if not place.in_sweep:
+    if place.sweep is None:
         again = quoted(f"hydra.run.dir={folder}")
         terminal.say(f"{state} To go on, repeat the command with {again} resume=true")
 

@@ -16,8 +16,9 @@ from hydra.types import HydraContext, RunMode
 from omegaconf import DictConfig, OmegaConf, open_dict
 
 from torchest.errors import InputError
+from torchest.runner.config import keys
 from torchest.runner.config.catalog import Catalog
-from torchest.runner.config.composer import composer
+from torchest.runner.config.composer import composer, resolved
 from torchest.runner.config.overrides import key_of, split_sweep_params, swept_values, to_hydra
 from torchest.runner.folder import quoted
 from torchest.runner.task import hydra_task
@@ -117,27 +118,26 @@ def _run(hydra: Any, catalog: Catalog, config: DictConfig) -> Launched:
     context = HydraContext(hydra.config_loader, callbacks)
     job = run_job(partial(hydra_task, catalog), config, "hydra.run.dir", None, context, False)
     callbacks.on_run_end(config=config, config_name=catalog.primary, job_return=job)
-    folder, outcome = Path(config.hydra.runtime.output_dir), job.return_value
+    outcome, folder = job.return_value
     if isinstance(outcome, str):
         return Launched(folder, 0, [outcome], has_results=False)
     return Launched(folder, outcome, [], has_results=True)
 
 
 def _sweep(hydra: Any, catalog: Catalog, config: DictConfig) -> Launched:
-    from torchest.runner.report.sweep import publish_sweep, withdraw_sweep
+    from torchest.runner.report.sweep import publish_sweep
 
     shown = str(config.hydra.sweep.dir)
     folder, leads = Path(shown).absolute(), os.environ.get("RANK", "0") == "0"
+    formats = keys.formats(resolved(config.report) if isinstance(config.get("report"), DictConfig) else None)
     has_begun = (folder / "multirun.yaml").exists()
     # Another rank may have written multirun.yaml a moment ago, but no job starts before all are there.
     if leads and has_begun and not config.get("resume") and any(folder.rglob("config.yaml")):
         raise InputError(
             f"hydra.sweep.dir: {shown} holds an earlier sweep. Choose a new folder, or add resume=true."
         )
-    if leads and config.get("resume"):
-        if not has_begun:
-            raise InputError(f"resume: {shown} holds no sweep. Give its folder as hydra.sweep.dir=FOLDER.")
-        withdraw_sweep(folder)
+    if leads and config.get("resume") and not has_begun:
+        raise InputError(f"resume: {shown} holds no sweep. Give its folder as hydra.sweep.dir=FOLDER.")
 
     callbacks = Callbacks(config)
     callbacks.on_multirun_start(config=config, config_name=catalog.primary)
@@ -150,10 +150,10 @@ def _sweep(hydra: Any, catalog: Catalog, config: DictConfig) -> Launched:
     try:
         jobs = [job for batch in sweeper.sweep(arguments=arguments) or [] for job in batch]
         callbacks.on_multirun_end(config=config, config_name=catalog.primary)
-        outcomes = [job.return_value for job in jobs]
+        outcomes = [job.return_value[0] for job in jobs]
         entries = [
             {
-                "folder": Path(os.path.relpath(job.hydra_cfg.hydra.runtime.output_dir, folder)).as_posix(),
+                "folder": Path(os.path.relpath(job.return_value[1], folder)).as_posix(),
                 "values": values,
                 "error": outcome if isinstance(outcome, str) else None,
             }
@@ -162,7 +162,7 @@ def _sweep(hydra: Any, catalog: Catalog, config: DictConfig) -> Launched:
             )
         ]
         if leads and entries:
-            publish_sweep(folder, entries)
+            publish_sweep(folder, entries, formats)
     except (KeyboardInterrupt, OSError):
         if leads and (folder / "multirun.yaml").exists():
             again = quoted(f"hydra.sweep.dir={shown}")

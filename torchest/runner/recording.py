@@ -1,5 +1,6 @@
 """Run every scheme on the user's data file."""
 
+import re
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -8,7 +9,7 @@ from torch import Tensor
 
 from torchest.errors import InputError
 from torchest.filters.steady_state import steady_state
-from torchest.io import DataConfig, read_record
+from torchest.io import DataConfig, Record, read_record
 from torchest.runner.algorithms.interface import Outcome, Problem
 from torchest.runner.algorithms.method import Method, make_method
 from torchest.runner.config.catalog import Catalog
@@ -20,6 +21,8 @@ from torchest.runner.montecarlo.scoring import score, standard_deviation
 from torchest.runner.report.result import OF_MEASUREMENTS
 from torchest.runner.report.terminal import Terminal
 from torchest.runner.scenario.system import System, build_system, is_continuous
+
+_UNIT = re.compile(r"[(\[]([^()\[\]]+)[)\]]$")
 
 
 class Recording:
@@ -100,7 +103,19 @@ class Recording:
         result = Result(method, score(problem, outcome, warnings))
         steady = _steady(outcome.tuned, outcome.failed) if outcome.tuned else {}
         columns = _columns(outcome, method.system.names["measurement"])
-        return replace(result, columns=columns, covariances=covariances, steady=steady, events=outcome.events)
+        units = _units(self.record, method.system)
+        return replace(result, columns=columns, covariances=covariances, steady=steady, units=units)
+
+
+def _units(record: Record, system: System) -> dict[str, str]:
+    """Each sensor's, which is also that of a state that it reads directly."""
+    units = {name: found[1] for name in record.y_names if (found := _UNIT.search(name))}
+    units |= dict.fromkeys(record.frame.axes, "m") if record.frame else {}
+    if isinstance(C := getattr(system.model, "C", None), Tensor):
+        for sensor, row in zip(record.y_names, C.tolist(), strict=True):
+            if sensor in units and 1 in row and row.count(0) == len(row) - 1:
+                units.setdefault(system.names["state"][row.index(1)], units[sensor])
+    return units
 
 
 def _starts(scheme: Scheme) -> Settings:

@@ -20,14 +20,14 @@ from torchest.runner.config.plan import make_plan
 from torchest.runner.folder import Placement
 
 
-def hydra_task(catalog: Catalog, config: DictConfig) -> int | str:
-    """The job's exit code, or the message of a mistake: one job's mistake must not end a sweep."""
+def hydra_task(catalog: Catalog, config: DictConfig) -> tuple[int | str, Path]:
+    """The job's exit code, or the message of a mistake, and its folder. A mistake must not end a sweep."""
     hydra = HydraConfig.get()
     in_sweep = hydra.mode == RunMode.MULTIRUN
     in_parallel = in_sweep and not hydra.launcher["_target_"].endswith(".BasicLauncher")
-    place = Placement(
-        Path(hydra.runtime.output_dir), in_sweep, hydra.job.num if in_parallel else 0, bool(hydra.job.chdir)
-    )
+    sweep = Path(hydra.runtime.cwd, hydra.sweep.dir) if in_sweep else None
+    number = hydra.job.num if in_parallel else 0
+    place = Placement(Path(hydra.runtime.output_dir), number, bool(hydra.job.chdir), sweep)
     typed = [key_of(override) for override in hydra.overrides.task if not override.startswith("~")]
     try:
         # The config's paths are relative to where the command was given, also with hydra.job.chdir.
@@ -41,14 +41,14 @@ def hydra_task(catalog: Catalog, config: DictConfig) -> int | str:
     except InputError as error:
         with suppress(OSError):
             place.folder.rmdir()  # only if empty: Hydra made it before the config was checked
-        return str(error)
+        return str(error), place.folder
     except Exception as error:
         # A fault in the user's own estimator ends one job. But ranks must stay in step, and a full disk
         # would stop every later job too.
         if not in_sweep or isinstance(error, OSError) or "WORLD_SIZE" in os.environ:
             raise
         traceback.print_exc()
-        return f"{type(error).__name__}: {error}"
+        return f"{type(error).__name__}: {error}", place.folder
 
 
 @contextmanager

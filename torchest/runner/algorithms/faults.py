@@ -16,8 +16,6 @@ from torchest.runner.algorithms.method import collected_warnings
 from torchest.runner.config.keys import flag
 from torchest.runner.scenario.contamination import response_to
 
-# An event counts as a true fault if it has that fault's place and lies within so many steps of it.
-_NEAR = 15
 # A jump's variance, in squares of its size, at which the smoother takes it freely.
 _FREE = 100
 _MOST_TUNINGS = 8
@@ -32,7 +30,7 @@ def detect_faults(problem: Problem, *, false_alarm: float = 0.01, tune: bool = F
         tuning = Outcome(result.failed)
     outcome = replace(tuning, failed=result.failed | tuning.failed, outliers=None, diagnostics={}, tuned=None)
     if problem.simulated:
-        return replace(outcome, scores=_against_truth(result.events, problem), progress={})
+        return replace(outcome, scores={}, progress={}, events=result.events)
     spikes = _sizes(result.events, "spike", problem.y) != 0
     outcome = replace(outcome, scores={}, progress={}, events=result.events, outliers=spikes)
     if isinstance(problem.model, te.NonlinearModel):
@@ -90,27 +88,3 @@ def _free_to_jump(problem: Problem, events: list[te.Fault]) -> Any:
     G, Q = (hold_last(over_time(matrix).to(jumps), steps) for matrix in (model.G, model.Q))
     S = None if model.S is None else te.PerStep((G @ over_time(model.S).to(G)).expand(series, steps, -1, -1))
     return model.replace(G=1, Q=te.PerStep(G @ Q @ G.mT + _FREE * jumps.square().diag_embed()), S=S)
-
-
-def _against_truth(events: list[te.Fault], problem: Problem) -> dict[str, Tensor]:
-    """For each run: the share of faults found, by how many steps they were late, and the other events."""
-    like, faults = problem.y, problem.faults
-    delays = like.new_full((len(like), len(faults)), torch.nan, device="cpu")
-    false = like.new_zeros(len(like), device="cpu")
-    for event in events:
-        places = ((event.kind, event.index), *event.alternatives)
-        matches = [
-            i
-            for i, fault in enumerate(faults)
-            if (fault.kind, fault.index) in places
-            and abs(event.step - fault.step) <= (0 if fault.kind == "spike" else _NEAR)
-            and delays[event.series, i].isnan()
-        ]
-        if matches:
-            delays[event.series, matches[0]] = event.step - faults[matches[0]].step
-        else:
-            false[event.series] += 1
-    found = (
-        {"detection_rate": delays.isfinite().double().mean(-1), "delay": delays.nanmean(-1)} if faults else {}
-    )
-    return found | {"false_alarms": false, "any_false_alarm": false > 0}

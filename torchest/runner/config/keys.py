@@ -9,7 +9,7 @@ from torchest.errors import InputError
 
 GROUPS = ("model", "noise", "prior", "algorithm", "experiment")
 STUDY = ("runs", "steps", "seed", "burn_in", "chunk", "resume")
-TOP_LEVEL = (*GROUPS[:-1], *STUDY, "device", "dtype", "compile", "data", "scenarios", "schemes")
+TOP_LEVEL = (*GROUPS[:-1], *STUDY, "device", "dtype", "compile", "report", "data", "scenarios", "schemes")
 SCENARIO = ("label", "model", "noise", "prior", "algorithm", "steps")
 SCHEME = ("label", "prior", "algorithm", "published")
 FUNCTION = re.compile(r"[A-Za-z_]\w*(\.[A-Za-z_]\w*)+", re.ASCII)
@@ -74,6 +74,16 @@ def whole_number(value: Any, key: str, least: int) -> int:
     if type(value) is not int or value < least:
         raise InputError(f"{key} must be a whole number of at least {least}, got {value!r}.")
     return value
+
+
+def formats(report: Any) -> list[str]:
+    """The further kinds of file that `report.formats` asks for."""
+    check_keys(report := mapping(report, "report", "{formats: [pdf, tex]}"), ("formats",), "report.")
+    given = report.get("formats") or []
+    given = given if isinstance(given, list) else [given]
+    if not all(kind in ("png", "pdf", "svg", "tex") for kind in given):
+        raise InputError(f"report.formats must list some of pdf, svg and tex, as in [pdf,tex], got {given}.")
+    return [kind for kind in dict.fromkeys(given) if kind != "png"]
 
 
 def flag(value: Any, key: str) -> bool:

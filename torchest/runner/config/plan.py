@@ -59,6 +59,7 @@ class Plan:
     seed: int
     burn_in: int
     chunk: int | None
+    formats: list[str]
     choices: dict[str, Any]  # the option chosen in each group
     typed: list[str]  # the keys set on the command line
     read: set[str]  # the keys that have had an effect so far
@@ -96,9 +97,8 @@ def make_plan(config: dict[str, Any], typed: list[str], choices: dict[str, Any],
         raise InputError(f"compile must be true, false or auto, got {config['compile']!r}.")
 
     typed = [leaf for key in typed for leaf in _leaves(config, key)]
-    planner = _Planner(
-        config, typed, choices, catalog, read={"experiment", "device", "dtype", "compile", "resume"}
-    )
+    read = {"experiment", "device", "dtype", "compile", "resume", "report", "report.formats"}
+    planner = _Planner(config, typed, choices, catalog, read)
     scenarios = [planner.scenario(name, block) for name, block in planner.blocks("scenarios", keys.SCENARIO)]
     burn_in = keys.whole_number(config["burn_in"], "burn_in", 0)
     plan = Plan(
@@ -108,6 +108,7 @@ def make_plan(config: dict[str, Any], typed: list[str], choices: dict[str, Any],
         seed=keys.whole_number(config["seed"], "seed", 0),
         burn_in=burn_in,
         chunk=None if config["chunk"] == "auto" else keys.whole_number(config["chunk"], "chunk", 1),
+        formats=keys.formats(config["report"]),
         choices=choices,
         typed=typed,
         read=planner.read,

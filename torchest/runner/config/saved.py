@@ -4,6 +4,7 @@ import copy
 import json
 import re
 from collections.abc import Collection
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -61,12 +62,20 @@ def read_saved(path: Path) -> dict[str, Any]:
 
     try:
         text = path.read_text("utf-8")
-        content = yaml.safe_load(text)
+        content = copy.deepcopy(_parsed(text))
     except (OSError, ValueError, yaml.YAMLError):
         content = None
     if not isinstance(content, dict) or not is_saved(content):
         raise InputError(f"{path} is not the config of a torchest run. Choose another folder.")
     return to_repeat(path, content, text.startswith(MARK.strip()))
+
+
+@lru_cache(4096)
+def _parsed(text: str) -> Any:
+    """Each job of a resumed sweep may read the configs of all the others."""
+    import yaml
+
+    return yaml.safe_load(text)
 
 
 def differences(before: Any, now: Any, key: str = "") -> list[str]:

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import zipfile
 from pathlib import Path
 from typing import Any
 
@@ -57,26 +58,30 @@ class Checkpoints:
             for key, values in getattr(tally, part).items()
         }
         arrays["warnings"] = np.array(json.dumps([tally.warnings for tally in tallies]))
+        arrays["events"] = np.array(json.dumps([tally.events for tally in tallies]))
         with atomically(self._path(scenario, runs.start, runs.stop)) as temporary:
             np.savez(temporary, **arrays)
 
     def finished(self, scenario: int) -> list[range]:
-        """The saved chunks that follow one another from run 0."""
+        """The saved chunks, in order. One that is damaged is removed, and so is computed again."""
         bounds = (path.stem.split("_")[1:] for path in self.folder.glob(self._path(scenario, "*", "*").name))
-        stops = {int(start): int(stop) for start, stop in bounds}
-        chunks, start = [], 0
-        while start in stops:
-            chunks.append(range(start, stops[start]))
-            start = stops[start]
+        chunks: list[range] = []
+        for start, stop in sorted((int(start), int(stop)) for start, stop in bounds):
+            if not _is_whole(path := self._path(scenario, start, stop)):
+                path.unlink()
+            elif not chunks or start >= chunks[-1].stop:
+                chunks.append(range(start, stop))
         return chunks
 
     def load(self, scenario: int, runs: range) -> list[Tally]:
-        with np.load(self._path(scenario, runs.start, runs.stop)) as arrays:
-            tallies = [Tally({}, warnings=warnings) for warnings in json.loads(str(arrays["warnings"]))]
-            for name in arrays.files:
-                if name != "warnings":
-                    index, part, *key = json.loads(name)
-                    getattr(tallies[index], part)[Key(*key)] = arrays[name]
+        with np.load(self._path(scenario, runs.start, runs.stop)) as file:
+            arrays = dict(file)
+        warnings = json.loads(str(arrays.pop("warnings")))
+        events = json.loads(str(arrays.pop("events", "null"))) or [None] * len(warnings)
+        tallies = [Tally({}, {}, {}, *own) for own in zip(warnings, events, strict=True)]
+        for name, values in arrays.items():
+            index, part, *key = json.loads(name)
+            getattr(tallies[index], part)[Key(*key)] = values
         return tallies
 
     def has_chunks(self) -> bool:
@@ -87,3 +92,11 @@ class Checkpoints:
 
     def _path(self, scenario: int, start: int | str, stop: int | str) -> Path:
         return self.folder / f"{scenario}_{start}_{stop}.npz"
+
+
+def _is_whole(path: Path) -> bool:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return archive.testzip() is None
+    except (zipfile.BadZipFile, EOFError, ValueError, NotImplementedError):
+        return False

@@ -2,13 +2,12 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from torchest.runner.algorithms.method import Method
-from torchest.runner.montecarlo.statistics import Statistics, summarize
-from torchest.runner.montecarlo.tally import FAILED, Key, Tally
+from torchest.runner.montecarlo.statistics import Statistic, Statistics, summarize
+from torchest.runner.montecarlo.tally import FAILED, Event, Key, Tally
 
 
 @dataclass(frozen=True)
@@ -17,7 +16,8 @@ class Result:
 
     For a data file, `columns` holds the estimates, (series, T), and `covariances` any estimated Q, R and S,
     (series, rows, cols), which are NaN for a series whose estimate is not a covariance. `steady` has the
-    gains and covariances of the tuned filter's steady state, in the same way. `events` are the faults found.
+    gains and covariances of the tuned filter's steady state, in the same way.
+    `units` has those that the file gives, by the name of a sensor or state.
     """
 
     method: Method
@@ -25,7 +25,7 @@ class Result:
     columns: dict[str, np.ndarray] = field(default_factory=dict)
     covariances: dict[str, np.ndarray] = field(default_factory=dict)
     steady: dict[str, np.ndarray] = field(default_factory=dict)
-    events: list[Any] | None = None
+    units: dict[str, str] = field(default_factory=dict)
 
     @property
     def fitted(self) -> list[str]:
@@ -51,13 +51,31 @@ class Result:
     def statistics(self) -> Statistics:
         return summarize(self.tally)
 
-    def place(self, kind: str, index: int) -> str:
-        """The name of the sensor, state or bias that an event is in."""
-        names = self.method.system.names
-        return (names["state"] + names["bias"] if kind == "jump" else names["measurement"])[index]
+    @property
+    def is_drawn(self) -> bool:
+        """Whether each run has true parameters of its own."""
+        return any(key.measure == "truth" for key in self.tally.per_run)
 
-    def alternatives_to(self, event: Any) -> str:
-        return " or ".join(f"{kind} in {self.place(kind, index)}" for kind, index in event.alternatives)
+    def find(self, group: str, name: str, statistic: str) -> Statistic | None:
+        return self.statistics.get(group, {}).get(name, {}).get(statistic)
+
+    def truth(self, name: str) -> float:
+        """A parameter's true value, or its mean over drawn systems. NaN if there is none."""
+        return (self.find("parameter", name, "truth") or Statistic(np.nan)).value
+
+    def spread_of(self, name: str, runs: int | None = None) -> np.ndarray:
+        """The finite estimates of the first runs. Those of drawn systems are less their own truths."""
+        values = self.tally.per_run.get(Key("parameter", name, "estimate"), np.empty(0))
+        values = (values - self.tally.per_run.get(Key("parameter", name, "truth"), 0))[:runs]
+        return values[np.isfinite(values)]
+
+    def with_unit(self, name: str) -> str:
+        unit = self.units.get(name)
+        return f"{name} [{unit}]" if unit and not name.endswith((f"[{unit}]", f"({unit})")) else name
+
+    def alternatives_to(self, event: Event) -> str:
+        place = self.method.system.place
+        return " or ".join(f"{kind} in {place(kind, index)}" for kind, index in event["alternatives"])
 
     def example(self, group: str, name: str, measure: str) -> np.ndarray | None:
         return self.tally.example.get(Key(group, name, measure))

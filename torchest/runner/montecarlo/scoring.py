@@ -9,6 +9,7 @@ from torchest.display.text import Z95
 from torchest.linalg.routes import on_host
 from torchest.linalg.small import precise
 from torchest.runner.algorithms.interface import Outcome, Problem, Trajectory
+from torchest.runner.montecarlo import alarms
 from torchest.runner.montecarlo.consistency import normalized_square, unexpanded
 from torchest.runner.montecarlo.tally import FAILED, Key, Tally
 
@@ -17,7 +18,12 @@ def score(
     problem: Problem, outcome: Outcome, warnings: list[str], burn_in: int = 0, lost: Tensor | None = None
 ) -> Tally:
     """`lost` marks the runs whose truth is not finite."""
-    scorer = _Scorer(outcome.failed if lost is None else outcome.failed | lost, burn_in)
+    scorer = _Scorer(outcome.failed if lost is None else outcome.failed | lost, burn_in, problem.simulated)
+    events = None if outcome.events is None else alarms.listed(outcome.events, problem)
+    for key, values in (
+        alarms.scores(events, problem).items() if events is not None and problem.simulated else ()
+    ):
+        scorer.per_run(key, values)
     for name, values in outcome.scores.items():
         scorer.per_run(Key("score", name, "value"), values)
     if outcome.outliers is not None and outcome.events is None:
@@ -41,7 +47,7 @@ def score(
                 scorer.per_run(Key("diagnostics", stage, measure), getattr(diagnosis, measure))
     example = _example(problem, outcome) if problem.first else {}
     per_run, curves, shown = _as_arrays(scorer.runs, scorer.curves, example)
-    return Tally(per_run, curves, shown, warnings)
+    return Tally(per_run, curves, shown, warnings, events)
 
 
 def _each(value: float | Tensor, problem: Problem) -> Tensor:
@@ -63,8 +69,9 @@ def standard_deviation(trajectory: Trajectory) -> Tensor | None:
 
 
 class _Scorer:
-    def __init__(self, failed: Tensor, burn_in: int) -> None:
+    def __init__(self, failed: Tensor, burn_in: int, simulated: bool) -> None:
         self.failed, self.burn_in = failed, burn_in
+        self.averaged = slice(None if simulated else 1)
         self.runs = {FAILED: failed}
         self.curves: dict[Key, Tensor] = {}
 
@@ -74,10 +81,10 @@ class _Scorer:
             self.runs[key] = values.masked_fill(self.failed.to(values.device), torch.nan)
 
     def curve(self, key: Key, values: Tensor | None) -> None:
-        """Add up (runs, length) values over the runs."""
+        """Add up (runs, length) values over the runs. Of a data file, only the first series is drawn."""
         if values is not None and values.shape[-1]:
-            values = precise(values.detach())
-            counted = (values.abs() < torch.inf) & ~self.failed.to(values.device)[:, None]
+            values = precise(values.detach()[self.averaged])
+            counted = (values.abs() < torch.inf) & ~self.failed.to(values.device)[self.averaged, None]
             values = torch.where(counted, values, 0)
             self.curves[key] = torch.stack([counted.sum(0), values.sum(0), values.square_().sum(0)])
 
@@ -123,9 +130,6 @@ def _example(problem: Problem, outcome: Outcome) -> dict[Key, Tensor]:
     sensors = problem.system.names["measurement"]
     add("measurement", sensors, "value", problem.y)
     add("measurement", sensors, "outlier", outcome.outliers)
-    if outcome.events is not None:
-        lasting = [event.step for event in outcome.events if event.series == 0 and event.kind != "spike"]
-        example[Key("faults", "lasting", "step")] = torch.tensor(lasting)
     for quantity, trajectory in outcome.trajectories.items():
         add(quantity, trajectory.names, "mean", trajectory.mean)
         add(quantity, trajectory.names, "std", standard_deviation(trajectory))

@@ -9,6 +9,9 @@ from torchest.runner.montecarlo.scoring import Z95
 from torchest.runner.montecarlo.tally import Key, Tally
 
 ROOT_MEAN_SQUARES = ("rmse", "reported_std")
+# Half of all Gaussian errors are below this many standard deviations.
+_MEDIAN_OF_NORMAL = 0.6745
+_SKEWED = 2
 
 
 class Statistic(NamedTuple):
@@ -50,6 +53,11 @@ def median(values: np.ndarray) -> Statistic:
     return Statistic(float(middle), float((high - low) / (2 * Z95)))
 
 
+def is_skewed(mean: Statistic | None, median: Statistic | None) -> bool:
+    """Whether a few runs dominate the mean, as they do where a filter loses track."""
+    return mean is not None and median is not None and mean.value > _SKEWED * median.value
+
+
 def summarize(tally: Tally, runs: int | None = None) -> Statistics:
     """statistics[group][name][statistic], over all runs or the first `runs`."""
     statistics: Statistics = defaultdict(lambda: defaultdict(dict))
@@ -83,12 +91,13 @@ def _parameter(per_run: dict[str, np.ndarray], tally: Tally, key: Key) -> dict[s
         "bias": mean(errors),
         "std": deviation(errors if is_drawn else values),
         "rmse": root_mean_square(errors),
-        "median_error": median(np.abs(errors)),
+        "median_rmse": median(np.abs(errors) / _MEDIAN_OF_NORMAL),
     }
     bound = np.where((bound > 0) & (bound < np.inf), bound, np.nan)
     if np.isfinite(bound).any():
         found["bound"] = root_mean_square(bound) if is_drawn else Statistic(float(bound), 0.0)
         found["rmse_over_bound"] = root_mean_square(errors / bound)
+        found["median_over_bound"] = median(np.abs(errors) / bound / _MEDIAN_OF_NORMAL)
     if per_run.keys() & {"stderr", "low"}:
         reach = Z95 * per_run.get("stderr", np.nan)
         low, high = per_run.get("low", values - reach), per_run.get("high", values + reach)
@@ -106,12 +115,3 @@ def curve(tally: Tally, key: Key) -> tuple[np.ndarray, np.ndarray]:
         if key.measure in ROOT_MEAN_SQUARES:
             return np.sqrt(value), np.where(value > 0, stderr / (2 * np.sqrt(value)), stderr)
     return value, stderr
-
-
-def binned_curve(tally: Tally, key: Key, points: int = 200) -> tuple[np.ndarray, np.ndarray]:
-    """Steps and values of a curve, averaged over neighbouring steps down to at most `points`."""
-    sums = tally.curves[key]
-    width = -(-sums.shape[1] // points)
-    starts = np.arange(0, sums.shape[1], width)
-    values, _ = curve(Tally({}, {key: np.add.reduceat(sums, starts, axis=1)}), key)
-    return np.minimum(starts + width // 2, sums.shape[1] - 1) + (key.group == "convergence"), values

@@ -179,26 +179,29 @@ def run_study(
     merged: list[Tally] = []
     size = ChunkSize(study.hardware, study.run_bytes, total, ranks.count, study.plan.chunk)
     finished, width = ranks.leader(lambda: (checkpoints.finished(index), size.runs))
-    for runs in finished if ranks.leads else ():
-        merged = _merge(merged, checkpoints.load(index, runs))
-        advance(len(runs))
-    start = finished[-1].stop if finished else 0
-    while start < total:
-        chunks = [range(total)[start + rank * width :][:width] for rank in range(ranks.count)]
-        results = ranks.each(partial(study.run_within_memory, chunks[ranks.rank], size, advance))
-        for runs, (tallies, _) in zip(chunks, results, strict=True):
-            if ranks.leads and runs:
-                checkpoints.save(index, runs, tallies)
-                merged = _merge(merged, tallies)
-        advance(sum(map(len, chunks[1:])))
-        start += width * ranks.count
-        width = size.runs = min(proposed for _, proposed in results)
+    start = 0
+    for saved in (*finished, range(total, total)):
+        while start < saved.start:
+            chunks = [range(saved.start)[start + rank * width :][:width] for rank in range(ranks.count)]
+            results = ranks.each(partial(study.run_within_memory, chunks[ranks.rank], size, advance))
+            for runs, (tallies, _) in zip(chunks, results, strict=True):
+                if ranks.leads and runs:
+                    checkpoints.save(index, runs, tallies)
+                    merged = _merge(merged, tallies)
+            advance(sum(map(len, chunks[1:])))
+            start += width * ranks.count
+            width = size.runs = min(proposed for _, proposed in results)
+        if ranks.leads and saved:
+            merged = _merge(merged, checkpoints.load(index, saved))
+            advance(len(saved))
+        start = saved.stop
     return [Result(method, tally) for method, tally in zip(study.methods, merged, strict=ranks.leads)]
 
 
 def _merge(earlier: list[Tally], later: list[Tally]) -> list[Tally]:
     for first, second in zip(earlier, later, strict=False):
-        for key in first.per_run.keys() ^ second.per_run.keys():
+        # The chunks of release 0.2 have no scores of single faults.
+        for key in (key for key in first.per_run.keys() ^ second.per_run.keys() if key.group != "fault"):
             raise InputError(f"algorithm: it gave {key.name} for some chunks of runs only. Give it for all.")
     merged = [first.then(second) for first, second in zip(earlier, later, strict=True)] if earlier else later
     return [replace(tally, warnings=_one_of_each_kind(tally.warnings)) for tally in merged]

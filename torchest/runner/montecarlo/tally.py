@@ -1,7 +1,7 @@
 """What is kept of a batch of runs, in a form that merges."""
 
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,8 +14,9 @@ class Key(NamedTuple):
     measure: str
 
 
+Event = dict[str, Any]
+
 FAILED = Key("score", "failed", "value")
-PER_ITERATION = ("parameter", "convergence")
 
 
 @dataclass(frozen=True)
@@ -24,20 +25,28 @@ class Tally:
 
     curves: (3, length) count, sum and sum of squares over the runs, at each step or iteration.
     example: the first run's paths and diagnostics, and constants such as true values.
+    events: what a detector of faults found in all the runs.
     """
 
     per_run: dict[Key, np.ndarray]
     curves: dict[Key, np.ndarray] = field(default_factory=dict)
     example: dict[Key, np.ndarray] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
+    events: list[Event] | None = None
 
     def then(self, later: "Tally") -> "Tally":
         """This tally followed by that of the next runs."""
+        gaps = [np.full(len(tally.per_run[FAILED]), np.nan) for tally in (self, later)]
+        events = [event | {"series": event["series"] + len(gaps[0])} for event in later.events or ()]
         return Tally(
-            {key: np.concatenate([values, later.per_run[key]]) for key, values in self.per_run.items()},
+            {
+                key: np.concatenate([self.per_run.get(key, gaps[0]), later.per_run.get(key, gaps[1])])
+                for key in self.per_run | later.per_run
+            },
             {key: _add(sums, later.curves[key]) for key, sums in self.curves.items()},
             self.example,
             self.warnings + later.warnings,
+            self.events if later.events is None else (self.events or []) + events,
         )
 
     def names(self, group: str) -> list[str]:

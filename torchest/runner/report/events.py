@@ -1,7 +1,9 @@
 """TensorBoard's event files. They are written in the caller's thread, so that a full disk is an error."""
 
+import re
+import shutil
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 import numpy as np
@@ -12,11 +14,23 @@ from tensorboard.compat.proto.tensor_shape_pb2 import TensorShapeProto
 from tensorboard.compat.proto.types_pb2 import DT_STRING
 from tensorboard.summary.writer.record_writer import RecordWriter
 
+from torchest.display.text import printable
+
 _BINS = 30
 
 
-def write_run(folder: Path, values: Iterable[tuple[int, Summary.Value]]) -> None:
-    """One TensorBoard run, from steps and their values."""
+def write_runs(folder: Path, runs: Mapping[str, Iterable[tuple[int, Summary.Value]]]) -> None:
+    """Runs by their names, from steps and their values. The folder appears whole or not at all."""
+    draft = folder.with_name(f".{folder.name}.partial")
+    shutil.rmtree(draft, ignore_errors=True)
+    for name, values in runs.items():
+        _write_run(draft / name, values)
+    # An earlier one is from this same study or sweep, which has been resumed.
+    shutil.rmtree(folder, ignore_errors=True)
+    draft.rename(folder)
+
+
+def _write_run(folder: Path, values: Iterable[tuple[int, Summary.Value]]) -> None:
     by_step: dict[int, list[Summary.Value]] = {}
     for step, value in values:
         by_step.setdefault(int(step), []).append(value)
@@ -29,6 +43,11 @@ def write_run(folder: Path, values: Iterable[tuple[int, Summary.Value]]) -> None
             records.write(Event(wall_time=now, step=step, summary=Summary(value=own)).SerializeToString())
 
 
+def tag(section: str, name: str) -> str:
+    """Both may hold users' text, in which a slash would start a section."""
+    return "/".join(re.sub(r"[/\\]", "|", printable(part)) for part in (section, name))
+
+
 def scalar(tag: str, value: float) -> Summary.Value:
     return Summary.Value(tag=tag, simple_value=value)
 
@@ -37,7 +56,9 @@ def image(tag: str, png: bytes) -> Summary.Value:
     return Summary.Value(tag=tag, image=Summary.Image(encoded_image_string=png))
 
 
-def text(tag: str, markdown: str) -> Summary.Value:
+def text(tag: str, content: str) -> Summary.Value:
+    # Markdown shows indented lines as they are, whatever they hold.
+    markdown = "\n".join(f"    {printable(line)}" for line in content.splitlines())
     shape = TensorShapeProto(dim=[TensorShapeProto.Dim(size=1)])
     return Summary.Value(
         tag=f"{tag}/text_summary",

@@ -11,7 +11,7 @@ import numpy as np
 
 from torchest import __version__
 from torchest.io import Record, write_estimates
-from torchest.io.writer import rows_as_csv
+from torchest.io.writer import _text_cell, rows_as_csv
 from torchest.runner.config import keys
 from torchest.runner.config.saved import escaped
 from torchest.runner.folder import as_yaml, write_text
@@ -19,12 +19,11 @@ from torchest.runner.montecarlo.result import Result
 from torchest.runner.montecarlo.tally import Key
 from torchest.runner.report.horizon import extended
 from torchest.runner.report.result import Report
+from torchest.runner.report.summaries import FORMAT_VERSION
 from torchest.runner.report.terminal import Bar
 
-FORMAT_VERSION = 1
 
-
-def write_summary(path: Path, report: Report) -> None:
+def summary_of(report: Report) -> dict[str, Any]:
     record, packages = report.record, ("torch", "numpy", "hydra-core")
     summary = {
         "format_version": FORMAT_VERSION,
@@ -34,20 +33,27 @@ def write_summary(path: Path, report: Report) -> None:
         "device": str(report.hardware.device),
         "dtype": report.plan.config["dtype"],
         "data": record and {"y": record.y_names, "u": record.u_names, "notes": record.describe()},
+        "warnings": report.warnings,
         "results": {result.method.name: _entry(result, record) for result in report.results},
     }
-    write_text(path, json.dumps(_strict(summary), indent=1, allow_nan=False, ensure_ascii=False) + "\n")
+    return strict(summary)
+
+
+def write_summary(path: Path, summary: dict[str, Any]) -> None:
+    write_text(path, json.dumps(summary, indent=1, allow_nan=False, ensure_ascii=False) + "\n")
 
 
 def _entry(result: Result, record: Record | None) -> dict[str, Any]:
     entry: dict[str, Any] = {
         "label": result.label,
-        "settings": _strict(result.method.describe(), spell=True),
+        "settings": strict(result.method.describe(), spell=True),
         "system": result.method.system.facts,
         "runs": len(result.failed),
         "failed": int(result.failed.sum()),
         "warnings": result.tally.warnings,
     }
+    if result.method.scenario.name:
+        entry["scenario_label"] = result.method.scenario.label
     if record is None:
         statistics = {
             group: {name: {what: s._asdict() for what, s in own.items()} for name, own in names.items()}
@@ -63,22 +69,17 @@ def _series(result: Result, record: Record, index: int) -> dict[str, Any]:
         series.setdefault(group, {}).setdefault(name, {})[measure] = float(values[index])
     if result.steady:
         series["steady_state"] = {name: matrices[index].tolist() for name, matrices in result.steady.items()}
-    if result.events is not None:
-        series["events"] = [
-            {key: value for key, value in vars(event).items() if key != "_onset"}
-            | {"name": result.place(event.kind, event.index)}
-            for event in result.events
-            if event.series == index
-        ]
+    if result.tally.events is not None:
+        series["events"] = [event for event in result.tally.events if event["series"] == index]
     return series
 
 
-def _strict(value: Any, spell: bool = False) -> Any:
+def strict(value: Any, spell: bool = False) -> Any:
     """JSON has no NaN or infinity. They become null, or with `spell` the text that a config accepts."""
     if isinstance(value, dict):
-        return {key: _strict(item, spell) for key, item in value.items()}
+        return {key: strict(item, spell) for key, item in value.items()}
     if isinstance(value, list):
-        return [_strict(item, spell) for item in value]
+        return [strict(item, spell) for item in value]
     if isinstance(value, float) and not math.isfinite(value):
         return str(value) if spell else None
     return value
@@ -145,19 +146,33 @@ def write_trajectories(path: Path, report: Report, bar: Bar) -> None:
     write_estimates(path, record, padded, progress=bar.reach)
 
 
-def write_events(path: Path, result: Result, record: Record) -> None:
-    """One row for each event, with its time as estimates.csv has it."""
-    events = result.events or []
-    series, steps = (np.array([getattr(x, key) for x in events], dtype=int) for key in ("series", "step"))
-    columns: dict[str, Any] = {
-        "sample": steps,
-        "kind": [event.kind for event in events],
-        "name": [result.place(event.kind, event.index) for event in events],
-        "size": np.array([event.size for event in events]),
-        "stderr": np.array([event.stderr for event in events]),
-        "alternatives": [result.alternatives_to(event) for event in events],
-    }
-    write_text(path, rows_as_csv(record, series, steps, columns))
+def write_events(path: Path, result: Result, record: Record | None) -> None:
+    """One row for each event. That of a data file has its time as estimates.csv has it."""
+    events = result.tally.events or []
+    series, steps = (np.array([event[key] for event in events], dtype=int) for key in ("series", "step"))
+    columns: dict[str, Any] = {key: [event[key] for event in events] for key in ("kind", "name")}
+    columns |= {key: np.array([event[key] for event in events]) for key in ("size", "stderr")}
+    columns["alternatives"] = [result.alternatives_to(event) for event in events]
+    if record:
+        write_text(path, rows_as_csv(record, series, steps, {"sample": steps} | columns))
+    else:
+        columns = {"run": series, "step": steps} | columns | {"fault": [event["fault"] for event in events]}
+        write_rows(path, list(columns), list(zip(*columns.values(), strict=True)))
+
+
+def write_rows(path: Path, header: list[str], rows: list[Any]) -> None:
+    def cell(value: Any) -> str:
+        return (
+            _text_cell(value)
+            if isinstance(value, str)
+            else ""
+            if value is None or value != value
+            else str(value)
+        )
+
+    text = "".join(",".join(map(cell, row)) + "\n" for row in (header, *rows))
+    # Excel takes UTF-8 for a legacy code page unless it is marked.
+    write_text(path, text if text.isascii() else "\ufeff" + text)
 
 
 def write_prior(path: Path, result: Result) -> bool:

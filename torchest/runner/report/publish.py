@@ -2,10 +2,13 @@
 
 from dataclasses import replace
 
-from torchest.runner.folder import RunFolder, quoted
+from torchest.runner.folder import RunFolder, quoted, write_text
 from torchest.runner.montecarlo.result import Result
 from torchest.runner.report import files
+from torchest.runner.report.headlines import Overview
 from torchest.runner.report.result import Report
+from torchest.runner.report.summaries import rows_of
+from torchest.runner.report.tables.latex import as_latex
 from torchest.runner.report.tables.record import record_tables
 from torchest.runner.report.tables.study import study_tables
 from torchest.runner.report.terminal import ReportTable, Terminal
@@ -25,8 +28,7 @@ def publish(report: Report, folder: RunFolder, terminal: Terminal) -> None:
         with terminal.progress("Writing") as bar:
             files.write_trajectories(folder / "estimates.csv", report, bar)
         written.append("estimates.csv")
-    for result in (result for result in report.results if result.events is not None and report.record):
-        assert report.record is not None
+    for result in (result for result in report.results if result.tally.events is not None):
         written.append(f"{report.prefix(result)}events.csv")
         files.write_events(folder / written[-1], result, report.record)
     priors = []
@@ -41,14 +43,23 @@ def publish(report: Report, folder: RunFolder, terminal: Terminal) -> None:
                 f"{result.label} found no valid covariance, so it gives no states and no prior. "
                 "Try algorithm=estimate_noise or algorithm=maximum_likelihood."
             )
+    if "tex" in report.plan.formats:
+        written.append("tables.tex")
+        write_text(folder / "tables.tex", as_latex(tables))
+    report = replace(
+        report, warnings=terminal.warnings + [table.caution for table in tables if table.caution]
+    )
+    summary = files.summary_of(report)
     with terminal.progress("Drawing"):
         # Imported late, so that the tables are on the screen while these libraries load.
         from torchest.runner.report.figures import save_figures
         from torchest.runner.report.tensorboard import write_events
 
         figures = save_figures(folder / "figures", report)
-        write_events(folder / "tensorboard", report, figures, tables)
-    files.write_summary(folder / "summary.json", report)
+        write_events(
+            folder / "tensorboard", report, figures, tables, Overview.of(rows_of(summary), [summary], [])
+        )
+    files.write_summary(folder / "summary.json", summary)
 
     terminal.say(f"Wrote {', '.join([*written, *priors])} and {len(figures)} figure(s) in {folder}")
     for name in priors:
@@ -73,8 +84,8 @@ def _warn(report: Report, result: Result, terminal: Terminal) -> None:
     owner = f"{result.method.name}: " if len(report.results) > 1 else ""
     for warning in result.tally.warnings:
         terminal.warn(owner + warning)
-    if result.failed.any() and report.record is None:
+    if result.failed.any():
+        what = "series failed" if report.record else "runs failed, and are left out of every other statistic"
         terminal.warn(
-            f"{owner}{result.failed.sum():,} of {len(result.failed):,} runs failed, and are left out of "
-            "every other statistic. runs.csv marks them."
+            f"{owner}{result.failed.sum():,} of {len(result.failed):,} {what}. runs.csv marks them."
         )

@@ -1,11 +1,14 @@
 """What a job has found, ready to be shown."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+
+import numpy as np
 
 from torchest.io import Record
 from torchest.runner.config.plan import Plan
 from torchest.runner.hardware import Hardware
 from torchest.runner.montecarlo.result import Result
+from torchest.runner.report.horizon import extended
 
 # The estimates over time, and what to call them.
 QUANTITIES = {
@@ -21,6 +24,7 @@ QUANTITIES = {
 }
 OF_MEASUREMENTS = ("fit", "prediction")
 STAGES = {"given": "as given", "before": "before tuning", "after": "after tuning"}
+SHARES = ("converged", "not_definite", "detection_rate", "any_false_alarm")
 _SCORES = {
     "failed": "Failed",
     "not_definite": "Not definite",
@@ -45,12 +49,35 @@ def names_in(results: list[Result], group: str) -> list[str]:
 
 @dataclass(frozen=True)
 class Report:
-    """`record` is None for a simulation."""
+    """`record` is None for a simulation. `warnings` are all those of the job."""
 
     plan: Plan
     hardware: Hardware
     results: list[Result]
     record: Record | None = None
+    in_sweep: bool = False
+    warnings: list[str] = field(default_factory=list)
+
+    @property
+    def which_series(self) -> str:
+        """For the title of a figure, which shows the first."""
+        if self.record is None:
+            return " in run 0"
+        return f" for {self.record.series_names[0]}" if len(self.record.lengths) > 1 else ""
+
+    @property
+    def time_label(self) -> str:
+        if self.record is None or self.record.times is None:
+            return "step"
+        name, unit = self.record.time_name, self.plan.config["data"].get("time_unit")
+        unit = self.record.zone if self.record.times.dtype.kind == "M" else unit
+        return f"{name} [{unit}]" if unit and not name.endswith(("]", ")")) else name
+
+    def time(self, steps: int) -> np.ndarray:
+        """The times of values of so many steps. They end where the first series or its forecast does."""
+        if self.record is None:
+            return np.arange(steps)
+        return extended(self.record, steps - self.record.y.shape[1]).plot_time(0)
 
     def by_scenario(self) -> list[list[Result]]:
         return [

@@ -3,20 +3,13 @@
 import json
 import math
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from torchest.errors import InputError
 
 FORMAT_VERSION = 1
 NAMES = ("scenario", "scheme", "series")
 Row = dict[str, Any]
-
-
-class Headline(NamedTuple):
-    """A column of the table that the terminal and the plot show too."""
-
-    column: str
-    title: str
 
 
 def read_json(path: Path) -> dict[str, Any]:
@@ -35,7 +28,8 @@ def rows_of(summary: dict[str, Any]) -> list[Row]:
     rows = []
     for name, result in summary["results"].items():
         scenario, _, scheme = name.rpartition("/")
-        row: Row = ({"scenario": scenario} if scenario else {}) | {"scheme": scheme}
+        row: Row = ({"scenario": scenario} if scenario else {}) | {"scheme": scheme, "label": result["label"]}
+        row |= {"scenario_label": result["scenario_label"]} if "scenario_label" in result else {}
         if "statistics" in result:
             row |= {"runs": result["runs"], "failed": result["failed"]}
             for column, statistic, found in _leaves(result["statistics"]):
@@ -63,7 +57,7 @@ def sweep_rows(folder: Path, sweep: dict[str, Any]) -> list[Row]:
             rows += [start | row for row in rows_of(read_json(folder / job["folder"] / "summary.json"))]
         else:
             rows.append(start | {"error": job["error"]})
-    leading = ["job", *swept_keys(sweep), *NAMES, "runs", "failed"]
+    leading = ["job", *swept_keys(sweep), *NAMES, "scenario_label", "label", "runs", "failed"]
     present = dict.fromkeys(column for row in rows for column in row)
     columns = sorted(
         present, key=lambda c: leading.index(c) if c in leading else len(leading) + (c == "error")

@@ -4,206 +4,229 @@ A tag says what its chart's horizontal axis is, since TensorBoard labels none. I
 name and opens the first two, so they are numbered.
 """
 
-import re
-import shutil
 from collections.abc import Iterator
+from itertools import combinations
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from tensorboard.compat.proto.summary_pb2 import Summary
 
+from torchest.display.text import printable
 from torchest.runner.folder import as_yaml
 from torchest.runner.montecarlo.result import Result
-from torchest.runner.montecarlo.statistics import binned_curve, summarize
+from torchest.runner.montecarlo.statistics import curve, summarize
 from torchest.runner.montecarlo.tally import Key
 from torchest.runner.report import events
-from torchest.runner.report.figures.cards import summary_cards
-from torchest.runner.report.hparams import hparams_summaries
-from torchest.runner.report.result import OF_MEASUREMENTS, QUANTITIES, STAGES, Report, score_title
-from torchest.runner.report.terminal import ReportTable, printable
+from torchest.runner.report.figures import cards
+from torchest.runner.report.figures.canvas import extremes
+from torchest.runner.report.headlines import Overview
+from torchest.runner.report.hparams import sessions
+from torchest.runner.report.result import OF_MEASUREMENTS, QUANTITIES, Report, score_title
+from torchest.runner.report.terminal import ReportTable
 
-_MOST_COMPONENTS = 4
-_DIAGNOSTICS = {"nis": "NIS", "p_value": "Whiteness p-value", "largest": "Largest innovation"}
-_MOST_ENTRIES = 6
-_MOST_POINTS = 500
+_MOST_COMPONENTS, _MOST_ENTRIES, _MOST_POINTS, _MOST_SERIES = 4, 6, 500, 20
 _SIZES_OF_STUDY = 10
 
-_CONVERGENCE, _ESTIMATES = "2 Convergence by iteration", "3 Estimates by step"
+_CONVERGENCE, _ESTIMATES, _CONSISTENCY = "2 Convergence by iteration", "3 Estimates by", "5 Consistency by"
 # Past this factor from 1, a linear axis hides the schemes that are right.
 _WIDE_CONSISTENCY = 20
 
 Values = Iterator[tuple[int, Summary.Value]]
-Curves = dict[str, tuple[Any, Any]]
+# Each chart's values, at the steps from 0 or at the given ones.
+Curves = dict[str, tuple[Any, np.ndarray]]
 
 
-def write_events(folder: Path, report: Report, figures: list[Path], tables: list[ReportTable]) -> None:
-    """The folder appears whole or not at all."""
-    draft = folder.with_name(f".{folder.name}.partial")
-    # Either can only be left from this same study, interrupted while it wrote its results.
-    for stale in (draft, folder):
-        shutil.rmtree(stale, ignore_errors=True)
-    pages = {
-        "Results": "\n\n".join(table.as_text() for table in tables),
-        "Settings": as_yaml(report.plan.config),
+def write_events(
+    folder: Path, report: Report, figures: list[Path], tables: list[ReportTable], overview: Overview
+) -> None:
+    images = [
+        events.image(events.tag("6 Figures", f"{n} {p.stem}"), p.read_bytes())
+        for n, p in enumerate(figures, 1)
+    ]
+    front = _front("1 Summary", cards.of_run(report, overview), tables, report.warnings)
+    runs = {
+        "": [(0, value) for value in (*front, *images, events.text("Settings", as_yaml(report.plan.config)))]
     }
-    texts = [(0, events.text(name, _verbatim(text))) for name, text in pages.items()]
-    events.write_run(draft, [*_images(report, figures), *texts])
-
-    metrics = [_metrics(result, report) for result in report.results]
-    hparams = hparams_summaries(report, list(dict.fromkeys(tag for own in metrics for tag in own)))
-    for result, own_metrics, own_hparams in zip(report.results, metrics, hparams, strict=True):
-        curves = dict(_paths(result, "mean", report)) | dict(_curves(result, report)) | own_metrics
-        # Histograms do not overlay, so several scenarios would make a wall. The figures have them.
-        histograms = _histograms(result) if len(report.plan.scenarios) == 1 else ()
-        settings = [(0, summary.value[0]) for summary in own_hparams]
-        events.write_run(draft / result.method.name, [*settings, *_scalars(curves), *histograms])
     for results in report.by_scenario():
-        references = [reference for result in results for reference in _references(result, report)]
+        for name, curves in _charts(results, report).items():
+            runs[name] = list(_scalars(curves))
+    # Histograms do not overlay, so several scenarios would make a wall. The figures have them.
+    for result in report.results if len(report.plan.scenarios) == 1 else ():
+        runs[result.method.name] += _histograms(result, report)
+    # A sweep writes one table for all its jobs.
+    for name, values in {} if report.in_sweep else _sessions(report, overview).items():
+        runs.setdefault(name, []).extend((0, value) for value in values)
+    events.write_runs(folder, runs)
+
+
+def write_sweep(folder: Path, overview: Overview, tables: list[ReportTable], warnings: list[str]) -> None:
+    runs = sessions(overview, [{}] * len(overview.rows))
+    runs[""] = _front("0 Sweep", cards.of_sweep(overview, warnings), tables, warnings)
+    events.write_runs(folder, {name: [(0, value) for value in values] for name, values in runs.items()})
+
+
+def _front(
+    section: str, pictures: list[tuple[str, bytes]], tables: list[ReportTable], warnings: list[str]
+) -> list[Summary.Value]:
+    """The first page, and the same as text."""
+    text = [*(f"Warning: {printable(line)}" for line in warnings), *(table.as_text() for table in tables)]
+    images = [
+        events.image(events.tag(section, f"{n} {title}"), png) for n, (title, png) in enumerate(pictures, 1)
+    ]
+    return [*images, events.text("Results", "\n\n".join(text))]
+
+
+def _sessions(report: Report, overview: Overview) -> dict[str, list[Summary.Value]]:
+    plan, rows, settings = report.plan, [], []
+    for index, result in enumerate(report.results):
+        method, count = result.method, len(overview.rows) // len(report.results)
+        own = {"algorithm": method.scheme.algorithm_name}
+        own |= {f"prior.{name}": value for name, value in method.describe()["prior"].items()}
+        own |= {f"algorithm.{name}": value for name, value in method.options.items()}
+        if report.record is None:
+            own |= {"runs": plan.runs, "steps": method.scenario.steps, "seed": plan.seed}
+        rows += overview.rows[index * count :][: min(count, _MOST_SERIES)]
+        settings += [{key: plan.value_of(key) for key in plan.typed} | own] * min(count, _MOST_SERIES)
+    return sessions(Overview(rows, overview.headlines, []), settings)
+
+
+def _tag(result: Result, report: Report, section: str, name: str) -> str:
+    """Scenarios are different problems, so they do not share charts. Of a file they show the first series."""
+    first = report.record.series_names[0] if report.record and len(result.failed) > 1 else ""
+    owner = ", ".join(filter(None, (result.method.scenario.name, first)))
+    return events.tag(f"{section} ({owner})" if owner else section, name)
+
+
+def _charts(results: list[Result], report: Report) -> dict[str, Curves]:
+    """The curves of one scenario, by run. One more run has what they should be compared with."""
+    runs = {
+        r.method.name: dict(_paths(r, "mean", report)) | dict(_curves(r, results, report)) for r in results
+    }
+    references = [reference for result in results for reference in _references(result, report)]
+    references += [
+        (tag, (steps[[0, -1]], np.full(2, float("log10" not in tag.partition("/")[2]))))
+        for own in runs.values()
+        for tag, (steps, _) in own.items()
+        if tag.startswith(_CONSISTENCY)
+    ]
+    # TensorBoard draws all lines alike, so one can hide another. The chart's name then says so.
+    hidden: dict[str, list[str]] = {}
+    for (name, own), (other, rival) in combinations(runs.items(), 2):
+        for tag in (tag for tag in own if tag in rival and _coincide(own[tag][1], rival[tag][1])):
+            hidden.setdefault(tag, []).append(f"{name.rpartition('/')[2]} = {other.rpartition('/')[2]}")
+    if references:
         # Of the lines that share a tag the longest stays, so the truth spans every scheme's iterations.
-        if curves := dict(sorted(references, key=lambda reference: len(reference[1][0]))):
-            name = "(measured)" if report.record else "(truth)"
-            events.write_run(draft / results[0].method.scenario.name / name, _scalars(curves))
-    draft.rename(folder)
+        name = f"{results[0].method.scenario.name}/{'(measured)' if report.record else '(truth)'}".lstrip("/")
+        runs[name] = dict(sorted(references, key=lambda reference: reference[1][0][-1]))
+    renamed = {tag: f"{tag} ({', '.join(pairs[:3])})" for tag, pairs in hidden.items()}
+    return {name: {renamed.get(tag, tag): x for tag, x in own.items()} for name, own in runs.items()}
 
 
-def _verbatim(text: str) -> str:
-    """Markdown shows indented lines as they are, whatever they hold."""
-    return "\n".join(f"    {printable(line)}" for line in text.splitlines())
-
-
-def _tag(result: Result, section: str, name: str) -> str:
-    """Scenarios are different problems, so they do not share charts."""
-    scenario = result.method.scenario.name
-    name = re.sub(r"[/\\]", "|", printable(name))
-    return f"{section}{f' ({scenario})' if scenario else ''}/{name}"
-
-
-def _images(report: Report, figures: list[Path]) -> Values:
-    for results in report.by_scenario():
-        for number, (title, png) in enumerate(summary_cards(results, report.record is None), start=1):
-            yield 0, events.image(_tag(results[0], "1 Summary", f"{number} {title}"), png)
-    for number, path in enumerate(figures, start=1):
-        yield 0, events.image(f"6 Figures/{number} {path.stem}", path.read_bytes())
+def _coincide(first: np.ndarray, second: np.ndarray) -> bool:
+    if first.shape != second.shape or (known := first[np.isfinite(first)]).size < 2:
+        return False
+    return np.allclose(first, second, rtol=1e-9, atol=1e-3 * np.ptp(known), equal_nan=True)
 
 
 def _scalars(curves: Curves) -> Values:
-    largest = float(np.finfo(np.float32).max)
     for tag, (steps, values) in curves.items():
-        for step, value in zip(steps, np.asarray(values).tolist(), strict=True):
-            if abs(value) < largest:
-                yield step, events.scalar(tag, value)
+        for index in extremes(values, _MOST_POINTS):
+            if abs(values[index]) < np.finfo(np.float32).max:
+                yield steps[index], events.scalar(tag, float(values[index]))
 
 
 def _components(result: Result) -> Iterator[tuple[str, str, str]]:
     """Quantity, name and chart title of the components that get charts."""
     for quantity in QUANTITIES:
         for name in result.tally.names(quantity)[:_MOST_COMPONENTS]:
-            yield quantity, name, name if quantity == "state" else f"{quantity.replace('_', ' ')}: {name}"
+            shown = result.with_unit(name)
+            yield quantity, name, shown if quantity == "state" else f"{quantity.replace('_', ' ')}: {shown}"
 
 
-def _thinned(values: np.ndarray, report: Report) -> tuple[np.ndarray, np.ndarray]:
-    padding = report.record.y.shape[1] - report.record.lengths[0] if report.record else 0
-    length = len(values) - padding
-    steps = np.arange(0, length, -(-length // _MOST_POINTS))
-    return steps, values[steps]
+def _over_time(
+    result: Result, report: Report, section: str, name: str, values: np.ndarray
+) -> tuple[str, Any]:
+    """TensorBoard's steps are whole numbers, so a file's times serve only if they are too."""
+    time = report.time(len(values))
+    is_whole = time.dtype.kind in "iuf" and (time % 1 == 0).all() and (np.diff(time) > 0).all()
+    steps, axis = (time, report.time_label) if is_whole else (np.arange(len(time)), "step")
+    return _tag(result, report, f"{section} {axis}", name), (steps, values[: len(time)])
 
 
 def _paths(result: Result, measure: str, report: Report) -> Iterator[tuple[str, Any]]:
     for quantity, name, title in _components(result):
-        values = result.example(quantity, name, measure)
+        values, std = result.example(quantity, name, measure), result.example(quantity, name, "std")
         if measure == "truth" and quantity in OF_MEASUREMENTS:
             values = result.example("measurement", name, "value")
-        elif (
-            measure == "mean"
-            and values is not None
-            and (std := result.example(quantity, name, "std")) is not None
-        ):
+        elif measure == "mean" and values is not None and std is not None:
             values = np.where(np.isfinite(std), values, np.nan)
         if values is not None:
-            yield _tag(result, _ESTIMATES, title), _thinned(values, report)
+            yield _over_time(result, report, _ESTIMATES, title, values)
 
 
 def _references(result: Result, report: Report) -> Iterator[tuple[str, Any]]:
     """What the estimates should be compared with, under the estimates' own tags."""
     yield from _paths(result, "truth", report)
     for name in result.tally.names("parameter")[:_MOST_ENTRIES] if result.iterates else ():
-        if (truth := result.example("parameter", name, "truth")) is not None:
-            last = result.tally.curves[Key("parameter", name, "estimate")].shape[1] - 1
-            yield _tag(result, _CONVERGENCE, name), (range(1, last + 1), [float(truth)] * last)
+        if (key := Key("parameter", name, "estimate")) in result.tally.curves and not report.record:
+            steps = np.arange(1, result.tally.curves[key].shape[1])
+            yield _tag(result, report, _CONVERGENCE, name), (steps, np.full(len(steps), result.truth(name)))
 
 
-def _consistency(result: Result, key: Key, report: Report) -> tuple[str, Any]:
+def _consistency(result: Result, key: Key, rivals: list[Result], report: Report) -> tuple[str, Any]:
     """TensorBoard cannot be told to use a logarithmic axis, so the chart gets the logarithms."""
-    steps, values = binned_curve(result.tally, key)
-    rivals = [
-        r for r in report.results if r.method.scenario is result.method.scenario and key in r.tally.curves
-    ]
-    shown = np.concatenate([binned_curve(rival.tally, key)[1] for rival in rivals])
-    name = f"{score_title(key.name)}, 1 is right"
+    values, name = curve(result.tally, key)[0], f"{score_title(key.name)}, 1 is right"
+    shown = np.concatenate([curve(rival.tally, key)[0] for rival in rivals if key in rival.tally.curves])
     if ((shown > _WIDE_CONSISTENCY) | ((shown > 0) & (shown < 1 / _WIDE_CONSISTENCY))).any():
-        name, values = (
-            f"log10 of {score_title(key.name)}, 0 is right",
-            np.log10(np.where(values > 0, values, np.nan)),
-        )
-    return _tag(result, "5 Consistency by step", name), (steps, values)
+        values = np.log10(np.where(values > 0, values, np.nan))
+        name = f"log10 of {score_title(key.name)}, 0 is right"
+    return _over_time(result, report, _CONSISTENCY, name, values)
 
 
-def _curves(result: Result, report: Report) -> Iterator[tuple[str, Any]]:
-    tally = result.tally
+def _curves(result: Result, rivals: list[Result], report: Report) -> Iterator[tuple[str, Any]]:
+    tally, entries = result.tally, result.tally.names("parameter")[:_MOST_ENTRIES]
     for quantity, name, title in _components(result):
         if (key := Key(quantity, name, "rmse")) in tally.curves:
-            yield _tag(result, "4 RMSE by step", title), binned_curve(tally, key)
-    entries = tally.names("parameter")[:_MOST_ENTRIES]
+            yield _over_time(result, report, "4 RMSE by", title, curve(tally, key)[0])
     for key in tally.curves:
         if key.group == "score":
-            yield _consistency(result, key, report)
-        elif key.group == "convergence" and result.iterates:
-            yield _tag(result, "9 Solver by iteration", score_title(key.name)), binned_curve(tally, key)
-        elif key.group == "parameter" and key.name in entries and result.iterates:
-            steps, values = binned_curve(tally, key)
-            yield _tag(result, _CONVERGENCE, key.name), (steps[1:], values[1:])
+            yield _consistency(result, key, rivals, report)
+        elif result.iterates and (
+            key.group == "convergence" or (key.group == "parameter" and key.name in entries)
+        ):
+            is_entry = key.group == "parameter"
+            values = curve(tally, key)[0][is_entry:]
+            place = (_CONVERGENCE, key.name) if is_entry else ("9 Solver by iteration", score_title(key.name))
+            yield _tag(result, report, *place), (np.arange(1, len(values) + 1), values)
+    if report.record is None:
+        yield from _by_number_of_runs(result, report)
 
 
-def _metrics(result: Result, report: Report) -> Curves:
-    """The numbers that the HParams tab compares. It shows the last value of each."""
-    count = len(result.failed)
-    curves: Curves = {}
+def _by_number_of_runs(result: Result, report: Report) -> Iterator[tuple[str, Any]]:
+    """How the statistics settle as the study grows."""
     entries = result.tally.names("parameter")[:_MOST_ENTRIES]
-    if report.record:
-        for (group, name, measure), values in result.tally.per_run.items():
-            if group == "score" or measure in _DIAGNOSTICS or (name in entries and measure == "estimate"):
-                title = {"score": score_title(name), "parameter": name}.get(group)
-                title = title or f"{_DIAGNOSTICS[measure]}, {STAGES[name]}"
-                curves[_tag(result, "4 Results by series", title)] = (
-                    range(min(count, _MOST_POINTS)),
-                    values[:_MOST_POINTS],
-                )
-        return curves
-
     wanted = [(quantity, name, "rmse", f"RMSE of {name}") for quantity, name, _ in _components(result)]
-    wanted += [("parameter", entry, "rmse", f"RMSE of {entry}") for entry in entries]
-    wanted += [("score", name, "mean", score_title(name)) for name in reversed(result.tally.names("score"))]
-    for statistic, title in (("bias", "Bias"), ("std", "Std")):
+    wanted += [("score", name, "mean", score_title(name)) for name in result.tally.names("score")]
+    for statistic, title in (("rmse", "RMSE"), ("bias", "Bias"), ("std", "Std")):
         wanted += [("parameter", entry, statistic, f"{title} of {entry}") for entry in entries]
-    sizes = _sizes(count)
+    sizes = _sizes(len(result.failed))
     so_far = [summarize(result.tally, size) for size in sizes]
     for group, name, statistic, title in wanted:
         if group in so_far[0]:
-            settling = [each[group][name][statistic].value for each in so_far]
-            curves[_tag(result, "7 Statistics by number of runs", title)] = (sizes, settling)
-    return curves
+            values = np.array([each[group][name][statistic].value for each in so_far])
+            yield _tag(result, report, "7 Statistics by number of runs", title), (sizes, values)
 
 
 def _sizes(count: int) -> np.ndarray:
-    """Numbers of runs at which to show the statistics, so that their settling can be seen."""
     return np.unique(np.linspace(0, count, _SIZES_OF_STUDY + 1)[1:].round().clip(1).astype(int))
 
 
-def _histograms(result: Result) -> Values:
+def _histograms(result: Result, report: Report) -> Values:
+    section = f"8 Histograms by number of {'series' if report.record else 'runs'}"
     for name in result.tally.names("parameter")[:_MOST_ENTRIES]:
+        title = f"{name} less its truth" if result.is_drawn else name
         for size in _sizes(len(result.failed)):
-            values = result.tally.per_run[Key("parameter", name, "estimate")][:size]
-            values = values[np.isfinite(values)]
+            values = result.spread_of(name, size)
             if len(values) > 1 and np.ptp(values) > 1e-9 * np.abs(values).max():
-                yield size, events.histogram(_tag(result, "8 Histograms by number of runs", name), values)
+                yield size, events.histogram(events.tag(section, title), values)

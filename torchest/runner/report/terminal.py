@@ -21,12 +21,16 @@ _LOG_SECONDS = 5.0
 
 @dataclass(frozen=True)
 class ReportTable:
-    """Rows whose first cell starts with a space belong to the row above."""
+    """Rows whose first cell starts with a space belong to the row above. `caution` doubts the results."""
 
     title: str
     header: list[str]
     rows: list[list[str]] = field(default_factory=list)
     note: str = ""
+    caution: str = ""
+
+    def is_text(self, column: int) -> bool:
+        return any(row[column].lstrip("+ ")[:1].isalpha() for row in self.rows)
 
     def as_text(self) -> str:
         console = Console(width=_LOG_WIDTH, color_system=None, force_terminal=False)
@@ -37,14 +41,15 @@ class ReportTable:
     def print(self, console: Console) -> None:
         table = RichTable(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
         for index, name in enumerate(self.header):
-            is_text = any(row[index].lstrip("+ ")[:1].isalpha() for row in self.rows)
-            table.add_column(_plain(name), justify="left" if is_text else "right", overflow="fold")
+            table.add_column(
+                _plain(name), justify="left" if self.is_text(index) else "right", overflow="fold"
+            )
         for row in self.rows:
             table.add_row(*map(_plain, row), style="dim" if row[0].startswith(" ") else None)
         console.print(_plain(self.title), style="bold")
         console.print(table)
-        if self.note:
-            console.print(_plain(self.note), style="dim")
+        if note := f"{self.note} {self.caution}".strip():
+            console.print(_plain(note), style="dim")
 
 
 def _plain(text: str) -> Text:
@@ -81,6 +86,7 @@ class Terminal:
     """Results go to standard output, and progress to standard error."""
 
     def __init__(self, quiet: bool = False) -> None:
+        self.warnings: list[str] = []
         self._out, self._errors = _Console(quiet=quiet), _Console(quiet=quiet, stderr=True)
         if not self._out.is_terminal:
             self._out.width = _LOG_WIDTH
@@ -89,6 +95,7 @@ class Terminal:
         self._out.print(_plain(line), soft_wrap=True)
 
     def warn(self, line: str) -> None:
+        self.warnings.append(line)
         self._out.print(_plain(f"Warning: {line}"), style="yellow", soft_wrap=True)
 
     def show(self, table: ReportTable) -> None:

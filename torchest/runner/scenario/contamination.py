@@ -40,9 +40,10 @@ class Contamination:
         if not isinstance(given, list):
             raise InputError(f"{key} must be a list, such as [{{step: 50, kind: jump, index: 0, size: 5}}].")
         self.added = [self._fault(entry, key) for entry in given]
-        changes = [] if bias is None else bias.diff(dim=0).nonzero().tolist()
-        states = system.model.states
-        self.faults = (*self.added, *(te.Fault(0, k + 1, "jump", states + i, 0, 0) for k, i in changes))
+        changes = torch.zeros(0, 0) if bias is None else bias.cpu().diff(dim=0)
+        sizes = zip(changes.nonzero().tolist(), changes[changes != 0].tolist(), strict=True)
+        jumps = (te.Fault(0, k + 1, "jump", system.model.states + i, size, 0) for (k, i), size in sizes)
+        self.faults = (*self.added, *jumps)
 
     def __bool__(self) -> bool:
         return bool(self.rate or self.freedom or self.added)

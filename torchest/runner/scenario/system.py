@@ -85,6 +85,12 @@ class System:
         rows, columns = {"Q": (process, process), "R": (sensors, sensors), "S": (process, sensors)}[matrix]
         return list(dict.fromkeys([rows[row], columns[column]]))
 
+    def place(self, kind: str, index: int) -> str:
+        """The name of the sensor, state or bias that a fault is in."""
+        return (self.names["state"] + self.names["bias"] if kind == "jump" else self.names["measurement"])[
+            index
+        ]
+
     def weighted(self, described: Any) -> Any:
         """With each reading's own deviation in R."""
         if self.sigma is None:

@@ -1,62 +1,62 @@
 """Whether the errors are what the estimators say they are."""
 
+from functools import partial
+
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from torchest.display.drawing import color, draw_white_band, literal
-from torchest.io import Record
+from torchest.display.drawing import color, draw_line, draw_white_band, literal
 from torchest.runner.montecarlo.result import Result
-from torchest.runner.montecarlo.statistics import binned_curve
+from torchest.runner.montecarlo.statistics import curve
 from torchest.runner.montecarlo.tally import Key
-from torchest.runner.report.figures.canvas import MOST_COMPONENTS, finish, fit_range, grid, panels
-from torchest.runner.report.figures.trajectories import which_series
-from torchest.runner.report.result import QUANTITIES, STAGES, names_in, score_title
+from torchest.runner.report.figures.canvas import Panel, draw_mean, finish, fit_range, grid
+from torchest.runner.report.result import STAGES, Report, names_in, score_title
 
 _MOST_SENSORS = 4
 
 
-def errors(results: list[Result], quantity: str) -> Figure | None:
+def errors(results: list[Result], quantity: str) -> list[Panel]:
     """The Monte Carlo RMSE at each step, beside the standard deviation that each scheme reports."""
-    names = [
-        name
-        for name in names_in(results, quantity)
-        if any(Key(quantity, name, "rmse") in result.tally.curves for result in results)
-    ]
-    if not names:
-        return None
-    figure, axes = panels(len(names[:MOST_COMPONENTS]))
-    for panel, name in zip(axes, names, strict=False):
+
+    def draw(key: Key, axes: Axes) -> None:
+        _draw_curves(results, key, axes)
         for index, result in enumerate(results):
-            rmse, reported = Key(quantity, name, "rmse"), Key(quantity, name, "reported_std")
-            if rmse in result.tally.curves:
-                panel.plot(*binned_curve(result.tally, rmse), color=color(index), label=literal(result.label))
-            if reported in result.tally.curves:
-                panel.plot(*binned_curve(result.tally, reported), color=color(index), linestyle="--")
-        panel.set(xlabel="step", ylabel="RMSE", title=literal(name))
-        fit_range(panel)
-    title = f"{QUANTITIES[quantity]}: RMSE over the runs (solid) and reported standard deviation (dashed)"
-    return finish(figure, title, results, len(names) - MOST_COMPONENTS)
+            if (reported := key._replace(measure="reported_std")) in result.tally.curves:
+                values = curve(result.tally, reported)[0]
+                draw_line(axes, np.arange(len(values)), values, color=color(index), linestyle="--")
+        axes.set_ylabel("RMSE")
+        fit_range(axes)
+
+    keys = (Key(quantity, name, "rmse") for name in names_in(results, quantity))
+    return [Panel(f"RMSE of {key.name}", partial(draw, key)) for key in keys if _is_scored(results, key)]
 
 
-def consistency(results: list[Result]) -> Figure | None:
-    keys = list(
-        dict.fromkeys(key for result in results for key in result.tally.curves if key.group == "score")
-    )
-    if not keys:
-        return None
-    figure, axes = panels(len(keys))
-    for panel, key in zip(axes, keys, strict=True):
-        for index, result in enumerate(results):
-            if key in result.tally.curves:
-                panel.plot(*binned_curve(result.tally, key), color=color(index), label=literal(result.label))
-        panel.axhline(1, color="black", linewidth=1, label="expected")
-        panel.set(xlabel="step", ylabel="mean per degree of freedom", title=score_title(key.name))
-        fit_range(panel)
-    return finish(figure, "Consistency: near 1 where the reported covariances are right", results)
+def consistency(results: list[Result]) -> list[Panel]:
+    def draw(key: Key, axes: Axes) -> None:
+        _draw_curves(results, key, axes)
+        axes.axhline(1, color="black", linewidth=1, label="expected", zorder=4)
+        axes.set_ylabel("per degree of freedom")
+        fit_range(axes)
+
+    keys = (Key("score", name, "value") for name in names_in(results, "score"))
+    return [Panel(score_title(key.name), partial(draw, key)) for key in keys if _is_scored(results, key)]
 
 
-def autocorrelations(results: list[Result], record: Record | None) -> Figure | None:
+def _is_scored(results: list[Result], key: Key) -> bool:
+    return any(result.tally.curves[key][0].any() for result in results if key in result.tally.curves)
+
+
+def _draw_curves(results: list[Result], key: Key, axes: Axes) -> None:
+    for index, result in enumerate(results):
+        if key in result.tally.curves:
+            own = curve(result.tally, key)
+            draw_mean(axes, np.arange(len(own[0])), own, color(index), label=literal(result.label))
+    axes.set_xlabel("step")
+
+
+def autocorrelations(results: list[Result], report: Report) -> Figure | None:
     """A row for each sensor, and a column for each stage, such as before and after tuning."""
     sensors, stages = names_in(results, "autocorrelation"), names_in(results, "diagnostics")
     if not sensors:
@@ -77,5 +77,5 @@ def autocorrelations(results: list[Result], record: Record | None) -> Figure | N
     for panel in axes[-1]:
         panel.set_xlabel("lag")
         panel.xaxis.set_major_locator(MaxNLocator(integer=True))
-    title = f"Innovations{which_series(record)}: mostly inside the band if the model is right"
+    title = f"Innovations{report.which_series}: mostly inside the band if the model is right"
     return finish(figure, title, results, len(sensors) - _MOST_SENSORS)

@@ -1,6 +1,9 @@
 """The estimates of Q, R and S: their spread, their errors and their convergence."""
 
+from functools import partial
+
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
@@ -8,11 +11,20 @@ from torchest.display.drawing import color, literal
 from torchest.runner.montecarlo.result import Result
 from torchest.runner.montecarlo.statistics import curve
 from torchest.runner.montecarlo.tally import Key
-from torchest.runner.report.figures.canvas import MOST_COMPONENTS, TRUTH, finish, grid, logarithmic, panels
+from torchest.runner.report.figures.canvas import (
+    MOST_COMPONENTS,
+    TRUTH,
+    Panel,
+    draw_mean,
+    finish,
+    grid,
+    logarithmic,
+)
 from torchest.runner.report.result import names_in, score_title
 
 _LEAST_FOR_HISTOGRAM = 5
 _BINS, _WIDEST = 50, 12
+_CONVERGED = Key("convergence", "share_converged", "value")
 
 
 def histograms(results: list[Result]) -> Figure | None:
@@ -22,10 +34,10 @@ def histograms(results: list[Result]) -> Figure | None:
     if not drawn or len(results[0].failed) < _LEAST_FOR_HISTOGRAM:
         return None
     figure, axes = grid(len(drawn), len(entries[:MOST_COMPONENTS]), 1.4, sharex="col")
-    edges = {entry: _edges([_estimates(result, entry) for _, result in drawn]) for entry in entries}
+    edges = {entry: _edges([result.spread_of(entry) for _, result in drawn]) for entry in entries}
     for row, (index, result) in zip(axes, drawn, strict=True):
         for panel, entry in zip(row, entries, strict=False):
-            values = _estimates(result, entry)
+            values = result.spread_of(entry)
             if (own := edges[entry]) is not None and len(values):
                 inside = (own[0] <= values) & (values <= own[-1])
                 panel.stairs(*np.histogram(values[inside], own), fill=True, color=color(index))
@@ -35,19 +47,14 @@ def histograms(results: list[Result]) -> Figure | None:
                     panel.set_title(note, loc="right", fontsize=8)
             elif len(values):
                 panel.axvline(values[0], color=color(index), linewidth=3)
-            if (truth := result.example("parameter", entry, "truth")) is not None:
-                panel.axvline(float(truth), **TRUTH)
+            if np.isfinite(truth := result.truth(entry)):
+                panel.axvline(0 if result.is_drawn else truth, **TRUTH)
             panel.locator_params(nbins=3)
         row[0].set_ylabel("runs")
         row[0].set_title(literal(result.label), loc="left", color=color(index), fontweight="bold")
     for panel, entry in zip(axes[-1], entries, strict=False):
-        panel.set_xlabel(f"estimate of {entry}")
+        panel.set_xlabel(literal(f"{'error' if drawn[0][1].is_drawn else 'estimate'} of {entry}"))
     return finish(figure, "Estimated covariances", results, len(entries) - MOST_COMPONENTS)
-
-
-def _estimates(result: Result, entry: str) -> np.ndarray:
-    values = result.tally.per_run.get(Key("parameter", entry, "estimate"), np.empty(0))
-    return values[np.isfinite(values)]
 
 
 def _edges(estimates: list[np.ndarray]) -> np.ndarray | None:
@@ -62,53 +69,54 @@ def _edges(estimates: list[np.ndarray]) -> np.ndarray | None:
     return np.linspace(low, high, _BINS + 1) if high - low > 1e-9 * max(abs(low), abs(high)) else None
 
 
-def errors(results: list[Result]) -> Figure | None:
+def errors(results: list[Result]) -> list[Panel]:
     """Each entry's RMSE, as a multiple of the Cramér-Rao bound where every entry has one."""
-    entries = names_in(results, "parameter")
-    found = [result.statistics.get("parameter", {}) for result in results]
-    everything = [own for each in found for own in each.values()]
-    if not any(own["rmse"].value > 0 for own in everything):
-        return None
+    entries = names_in(results, "parameter")[: 2 * MOST_COMPONENTS]
+    everything = [own for result in results for own in result.statistics.get("parameter", {}).values()]
     bounded = all("bound" in own for own in everything)
-    figure, axes = grid(1, 1)
-    panel, shown = axes[0, 0], entries[: 2 * MOST_COMPONENTS]
-    for index, (result, each) in enumerate(zip(results, found, strict=True)):
-        shift = 0.6 * ((index + 0.5) / len(results) - 0.5)
-        points = [
-            (place + shift, *each[entry]["rmse_over_bound" if bounded else "rmse"])
-            for place, entry in enumerate(shown)
-            if entry in each
-        ]
-        if points:
-            panel.errorbar(*np.transpose(points), fmt="o", color=color(index), label=literal(result.label))
-    if bounded:
-        panel.axhline(1, color="black", linewidth=1, label="Cramér-Rao bound")
-    logarithmic(panel)
-    panel.set(xlabel="entry", ylabel="RMSE / bound" if bounded else "RMSE")
-    panel.set_xticks(range(len(shown)), shown)
-    title = "Errors of the estimated covariances, ± one standard error"
-    return finish(figure, title, results, len(entries) - len(shown))
 
-
-def convergence(results: list[Result]) -> Figure | None:
-    """From the first iterate on, since a prior may be wrong by orders of magnitude."""
-    if not (drawn := [result for result in results if result.iterates]):
-        return None
-    entries = names_in(drawn, "parameter")
-    keys = [Key("parameter", entry, "estimate") for entry in entries[:MOST_COMPONENTS]]
-    keys += [key for key in drawn[0].tally.curves if key.group == "convergence"]
-    if len(drawn[0].failed) == 1:
-        keys = [key for key in keys if key.name != "share_converged"]
-    figure, axes = panels(len(keys), 4 if len(keys) > 6 else 3)
-    for panel, key in zip(axes, keys, strict=True):
+    def draw(axes: Axes) -> None:
         for index, result in enumerate(results):
-            if result.iterates and key in result.tally.curves:
-                values = curve(result.tally, key)[0][key.group == "parameter" :]
-                steps = np.arange(1, len(values) + 1)
-                panel.plot(steps, values, ".-", color=color(index), label=literal(result.label))
-        if (truth := drawn[0].example("parameter", key.name, "truth")) is not None:
-            panel.axhline(float(truth), **TRUTH)
-        panel.set(xlabel="iteration", title=key.name if key.group == "parameter" else score_title(key.name))
-        panel.xaxis.set_major_locator(MaxNLocator(5, integer=True))
-    title = "Convergence" + (": means over the runs" if len(drawn[0].failed) > 1 else "")
-    return finish(figure, title, results, len(entries) - MOST_COMPONENTS)
+            shift = 0.6 * ((index + 0.5) / len(results) - 0.5)
+            found = (
+                result.find("parameter", entry, "rmse_over_bound" if bounded else "rmse") for entry in entries
+            )
+            if points := [(place + shift, *own) for place, own in enumerate(found) if own]:
+                look = {"fmt": "o", "markersize": 4, "color": color(index), "label": literal(result.label)}
+                axes.errorbar(*np.transpose(points), **look)
+        if bounded:
+            axes.axhline(1, color="black", linewidth=1, label="Cramér-Rao bound")
+        logarithmic(axes)
+        axes.set_xticks(range(len(entries)), entries)
+
+    title = "RMSE over the Cramér-Rao bound" if bounded else "RMSE"
+    return [Panel(title, draw)] if any(own["rmse"].value > 0 for own in everything) else []
+
+
+def convergence(results: list[Result]) -> list[Panel]:
+    """From the first iterate on, since a prior may be wrong by orders of magnitude."""
+    drawn = [(index, result) for index, result in enumerate(results) if result.iterates]
+
+    def draw(key: Key, axes: Axes) -> None:
+        for index, result in drawn:
+            if key in result.tally.curves:
+                mean, stderr = (values[key.group == "parameter" :] for values in curve(result.tally, key))
+                label, count = result.label, result.find("score", "iterations", "mean")
+                if key == _CONVERGED and count:
+                    label += f": {count.value:.1f} iterations"
+                steps = np.arange(1, len(mean) + 1)
+                draw_mean(axes, steps, (mean, stderr), color(index), marker=".", label=literal(label))
+        if key == _CONVERGED:
+            axes.set_ylim(-0.03, 1.05)
+            axes.yaxis.set_major_formatter("{x:.0%}")
+        elif key.group == "parameter" and np.isfinite(truth := drawn[0][1].truth(key.name)):
+            axes.axhline(truth, **TRUTH)
+        axes.set_xlabel("iteration")
+        axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))
+
+    keys = dict.fromkeys(key for _, result in drawn for key in result.tally.curves)
+    entries = [Panel(k.name, partial(draw, k)) for k in keys if k.group == "parameter"][:MOST_COMPONENTS]
+    solver = {k: Panel(score_title(k.name), partial(draw, k)) for k in keys if k.group == "convergence"}
+    converged = solver.pop(_CONVERGED, None)
+    is_study = any(sums[0].max() > 1 for _, result in drawn for sums in result.tally.curves.values())
+    return [*([converged] if converged and is_study else []), *entries, *solver.values()]

@@ -1,22 +1,37 @@
 """The first series' track from above."""
 
+from functools import partial
+
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from torchest.display.drawing import color, literal
 from torchest.io import Record
 from torchest.runner.montecarlo.result import Result
-from torchest.runner.report.figures.canvas import finish, grid
-from torchest.runner.report.figures.trajectories import which_series
+from torchest.runner.report.figures.canvas import Panel, extremes, finish, grid
+from torchest.runner.report.result import Report
 
 _MOST_POINTS = 20_000
 
 
-def from_above(results: list[Result], record: Record | None) -> Figure | None:
-    """The fixes, and each scheme's fit to them. None unless the record has positions."""
-    if record is None or record.frame is None:
-        return None
-    figure, ((panel,),) = grid(1, 1, 6.5)
+def from_above(results: list[Result], report: Report) -> Figure | None:
+    """None unless the record has positions."""
+    for panel in panels(results, report):
+        figure, ((axes,),) = grid(1, 1, 6.5)
+        panel.draw(axes)
+        return finish(figure, panel.title, results)
+    return None
+
+
+def panels(results: list[Result], report: Report) -> list[Panel]:
+    record, title = report.record, f"Track from above{report.which_series}"
+    return [Panel(title, partial(_draw, results, record))] if record and record.frame else []
+
+
+def _draw(results: list[Result], record: Record, panel: Axes) -> None:
+    """The fixes, and each scheme's fit to them."""
+    assert record.frame is not None
     fixes = record.y[0, :, :2][~np.isnan(record.y[0, :, 0])]
     dots = {"linestyle": "", "marker": ".", "markersize": 4 if len(fixes) < 500 else 1.5}
     panel.plot(*_thinned(fixes).T, color="#777777", label="measured", **dots)
@@ -31,8 +46,7 @@ def from_above(results: list[Result], record: Record | None) -> Figure | None:
     panel.set_xlabel(f"metres east of longitude {longitude:.6f}")
     panel.set_ylabel(f"metres north of latitude {latitude:.6f}")
     panel.set_aspect("equal", adjustable="datalim")
-    return finish(figure, f"Track from above{which_series(record)}", results)
 
 
 def _thinned(points: np.ndarray) -> np.ndarray:
-    return points[:: 1 + len(points) // _MOST_POINTS]
+    return points[np.union1d(*(extremes(axis, _MOST_POINTS // 2) for axis in points.T))]

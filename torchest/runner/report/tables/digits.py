@@ -7,8 +7,12 @@ from torchest.runner.montecarlo.statistics import Statistic
 ABSENT = "-"
 
 
+class Number(str):
+    """Text that holds our own numbers and none of the user's, so that LaTeX may set it as mathematics."""
+
+
 def plain(value: float, digits: int = 4) -> str:
-    return ABSENT if math.isnan(value) else f"{value:.{digits}g}"
+    return ABSENT if math.isnan(value) else Number(f"{value + 0.0:.{digits}g}")
 
 
 def with_error(statistic: Statistic | None) -> str:
@@ -22,8 +26,12 @@ def with_error(statistic: Statistic | None) -> str:
     power = 0 if -4 <= power < 6 else power
     value, error = value / 10.0**power, error / 10.0**power
     decimals = max(0, 1 - math.floor(math.log10(error)))
-    text = f"{value:.{decimals}f} ± {error:.{decimals}f}"
-    return f"({text})e{power}" if power else text
+    text = f"{value:z.{decimals}f} ± {error:.{decimals}f}"
+    return Number(f"({text})e{power}" if power else text)
+
+
+def with_median(text: str, median: Statistic, digits: int = 3) -> str:
+    return Number(f"{text} ({plain(median.value, digits)})")
 
 
 def percent(statistic: Statistic | None) -> str:
@@ -31,9 +39,9 @@ def percent(statistic: Statistic | None) -> str:
         return ABSENT
     value, error = statistic
     if not error > 0:
-        return f"{100 * value:.3g}%"
+        return Number(f"{100 * value:.3g}%")
     decimals = max(1, -math.floor(math.log10(100 * error)))
-    return f"{100 * value:.{decimals}f} ± {100 * error:.{decimals}f}%"
+    return Number(f"{100 * value:.{decimals}f} ± {100 * error:.{decimals}f}%")
 
 
 def like(value: float, scale: float) -> str:
@@ -41,4 +49,4 @@ def like(value: float, scale: float) -> str:
     if not (0.001 <= abs(scale) < 1e6 and abs(value) < 1e6):
         return plain(value, 3)
     power = math.floor(math.log10(abs(scale)))
-    return f"{value:.{max(0, 3 - power) if power >= 0 else 2 - power + (power < -1)}f}"
+    return f"{value:z.{max(0, 3 - power) if power >= 0 else 2 - power + (power < -1)}f}"

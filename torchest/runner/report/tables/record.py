@@ -40,7 +40,7 @@ def record_tables(results: list[Result], record: Record) -> Iterator[ReportTable
     cases = [(result, series) for result in results for series in range(min(count, _SERIES))]
 
     def table(
-        title: str, header: list[str], rows: list[list[list[str]]], advice: str = ""
+        title: str, header: list[str], rows: list[list[list[str]]], caution: str = "", more: str = ""
     ) -> Iterator[ReportTable]:
         """`rows` has each case's. Columns that say nothing are left out."""
         cells = [
@@ -56,7 +56,7 @@ def record_tables(results: list[Result], record: Record) -> Iterator[ReportTable
         kept = [i for i in range(len(header)) if any(row[i] not in (ABSENT, "") for row in cells)]
         if cells:
             shown = [[row[i] for i in kept] for row in cells]
-            yield ReportTable(title, [header[i] for i in kept], shown, f"{note} {advice}".strip())
+            yield ReportTable(title, [header[i] for i in kept], shown, f"{note} {more}".strip(), caution)
 
     levels = {result.method.options.get("intervals") or True for result in results}
     level = 0.95 if levels == {True} else levels.pop() if len(levels) == 1 else None
@@ -80,7 +80,7 @@ def record_tables(results: list[Result], record: Record) -> Iterator[ReportTable
         "Faults",
         ["When", "Kind", "In", "Size", "Standard error", "Cannot be told from"],
         [_events(*case, record) for case in cases],
-        "events.csv has them all.",
+        more="events.csv has them all.",
     )
     scores = names_in(results, "score")
     yield from table(
@@ -184,22 +184,22 @@ def _gain(result: Result, series: int) -> list[list[str]]:
 
 def _events(result: Result, series: int, record: Record) -> list[list[str]]:
     """Of a long list, the jumps and offsets, and a count of the rest."""
-    if result.events is None:
+    if result.tally.events is None:
         return []
-    own = [event for event in result.events if event.series == series]
-    shown = own if len(own) <= _EVENTS else [event for event in own if event.kind != "spike"][:_EVENTS]
+    own = [event for event in result.tally.events if event["series"] == series]
+    shown = own if len(own) <= _EVENTS else [event for event in own if event["kind"] != "spike"][:_EVENTS]
     rows = [
         [
-            _when(record, series, event.step),
-            event.kind,
-            result.place(event.kind, event.index),
-            plain(event.size, 4),
-            plain(event.stderr, 3),
+            _when(record, series, event["step"]),
+            event["kind"],
+            event["name"],
+            plain(event["size"], 4),
+            plain(event["stderr"], 3),
             result.alternatives_to(event),
         ]
         for event in shown
     ]
-    left = Counter(event.kind for event in own) - Counter(event.kind for event in shown)
+    left = Counter(event["kind"] for event in own) - Counter(event["kind"] for event in shown)
     rest = ", ".join(f"{count} {kind}{'s' * (count > 1)}" for kind, count in left.items())
     return rows + ([["", f"and {rest}" if own else "none", *[""] * 4]] if left or not own else [])
 
