@@ -35,6 +35,8 @@ def on_files(files, config):
 def on_page_markdown(markdown, page, **_):
     if page.file.src_uri == "api.md":
         markdown = re.sub(r"(?<!\[)`(?:with )?(\w+)(?:\(\):)?`", _linked, markdown)
+    # The site does not hold the tests, so a link to one is left as its path.
+    markdown = re.sub(r"\[([^]]+)\]\(\.\./tests/[^)]+\)", r"\1", markdown)
     return re.sub(r"```math\n(.*?)\n```", _as_mathml, markdown, flags=re.DOTALL)
 
 

@@ -1,8 +1,7 @@
-"""The problems that the noise estimators are tested on, and a textbook ALS to check them against."""
+"""The problems that the noise estimators are tested on."""
 
 import numpy as np
 import pytest
-import scipy.linalg
 import torch
 from statsmodels.datasets import nile
 
@@ -49,28 +48,6 @@ def assert_unbiased(estimates, truth):
     """Within 3.5 standard errors of the mean."""
     errors = (estimates.mean(0) - truth) / estimates.std(0, ddof=1) * len(estimates) ** 0.5
     assert np.abs(errors).max() < 3.5
-
-
-def textbook_als(model, y, bases, lags=15):
-    """The design matrix and the sample autocovariances of equations (5) and (6), for a start at zero."""
-    A, C, G, Q, R = (getattr(model, name).numpy() for name in "ACGQR")
-    P = scipy.linalg.solve_discrete_are(A.T, C.T, G @ Q @ G.T, R)
-    gain = A @ P @ C.T @ np.linalg.inv(C @ P @ C.T + R)
-    loop, (m, n) = A - gain @ C, C.shape
-    stack = np.vstack([C @ np.linalg.matrix_power(loop, lag) for lag in range(lags)])
-    gamma = np.vstack([np.eye(m), -stack[:-m] @ gain])
-    shared = np.kron(C, stack) @ np.linalg.inv(np.eye(n * n) - np.kron(loop, loop))
-    of_Q, of_R = shared @ np.kron(G, G), shared @ np.kron(gain, gain) + np.kron(np.eye(m), gamma)
-    p = len(Q)
-    design = np.column_stack([of_Q @ W[:p, :p].ravel() + of_R @ W[p:, p:].ravel() for W in bases])
-
-    x, innovations = np.zeros(n), np.empty(y.shape)
-    for k, measured in enumerate(y.numpy()):
-        innovations[k] = measured - C @ x
-        x = A @ x + gain @ innovations[k]
-    steps = len(y)
-    sample = [innovations[lag:].T @ innovations[: steps - lag] / (steps - lag) for lag in range(lags)]
-    return design, np.vstack(sample).ravel(order="F")
 
 
 def basis_matrices(structure):

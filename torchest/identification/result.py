@@ -1,22 +1,30 @@
 """What the noise estimators return."""
 
+import copy
 import math
 from dataclasses import dataclass, field
 from functools import cached_property, reduce
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchest.display.batched import Batched
+from torchest.display.text import Text, aligned, describe, number
 from torchest.errors import warn
-from torchest.filters.failures import name_series
+from torchest.filters.failures import blank, name_series
 from torchest.identification.analysis.summary import Fitted, ParameterTable, noise_table
 from torchest.identification.progress import Progress
 from torchest.identification.unknowns import Unknowns, model_terms
+from torchest.linalg.routes import eigh
 from torchest.models.base import Model
 from torchest.models.validation.arrays import follow
+from torchest.models.validation.labels import remember
 from torchest.models.validation.matrices import Matrix, over_time, transform
+
+# Of a correlation matrix.
+_NEGLIGIBLE_EIGENVALUE = 1e-8
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -72,6 +80,12 @@ class NoiseEstimate(Fitted):
     Q_scale, R_scale : Tensor
         The factor `(...)` on a matrix whose structure is "scale".
     log_likelihood : Tensor
+    rank, G : Tensor
+        The rank of Q, and a G with that many columns, for which Q is the identity.
+    trace_penalty, fit_error : Tensor
+        Of `als_sdp` with a penalty: that, and the squared error of the fit to the autocovariances.
+    corner : NoiseEstimate
+        Of several penalties, the recommended estimate.
     outliers : Tensor
         With `robust=True`, marks `(..., T, m)` the readings that were left out.
 
@@ -111,6 +125,57 @@ class NoiseEstimate(Fitted):
     outliers: Tensor | None = None
     # By the name of a field, such as R_stderr: its value for the factor itself, as a 1 x 1 matrix.
     _factors: dict[str, Tensor] | None = field(default=None, repr=False)
+    trace_penalty: Tensor | None = None
+    fit_error: Tensor | None = None
+    # Along a curve of penalties: each estimate's BIC, and the number of its series.
+    _curve: tuple[Tensor, Tensor] | None = field(default=None, repr=False)
+    _is_pooled_curve: bool = field(default=False, repr=False)
+
+    def __getitem__(self, series: Any) -> Self:
+        """Some series of the batch, or some penalties of a curve."""
+        if not self._is_pooled_curve:
+            return super().__getitem__(series)
+        # Every penalty keeps all the records.
+        return remember(Fitted.__getitem__(remember(copy.copy(self), None), series), self._origin)
+
+    @property
+    def rank(self) -> Tensor:
+        """Of Q, `(...)`: the number of independent disturbances. It is judged on Q's correlations."""
+        return _root(self.Q).any(-2).sum(-1)
+
+    @property
+    def G(self) -> Tensor:
+        """`(..., n, rank)`: with it in the model's place, Q is the identity. A batch is padded with zeros."""
+        G, root = self._tuning[0].G, _root(self.Q)
+        if not isinstance(G, Tensor) or not isinstance(self.Q, Tensor):
+            raise AttributeError("G needs a model whose G and Q are constant matrices.")
+        return blank(follow(G.detach(), root) @ root[..., : int(self.rank.max())], self.failed)
+
+    @property
+    def corner(self) -> "NoiseEstimate | None":
+        """Of several trace penalties, each series' recommended estimate: that of the least BIC."""
+        if self._curve is None or not self.batch_shape or (self._curve[1] != self._curve[1][0]).any():
+            return None
+        best = self._curve[0].argmin(0).cpu()
+        return self[(best, *map(torch.as_tensor, np.indices(best.shape)))]
+
+    def summary(self) -> str:
+        """As for any fit. One series' curve of penalties is listed first, and then its `.corner`."""
+        if len(self.batch_shape) > 1 or (corner := self.corner) is None:
+            return super().summary()
+        columns = {
+            "trace_penalty": self.trace_penalty,
+            "trace": self.Q.diagonal(dim1=-2, dim2=-1).sum(-1),
+            **{name: getattr(self, name) for name in ("fit_error", "rank", "log_likelihood")},
+        }
+        rows = [[*columns, ""]]
+        for row in zip(*(x.tolist() for x in columns.values()), strict=True):
+            mark = "corner" if row[0] == corner.trace_penalty else ""
+            rows.append([*map(number, row, (4, 4, 4, 4, 8)), mark])
+        return Text("\n".join([*aligned(rows, numbers=True), "", corner.summary()]))
+
+    def _status(self) -> list[list[str]]:
+        return super()._status() + ([] if self.trace_penalty is None else [["rank", describe(self.rank)]])
 
     @cached_property
     def model(self) -> Any:
@@ -128,6 +193,15 @@ class NoiseEstimate(Fitted):
 
     def _without_model(self) -> Tensor:
         return self.failed | self._tuning[2]
+
+
+def _root(Q: Matrix) -> Tensor:
+    """F with F F' = Q at the first step, whose columns past the rank are zero."""
+    cov = over_time(Q)[..., 0, :, :].nan_to_num(0.0)
+    deviations = cov.diagonal(dim1=-2, dim2=-1).clamp(min=0).sqrt()[..., None]
+    values, vectors = (x.flip(-1) for x in eigh((cov / deviations / deviations.mT).nan_to_num(0.0, 0.0, 0.0)))
+    least = max(_NEGLIGIBLE_EIGENVALUE, 100 * torch.finfo(cov.dtype).eps)
+    return deviations * vectors * values.where(values > least, 0.0).sqrt()[..., None, :]
 
 
 def with_noise(model: Any, Q: Matrix, R: Matrix, S: Matrix) -> Any:

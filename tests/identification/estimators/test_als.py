@@ -4,6 +4,7 @@ import pytest
 import torch
 
 import torchest as te
+from tests.identification.als_paper import constrained_estimate, least_squares_problem
 from tests.identification.problems import (
     BAD_PRIOR,
     LOCAL_LEVEL,
@@ -12,7 +13,6 @@ from tests.identification.problems import (
     PAPER,
     QUICK,
     basis_matrices,
-    textbook_als,
     variances,
 )
 
@@ -54,7 +54,7 @@ def test_the_papers_four_schemes(y, estimator, prior, mean, deviation, indefinit
 @pytest.mark.parametrize("structure", ["diagonal", "full"])
 def test_als_is_the_textbook_fit_but_for_the_start(long_record, structure):
     prior, bases = PAPER.replace(Q=[2, 3], R=[1, 0.5]), basis_matrices(structure)
-    design, sample = textbook_als(prior, long_record, bases)
+    design, sample = least_squares_problem(prior, long_record, bases)
     result = te.als(prior, long_record, structure=structure)
     # The textbook takes the start as known. That moves Q[1,1] by about 0.003, beside a sampling error of 0.1.
     np.testing.assert_allclose(joint(result), bases.T @ np.linalg.lstsq(design, sample)[0], atol=5e-3)
@@ -86,7 +86,7 @@ def test_als_sdp_is_the_constrained_fit_and_not_a_clipping(long_record, structur
     prior, bases = PAPER.replace(Q=[2, 3], R=[1, 0.5]), basis_matrices(structure)
     y = long_record.clone()
     y[1:, 1] -= 0.8 * long_record[:-1, 1]  # A negative autocorrelation that no valid Q explains.
-    design, sample = textbook_als(prior, y, bases)
+    design, sample = least_squares_problem(prior, y, bases)
     theta = cvxpy.Variable(len(bases))
     W = sum(theta[i] * basis for i, basis in enumerate(bases))
     cvxpy.Problem(cvxpy.Minimize(cvxpy.sum_squares(design @ theta - sample)), [W >> 0]).solve(cvxpy.CLARABEL)
@@ -115,11 +115,8 @@ def test_model_keeps_the_prior_where_the_estimate_is_not_a_covariance(y):
 
 
 def test_ials_constrains_an_ill_conditioned_fit_as_equation_11_does(long_record):
-    design, sample = textbook_als(BAD_PRIOR, long_record, basis_matrices("diagonal"))
-    normal = design.T @ design
-    g = np.linalg.solve(normal, np.linalg.det(normal) * np.ones((4, 1)))
-    Qq = np.linalg.inv(normal + g @ g.T)
-    expected = (np.eye(4) - Qq @ g @ g.T / (g.T @ Qq @ g)) @ Qq @ design.T @ sample
+    design, sample = least_squares_problem(BAD_PRIOR, long_record, basis_matrices("diagonal"))
+    expected = constrained_estimate(design, sample)
 
     history = te.ials(BAD_PRIOR, long_record).history
     assert history.condition[0] == pytest.approx(1.4e4, rel=0.05)

@@ -23,8 +23,8 @@ def als(
 ) -> NoiseEstimate:
     """Fit Q and R to the autocovariances of the innovations of the model's filter.
 
-    The estimate is unbiased but need not be a valid covariance: see `.definite`. It depends on the sensors'
-    relative units.
+    This is equation (7) of Luo, Lin and Zhou. The estimate is unbiased but need not be a valid covariance:
+    see `.definite`. It depends on the sensors' relative units.
 
     Parameters
     ----------
@@ -51,6 +51,8 @@ def als(
     ----------
     B. J. Odelson, M. R. Rajamani and J. B. Rawlings, "A new autocovariance least-squares method for
     estimating noise covariances", 2006.
+    Z. Luo, X. Lin and B. Zhou, "An improved algorithm for autocovariance least-squares noise estimation",
+    2012.
     """
     if flag("robust", robust):
         return without_its_outliers(als, model, y, u, lags=lags, structure=structure, pool=pool)

@@ -1,9 +1,13 @@
 """Autocovariance least squares with a semidefinite constraint."""
 
+from functools import partial
+
 import torch
 from torch import Tensor
 
+from torchest.errors import IdentifiabilityError
 from torchest.identification.estimators.estimate_noise import without_its_outliers
+from torchest.identification.estimators.trace_penalty import penalised_als, read_penalties
 from torchest.identification.problem import NoiseProblem
 from torchest.identification.result import NoiseEstimate, conclude
 from torchest.identification.solvers.least_squares import (
@@ -34,19 +38,27 @@ def als_sdp(
     structure: StructureOption = "diagonal",
     pool: bool = False,
     robust: bool = False,
+    trace_penalty: ArrayLike | str = 0,
 ) -> NoiseEstimate:
     """As `als`, but the best fit among positive semidefinite covariances.
 
-    Where the plain fit is not definite this one is singular, and `.definite` is False.
+    It minimises the squared error of Luo, Lin and Zhou's equation (5), plus `trace_penalty * trace(Q)`. Where
+    the plain fit (7) is not definite this one is singular, and `.definite` is False.
 
     Parameters
     ----------
     model, y, u, lags, structure, pool, robust
         As for `als`.
+    trace_penalty : float, list or "auto"
+        Favours a Q of low rank, and gives one answer where the data cannot determine all of Q. Its unit is
+        that of y to the fourth power, over that of Q. A list is a leading batch axis of the result, whose
+        `.corner` is the recommended one. "auto" picks 25 penalties from the data, and first retunes the gain
+        twice with the corner, so that the prior matters little.
 
     Returns
     -------
     NoiseEstimate
+        With a penalty it also has `.trace_penalty`, `.fit_error` and `.log_likelihood`.
 
     Examples
     --------
@@ -61,9 +73,27 @@ def als_sdp(
     M. R. Rajamani and J. B. Rawlings, "Estimation of the disturbance structure from data using semidefinite
     programming and optimal weighting", 2009.
     """
+    penalties = read_penalties(trace_penalty)
+    is_plain = penalties is not None and penalties.ndim == 0 and bool(penalties == 0)
     if flag("robust", robust):
-        return without_its_outliers(als_sdp, model, y, u, lags=lags, structure=structure, pool=pool)
-    lags, progress = start_als(model, y, u, lags, structure, pool, "als_sdp")
+        estimate = partial(als_sdp, lags=lags, trace_penalty=trace_penalty)
+        if is_plain:
+            return without_its_outliers(estimate, model, y, u, structure=structure, pool=pool)
+        # The outliers are found by estimate_noise, which needs a structure that the data determine.
+        return without_its_outliers(
+            lambda *data, **_: estimate(*data, structure=structure, pool=pool),
+            model,
+            y,
+            u,
+            structure="diagonal",
+            pool=pool,
+        )
+    try:
+        lags, progress = start_als(model, y, u, lags, structure, pool, "als_sdp", unique=is_plain)
+    except IdentifiabilityError as error:
+        raise IdentifiabilityError(f'{error} Or find a Q of low rank, with trace_penalty="auto".') from None
+    if not is_plain:
+        return penalised_als(model, y, u, progress, lags, penalties)
     if len(runs := progress.active):
         problem = progress.problem.take(runs)
         fit = fit_autocovariances(problem, problem.prior, progress.time_varying[runs], lags, first=True)

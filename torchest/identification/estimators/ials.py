@@ -89,7 +89,7 @@ def ials(
         problem = progress.problem.take(runs)
         unknowns = problem.structure
         W = tuning[runs] if iteration else problem.prior
-        # Steps 2 to 4 of the paper.
+        # Steps 2 to 4 of the paper: the estimate (7), or (11) if the normal matrix is ill-conditioned.
         fit = fit_autocovariances(problem, W, progress.time_varying[runs], lags, first=iteration == 0)
         constrained = fit.condition > max_condition
         estimate = torch.where(constrained[:, None], _constrain(fit, fit.theta), fit.theta)
@@ -115,7 +115,10 @@ def ials(
 
 
 def _constrain(fit: LeastSquares, theta: Tensor) -> Tensor:
-    """The best fit with g' theta = 0, where N g is a multiple of all ones: equations (8) to (11)."""
+    """The best fit under the constraint (8), g' theta = 0, where N g is a multiple of all ones (9).
+
+    It solves (10), and equals (11), but is written as a correction to the unconstrained fit.
+    """
     covariance = fit.inverse @ fit.inverse.mT
     g = covariance.sum(-1, keepdim=True)
     g = g / g.abs().amax(-2, keepdim=True)

@@ -240,6 +240,7 @@ class _Covariances(NamedTuple):
 
 
 def _covariances(problem: NoiseProblem, steady: SteadyFilter) -> _Covariances:
+    """Of the error system (2) of Luo, Lin and Zhou, by their Lyapunov equation (3), for each part of W."""
     G = problem.first("G").expand(len(steady.gain), -1, -1)
     drive = torch.cat([G, -steady.gain], -1)[:, None]
     feedthrough = torch.nn.functional.pad(steady.whitener, (G.shape[-1], 0))[:, None]
@@ -257,7 +258,7 @@ def _covariances(problem: NoiseProblem, steady: SteadyFilter) -> _Covariances:
 
 
 def _design(steady: SteadyFilter, covariances: _Covariances, pairs: Tensor) -> Tensor:
-    """The expected lag sums of a stationary z, (records, k + 1, lags, m, m)."""
+    """The expected lag sums of a stationary z, (records, k + 1, lags, m, m): Luo, Lin and Zhou's (4)."""
     later = torch.einsum("blin,bknj->bklij", steady.sensitivity(pairs.shape[1] - 1), covariances.next_error)
     return torch.cat([covariances.same_step[:, :, None], later], 2) * pairs[:, None]
 

@@ -1,4 +1,8 @@
-"""The unweighted fit to autocovariances, which ALS, ALS-SDP and IALS share."""
+"""The unweighted fit to autocovariances, which ALS, ALS-SDP and IALS share.
+
+Equation numbers are those of Luo, Lin and Zhou, "An improved algorithm for autocovariance least-squares noise
+estimation", 2012. docs/als.md lists the corrections.
+"""
 
 import math
 from typing import NamedTuple
@@ -44,21 +48,34 @@ def start_als(
     structure: StructureOption,
     pool: bool,
     caller: str,
+    unique: bool = True,
 ) -> tuple[int, Progress]:
     lags = read_lags(lags)
     problem = read_problem(model, y, u, structure, pool, caller, unknown_start=True)
     require_constant_system(model, caller)
-    return lags, begin_als(problem, lags, caller)
+    return lags, begin_als(problem, lags, caller, unique)
+
+
+def design_and_sample(
+    problem: NoiseProblem, W: Tensor, time_varying: Tensor, lags: int
+) -> tuple[Tensor, Tensor, Tensor]:
+    """For the gain of W: the transposed design matrix of (5), the sample autocovariances of (6), and which
+    runs had the time-varying filter. What the fixed entries explain is taken from the sample.
+
+    A column of (5) is the autocovariances (4) of the error system (2) under one unknown's basis matrix. So it
+    takes one Lyapunov equation (3), and no Kronecker product.
+    """
+    moments, time_varying = autocovariances(problem, W, time_varying, lags=lags)
+    pairs = moments.pairs.clamp(min=1)
+    design = (moments.design / pairs[:, None]).flatten(2)
+    return design[:, :-1], (moments.sums / pairs).flatten(1) - design[:, -1], time_varying
 
 
 def fit_autocovariances(
     problem: NoiseProblem, W: Tensor, time_varying: Tensor, lags: int, first: bool
 ) -> LeastSquares:
-    """One ALS pass with the gain for W. A singular design gives NaN, or at `first` raises if all are."""
-    moments, time_varying = autocovariances(problem, W, time_varying, lags=lags)
-    pairs = moments.pairs.clamp(min=1)
-    design = (moments.design / pairs[:, None]).flatten(2)
-    free, target = design[:, :-1], (moments.sums / pairs).flatten(1) - design[:, -1]
+    """The estimate (7), with the gain for W. A singular design gives NaN, or at `first` raises if all are."""
+    free, target, time_varying = design_and_sample(problem, W, time_varying, lags)
 
     # QR of [design, target], since the normal matrix would square the condition number.
     k = problem.structure.unknowns

@@ -20,7 +20,7 @@ def measured_steps(problem: NoiseProblem) -> Tensor:
     return problem.per_run(problem.lengths if problem.observed is None else problem.observed.any(-1).sum(-1))
 
 
-def begin_als(problem: NoiseProblem, lags: int | None, caller: str) -> Progress:
+def begin_als(problem: NoiseProblem, lags: int | None, caller: str, unique: bool = True) -> Progress:
     """As `begin`, for the estimators that need a record of some length."""
     least, steps = max(LEAST_STEPS, 2 * (lags or 0)), measured_steps(problem)
     short = steps < least
@@ -36,11 +36,14 @@ def begin_als(problem: NoiseProblem, lags: int | None, caller: str) -> Progress:
             f"lags must not exceed the longest record, of {longest} steps, but is {lags}. "
             "Give fewer lags, or use maximum_likelihood."
         )
-    return begin(problem, {f"had fewer than {least} measured steps (use maximum_likelihood)": short})
+    return begin(problem, {f"had fewer than {least} measured steps (use maximum_likelihood)": short}, unique)
 
 
-def begin(problem: NoiseProblem, faults: dict[str, Tensor] | None = None) -> Progress:
-    """Start every run at its first guess, and fail those whose data cannot determine the unknowns."""
+def begin(problem: NoiseProblem, faults: dict[str, Tensor] | None = None, unique: bool = True) -> Progress:
+    """Start every run at its first guess, and fail those whose data cannot determine the unknowns.
+
+    A penalised fit needs no `unique` best fit to the data.
+    """
     change = mean_square_change(problem)
     progress = Progress(problem, first_guess(problem, change))
     progress.fail(problem.per_run(problem.corrupt) > 0, "held an infinite measurement (mark a gap with NaN)")
@@ -51,7 +54,7 @@ def begin(problem: NoiseProblem, faults: dict[str, Tensor] | None = None) -> Pro
     stuck = (change == 0) & structure.blocks(structure.spread(structure.is_variance))[1].diagonal()
     stuck = stuck.all(-1) if "R" in structure.factored else stuck.any(-1)
     progress.fail(stuck, "had a sensor whose readings never change (leave it out, or hold its entry of R)")
-    if len(runs := progress.active) == 0:
+    if len(runs := progress.active) == 0 or not unique:
         return progress
 
     part = problem.take(runs)

@@ -1,5 +1,7 @@
 """Least squares over the cone of covariance matrices, by a batched primal-dual interior-point method."""
 
+from collections.abc import Iterator, Sequence
+
 import torch
 from torch import Tensor
 
@@ -26,13 +28,43 @@ def fit_in_cone(
     if structure.is_diagonal:
         return _fit_variances(normal, centre, barrier, inside)
     theta, dual = _starting_point(structure, normal, centre, barrier, inside)
+    return _descend(structure, normal, centre, torch.zeros_like(centre), barrier, theta, dual)
+
+
+def fit_with_penalty(
+    structure: Structure, normal: Tensor, linear: Tensor, barriers: Sequence[Tensor], inside: Tensor
+) -> Iterator[tuple[Tensor, Tensor]]:
+    """As `fit_in_cone`, of theta' normal theta / 2 + linear' theta, for each of some falling barriers.
+
+    `normal` may be singular.
+    """
+    theta, origin = inside, torch.zeros_like(inside)
+    gap = (inside * torch.einsum("bij,bj->bi", normal, inside)).sum(-1) + (inside * linear).abs().sum(-1)
+    for barrier in barriers:
+        dual = gap[:, None, None] * invert_definite(structure.cone(structure.assemble(theta)))
+        theta, solved = _descend(structure, normal, origin, linear, barrier, theta.clone(), dual)
+        yield theta, solved
+        gap = barrier
+
+
+def _descend(
+    structure: Structure,
+    normal: Tensor,
+    centre: Tensor,
+    linear: Tensor,
+    barrier: Tensor,
+    theta: Tensor,
+    dual: Tensor,
+) -> tuple[Tensor, Tensor]:
+    """Newton steps from theta, which is overwritten, and its dual."""
     solved = torch.zeros_like(barrier, dtype=torch.bool)
     centring = torch.full_like(barrier, 0.1)
     active = torch.arange(len(theta), device=theta.device)
     for _ in range(MAX_STEPS):
         part = structure.take(active)
+        downhill = torch.einsum("bij,bj->bi", normal[active], (centre - theta)[active]) - linear[active]
         moved, dual, length, settled = _newton_step(
-            part, normal[active], centre[active], barrier[active], theta[active], dual, centring
+            part, normal[active], downhill, barrier[active], theta[active], dual, centring
         )
         # Rounding ends the descent when W is singular to working precision.
         sound = part.is_definite(part.assemble(moved))
@@ -112,20 +144,20 @@ def _starting_point(
 def _newton_step(
     structure: Structure,
     normal: Tensor,
-    centre: Tensor,
+    downhill: Tensor,
     barrier: Tensor,
     theta: Tensor,
     dual: Tensor,
     centring: Tensor,
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """One step towards normal (theta - centre) = inner(dual) and W dual = target I."""
+    """One step towards gradient = inner(dual) and W dual = target I. `downhill` is minus the gradient."""
     W = structure.cone(structure.assemble(theta))
     root = inverse_root(W)
     inverse = root.mT @ root
     gap = (W * dual).sum((-2, -1)) / W.shape[-1]
     target = torch.maximum(centring * gap, barrier)
 
-    downhill = torch.einsum("bij,bj->bi", normal, centre - theta) + target[:, None] * structure.inner(inverse)
+    downhill = downhill + target[:, None] * structure.inner(inverse)
     factor = torch.linalg.cholesky_ex(normal + _curvature(structure, inverse, dual)).L
     step = torch.cholesky_solve(downhill[..., None], factor)[..., 0]
     change = structure.spread(step)
