@@ -8,6 +8,7 @@ import re
 import struct
 import zipfile
 import zlib
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import takewhile
 from pathlib import Path
@@ -38,7 +39,7 @@ class File:
     kind: str  # text, xlsx, npy, npz, mat, hdf5 or parquet
     content: bytes
     budget: ByteBudget  # for the formats that unpack only the columns in use
-    path: Path | None = None  # if the content is just what is stored there
+    report: Callable[[float], None] = lambda share: None  # is told the share that has been read
 
 
 def find_files(patterns: Any) -> list[Path]:
@@ -72,13 +73,13 @@ def load_file(path: Path, name: str, budget: ByteBudget) -> File:
     try:
         budget.check(path.stat().st_size, name)
         content = path.read_bytes()
-        if is_packed := content.startswith(b"\x1f\x8b"):
+        if content.startswith(b"\x1f\x8b"):
             content = _gunzip(content, name, budget)
         kind, size = _kind_and_size(content, name)
     except (OSError, EOFError, zlib.error, zipfile.BadZipFile, struct.error, NotImplementedError) as error:
         raise damaged(name, error) from error
     budget.spend(size, f"{name}, unpacked,")
-    return File(name, kind, content, budget, None if is_packed else path.absolute())
+    return File(name, kind, content, budget)
 
 
 def damaged(name: str, error: Exception) -> InputError:

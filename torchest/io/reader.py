@@ -10,7 +10,7 @@ from torchest.io.assembly.batch import as_batch
 from torchest.io.assembly.join import join_on_time
 from torchest.io.assembly.observations import Observations, read_observations
 from torchest.io.assembly.span import extent, within_span
-from torchest.io.assembly.timeline import place_rows
+from torchest.io.assembly.timeline import place_rows, without_stray_rows
 from torchest.io.config import DataConfig, Progress, check_config, joined_configs, of_joined_file
 from torchest.io.files import find_files, load_file, short_names
 from torchest.io.formats.choice import read_table
@@ -25,13 +25,14 @@ _MOST_NOTES = 20
 
 
 def read_record(
-    config: DataConfig, *, irregular: bool, prefer_grid: bool = False, progress: Progress | None = None
+    config: DataConfig, *, irregular: bool | None, prefer_grid: bool = False, progress: Progress | None = None
 ) -> Record:
     """Read the files that `config` names.
 
-    `irregular` says that the model is continuous-time, so that uneven times are allowed. With `prefer_grid`,
-    times that jitter slightly about a grid are put on it all the same. `progress` is told (done, total) in
-    bytes of the files. An InputError names the place in the file and the key to change.
+    `irregular` says that the model is continuous-time, so that uneven times are allowed; None allows them
+    only if they fit no grid. With `prefer_grid`, times that jitter slightly about a grid are put on it all
+    the same. `progress` is told (done, total) in bytes of the files. An InputError names the place in the
+    file and the key to change.
     """
     check_config(config)
     progress, budget = progress or (lambda done, total: None), ByteBudget(config.max_megabytes)
@@ -44,7 +45,7 @@ def read_record(
             raise InputError(of_joined_file(str(error))) from error
         parts.append(replace(part, notes=[type(note)(of_joined_file(note)) for note in part.notes]))
     rows = join_on_time(parts, config)
-    rows, frame = _in_metres(rows)
+    rows, frame = _in_metres(rows if irregular and not prefer_grid else without_stray_rows(rows))
     timeline = place_rows(rows, config, irregular, prefer_grid)
     y, sigma, y_notes = arrange_measurements(rows, timeline, config)
     u, u_notes = arrange_inputs(rows, timeline, config)
@@ -88,7 +89,9 @@ def _read_files(config: DataConfig, budget: ByteBudget, progress: Progress) -> O
             progress(done + int(_SHARE_FOR_SPLITTING * share * size), total)
 
         report(0)
-        part = read_observations(read_table(load_file(path, name, budget), config, report), name)
+        part = read_observations(
+            read_table(replace(load_file(path, name, budget), report=report), config), name
+        )
         if part.y_names and len(paths) == 1 and np.isnan(part.y[:1]).all() and np.isnan(part.y).all():
             columns = listed([quoted(column) for column in part.y_names])
             raise InputError(f"{name} has no measurement in {columns}: every cell is a gap. Check data.y.")

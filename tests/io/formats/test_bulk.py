@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from tests.io.formats.test_text import FORMS, Y
 from torchest.errors import InputError
-from torchest.io.formats import bulk
+from torchest.io.formats import blocks as bulk
 
 ROWS = 6000
 VALUES = np.random.default_rng(0).normal(size=(ROWS, 2)) * [1e-11, 1e3]
@@ -37,7 +37,7 @@ def always_in_bulk(monkeypatch):
     ids=lambda form: form[0],
 )
 def test_clean_file_is_read_in_bulk_to_the_last_bit(read, monkeypatch, form):
-    monkeypatch.setattr("torchest.io.tables.collect._row_by_row", None)
+    monkeypatch.setattr("torchest.io.tables.numbers._parse", None)
     record = read(form[1](), time="t", y=["a", "b"])
     np.testing.assert_array_equal(record.y, [VALUES])
     assert record.intervals == 0.25

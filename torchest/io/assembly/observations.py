@@ -76,7 +76,8 @@ def read_observations(table: Table, file_name: str) -> Observations:
     values, number_notes = read_numbers(columns + numeric, config, table.delimiter)
     groups = series * len(channel_names) + channel if channel_names else series
     times = read_times(clocks, values[len(columns) :], groups, config) if clocks else None
-    if table["geodetic"] and (sides := [n for n in table.names if _HEMISPHERE.fullmatch(plain_name(n))]):
+    names = (heading.name for heading in table.headings)
+    if table["geodetic"] and (sides := [name for name in names if _HEMISPHERE.fullmatch(plain_name(name))]):
         notes.append(Caution(f"{quoted(sides[0])} is not used: south and west must be negative degrees."))
     measured = table["geodetic"] + table["y"]
     inputs = slice(len(measured), len(measured) + len(table["u"]))

@@ -30,11 +30,40 @@ class Timeline:
     notes: list[str] = field(default_factory=list)
 
 
-def place_rows(rows: Observations, config: DataConfig, irregular: bool, prefer_grid: bool) -> Timeline:
+def place_rows(rows: Observations, config: DataConfig, irregular: bool | None, prefer_grid: bool) -> Timeline:
     timeline = _plain_series(rows, config) or _placed(rows, config, irregular, prefer_grid)
     if rows.unit is None or timeline.intervals is None:
         return timeline
     return replace(timeline, intervals=timeline.intervals * rows.unit.numerator / rows.unit.denominator)
+
+
+def without_stray_rows(rows: Observations) -> Observations:
+    """Rows without a reading, such as a logger's events, are left out where they spoil the readings' grid."""
+    if rows.time is None or not np.isnan(rows.y[:, 0]).any():
+        return rows
+    order = np.lexsort((rows.time, rows.series))
+    times, series = rows.time[order], rows.series[order]
+    is_read = ~(np.isnan(rows.y).all(axis=1) & np.isnan(rows.u).all(axis=1))[order]
+    if is_read.all() or not is_read.any():
+        return rows
+    whole, own = (
+        find_grid(times[at], np.searchsorted(series[at], series[at])) for at in (slice(None), is_read)
+    )
+    if whole is None or own is None or own.miss.max() > JITTER:
+        return rows
+    is_vast = whole.index.max() > max(_HARMLESS_STEPS, _MOST_STEPS_PER_TIME * len(times))
+    # A finer grid is that of a log whose sensors have different rates.
+    is_as_good = whole.exact or not own.exact or whole.step < 0.75 * own.step
+    if whole.miss.max() <= JITTER and is_as_good and not is_vast:
+        return rows
+    origins = times[is_read][np.searchsorted(series[is_read], series).clip(max=is_read.sum() - 1)]
+    steps = elapsed(times, origins) / own.step
+    stray = order[~is_read & (is_vast | (np.abs(steps - np.rint(steps)) > 1e-6))]
+    if not len(stray):
+        return rows
+    count = counted(len(stray), "row")
+    note = f"Skipped {count} off the grid and without a reading (first at {rows.where(stray.min())})."
+    return replace(rows.at(np.delete(np.arange(len(order)), stray)), notes=[*rows.notes, note])
 
 
 def _plain_series(rows: Observations, config: DataConfig) -> Timeline | None:
@@ -63,7 +92,7 @@ def _span(rows: Observations, length: float) -> str:
     return f"{length / size:.6g} {unit}{'' if length == size else 's'}"
 
 
-def _placed(rows: Observations, config: DataConfig, irregular: bool, prefer_grid: bool) -> Timeline:
+def _placed(rows: Observations, config: DataConfig, irregular: bool | None, prefer_grid: bool) -> Timeline:
     order = (
         np.argsort(rows.series, kind="stable") if rows.time is None else np.lexsort((rows.time, rows.series))
     )
@@ -106,7 +135,7 @@ class _TimedPlacer(_Placer):
         self.sensor = rows.channel if rows.u_files is None else rows.file
         self.in_order = self._check_order(times)
 
-    def place(self, irregular: bool, prefer_grid: bool) -> Timeline:
+    def place(self, irregular: bool | None, prefer_grid: bool) -> Timeline:
         if self.config.step is not None:
             return self._on_grid(stated_grid(self.times, self.first, self.config.step, self.rows.unit))
         grid = find_grid(self.times, self.first)
@@ -114,6 +143,8 @@ class _TimedPlacer(_Placer):
             raise InputError(
                 f"{self.rows.file_names[0]}: the time never changes in a series. Check data.time."
             )
+        if irregular is None:
+            irregular = grid is not None and (grid.miss.max() > JITTER or self._is_vast(grid))
         if irregular and self.config.repeats is None and self.in_order:
             turns = self._turns_at_same_time()
             if turns.any():

@@ -8,7 +8,8 @@ from torchest.errors import InputError
 from torchest.io.config import DataConfig, as_list, requested_columns
 from torchest.io.files import File
 from torchest.io.formats.arrays import ArrayStore
-from torchest.io.tables.columns import counts_up, needs_default_y
+from torchest.io.tables.cells import Kind
+from torchest.io.tables.columns import Heading, counts_up, needs_default_y
 from torchest.io.tables.table import TEXT, Column, Table
 from torchest.io.wording import counted, quoted
 
@@ -114,7 +115,7 @@ def _table(found: dict[str, list[_Named]], store: ArrayStore, config: DataConfig
         return Column(name, cells, rows, source, quoted(name))
 
     columns = {key: [column(*named) for named in arrays] for key, arrays in found.items()}
-    table = Table(source, columns, config, store.keys)
+    table = Table(source, columns, config, [Heading(key, Kind.NUMBER) for key in store.keys])
     if series > 1:
         if "id" in found:
             raise InputError(

@@ -1,10 +1,10 @@
 """Which module reads a file. Each gives the same `Table`."""
 
-from collections.abc import Callable
-
+from torchest.errors import InputError
 from torchest.io.config import DataConfig
 from torchest.io.files import File
 from torchest.io.formats.array_table import read_array_table
+from torchest.io.formats.arrays import ARRAY_KINDS
 from torchest.io.formats.encoding import opening_text
 from torchest.io.formats.instruments import gpx, labview, ndbc, nmea, rdb, rtklib
 from torchest.io.formats.parquet import read_parquet
@@ -13,10 +13,11 @@ from torchest.io.formats.workbook import read_workbook
 from torchest.io.tables.table import Table
 
 
-def read_table(file: File, config: DataConfig, report: Callable[[float], None]) -> Table:
-    """`report` is told the share of the file that has been read."""
+def read_table(file: File, config: DataConfig) -> Table:
+    if config.transpose and file.kind not in ARRAY_KINDS:
+        raise InputError(f"data.transpose applies to array files. Save {file.name} with a row for each step.")
     if file.kind == "xlsx":
-        return read_workbook(file, config, report)
+        return read_workbook(file, config)
     if file.kind == "parquet":
         return read_parquet(file, config)
     if file.kind != "text":
@@ -26,5 +27,5 @@ def read_table(file: File, config: DataConfig, report: Callable[[float], None]) 
         opening = opening_text(file)
         for form in (gpx, labview, rtklib, ndbc, rdb, nmea):
             if form.recognises(opening) and not (form is nmea and config.delimiter):
-                return form.read(file, config, report)
-    return read_text(file, config, report)
+                return form.read(file, config)
+    return read_text(file, config)

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from torchest.errors import InputError
 from torchest.io.config import DataConfig, requested_columns, requested_names
-from torchest.io.formats.splitting import SPACED_CELLS, SPACES, WHOLE_LINE, split_rows
+from torchest.io.formats.splitting import SPACED_CELLS, SPACES, WHOLE_LINE, WIDE_SPACES, split_rows
 from torchest.io.tables.cells import Kind, kind_of
 from torchest.io.tables.columns import matching_columns
 from torchest.io.tables.layout import TableLayout, find_layout, typical_rows, usual_width
@@ -41,7 +41,9 @@ def _is_several_numbers(cell: str) -> bool:
 class _Sniffer:
     def __init__(self, lines: list[str], config: DataConfig, source: str) -> None:
         self.lines, self.config, self.source = lines, config, source
-        self.body = [cells[0] for cells in typical_rows([(0, [line]) for line in lines])]
+        self.body = [
+            cells[0] for cells in typical_rows([(n, [line]) for n, line in enumerate(lines, 1)], config)
+        ]
 
     def guess(self) -> str:
         shares = {mark: self._share_in_values(mark) for mark in "\t;|," if usual_width(self._split(mark)) > 1}
@@ -58,12 +60,21 @@ class _Sniffer:
 
     def way_to_split_at_spaces(self) -> str:
         """The first way under which the header has as many cells as the data."""
+        fitting: list[str] = []
         for way in SPACED_CELLS:
+            if fitting and way != WIDE_SPACES:
+                continue
             layout, rows = self._layout(way), self._split(way)
-            fits = layout and layout.header_row and len(layout.headings) == usual_width(rows) > 1
-            if fits and not any(_is_several_numbers(cell) for cells in rows for cell in cells):
-                return way
-        return SPACES
+            fits = layout and layout.names and len(layout.headings) == usual_width(rows) > 1
+            if layout and fits and not any(_is_several_numbers(cell) for cells in rows for cell in cells):
+                # The counts also agree where one name has two words and another stands over two cells.
+                words = [
+                    [len(cell.split()) for cell in cells] for cells in (layout.names[0], layout.sample[0])
+                ]
+                if fitting == [SPACES] and words[0] != words[1]:
+                    return way
+                fitting.append(way)
+        return fitting[0] if fitting else SPACES
 
     def _split(self, delimiter: str) -> list[list[str]]:
         # Line by line, so that a quotation mark misread under a wrong delimiter spoils one row only.
@@ -86,7 +97,7 @@ class _Sniffer:
         if any(kind_of(line) in (Kind.TEXT, Kind.BROKEN) for line in self.body):
             return False
         layout = self._layout(SPACES)
-        if layout and layout.header_row and len(layout.headings) > 1:
+        if layout and layout.names and len(layout.headings) > 1:
             return False
         if any(re.search(r"\d[^\S \t]\d", line) for line in self.body):  # no-break spaces
             return True
@@ -113,11 +124,11 @@ class _Sniffer:
 
     def _has_names_between_commas(self) -> bool:
         layout = self._layout(",", replace(self.config, y=None, u=None, time=None, id=None, channel=None))
-        if layout is None or not layout.header_row or len(layout.headings) < 2:
+        if layout is None or not layout.names or len(layout.headings) < 2:
             return False
         # A title, or one name such as "Flow, l/s", has a space after its comma, and these rows have none.
         later = [heading.name for heading in layout.headings[1:]]
-        is_prose = ", " in self.lines[layout.header_row - 1]
+        is_prose = any(f"{layout.names[0][0]}, " in line for line in self.lines[: layout.first_row - 1])
         return not is_prose or any(matching_columns(name, later) for name in requested_names(self.config))
 
     def _one_or_two(self, for_two: str, for_one: str) -> InputError:
@@ -129,8 +140,8 @@ class _Sniffer:
     def _has_one_name(self) -> bool:
         """Whether a name, and not a title over columns without names, stands directly above the data."""
         layout = self._layout(WHOLE_LINE)
-        if layout is None or not layout.header_row:
+        if layout is None or not layout.names:
             return False
-        line = self.lines[layout.header_row - 1]
-        is_requested = bool(requested_names(self.config))
-        return is_requested or not (line.startswith("#") or " " in re.sub(r" [(\[].*", "", line.strip()))
+        name = layout.headings[0].name
+        is_comment = any(line.startswith("#") and name in line for line in self.lines[: layout.first_row - 1])
+        return bool(requested_names(self.config)) or not (is_comment or " " in re.sub(r" [(\[].*", "", name))

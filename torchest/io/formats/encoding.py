@@ -10,6 +10,8 @@ from torchest.io.tables.columns import plain_name
 
 _HEAD = 1 << 16
 _BLOCK = 1 << 22
+_LINE_END = re.compile(rb"\r\r\n|\r\n?")  # On Windows, Python's csv module writes the first by default.
+_LONE_RETURN = re.compile(rb"\r(?!\r?\n)")
 # UTF-32's little-endian mark begins with UTF-16's.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -30,7 +32,7 @@ _TYPICAL_BYTES = {
 }
 
 
-def find_encoding(file: File, config: DataConfig) -> tuple[str, list[str]]:
+def _find_encoding(file: File, config: DataConfig) -> tuple[str, list[str]]:
     """An encoding that decodes the whole file, and a note if it had to be guessed.
 
     Digits, signs and marks are the same bytes in every code page, so a guess only affects names.
@@ -40,7 +42,9 @@ def find_encoding(file: File, config: DataConfig) -> tuple[str, list[str]]:
     if stated := stated or _unmarked_utf16(content):
         _require_decodable(file, stated)
         return stated, []
-    if content.isascii() or _first_bad_byte(content, "utf-8") is None:
+    if content.isascii():
+        return "ascii", []
+    if _first_bad_byte(content, "utf-8") is None:
         return "utf-8", []
     head = content[:_HEAD]
     if _is_mostly_utf8(head):
@@ -59,19 +63,36 @@ def opening_text(file: File) -> str:
     """The first lines, well enough decoded to recognise a format."""
     head = file.content[:_HEAD]
     marked = next((name for mark, name in _MARKS.items() if head.startswith(mark)), None)
-    return _plain(head.decode(marked or _unmarked_utf16(head) or "utf-8", "replace"))
+    text = head.decode(marked or _unmarked_utf16(head) or "utf-8", "replace")
+    return _plain(re.sub(_LINE_END.pattern.decode(), "\n", text.lstrip("\ufeff")))
 
 
 def whole_text(file: File, config: DataConfig) -> tuple[str, list[str]]:
     """The text with Unix line ends, and notes."""
-    encoding, notes = find_encoding(file, config)
-    return _plain(file.content.decode(encoding, "backslashreplace")), notes
+    content, notes = as_utf8(file, config)
+    return _plain(content.decode()), notes
+
+
+def as_utf8(file: File, config: DataConfig) -> tuple[bytes, list[str]]:
+    """The content with Unix line ends and without byte-order marks, and notes."""
+    content = file.content
+    encoding, notes = _find_encoding(file, config)
+    if encoding != "ascii":
+        text = content.decode(encoding, "backslashreplace")
+        content = text.replace("\ufeff", "").encode(errors="backslashreplace")
+    if b"\r" in content:
+        content = (
+            content.replace(b"\r", b"")
+            if _LONE_RETURN.search(content) is None
+            else _LINE_END.sub(b"\n", content)
+        )
+    # Loggers that reserve space leave padding at the end, and so does DOS.
+    return content.rstrip(b"\0\x1a"), notes
 
 
 def _plain(text: str) -> str:
     """Without the no-break spaces and the colours that a copy from a web page or a terminal brings."""
-    text = re.sub(r"\x1b\[[\d;]*m", "", text.lstrip("\ufeff").rstrip("\0\x1a").replace("\u00a0", " "))
-    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    return re.sub(r"\x1b\[[\d;]*m", "", text.replace("\u00a0", " "))
 
 
 def _unmarked_utf16(content: bytes) -> str | None:

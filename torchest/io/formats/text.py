@@ -2,66 +2,89 @@
 
 import io
 import re
-from collections.abc import Callable, Iterator
 from dataclasses import replace
-from itertools import chain, islice, takewhile
+from itertools import islice, takewhile
 
 from torchest.errors import InputError
 from torchest.io.config import DataConfig, as_list, requested_columns, requested_names
 from torchest.io.files import File
-from torchest.io.formats.bulk import read_in_bulk
+from torchest.io.formats.blocks import read_body
 from torchest.io.formats.delimiter import find_delimiter
-from torchest.io.formats.encoding import find_encoding
+from torchest.io.formats.encoding import as_utf8
 from torchest.io.formats.splitting import SPACED_CELLS, WHOLE_LINE, split_rows
-from torchest.io.tables.cells import Kind, kind_of
-from torchest.io.tables.collect import collect_table
-from torchest.io.tables.layout import SAMPLE_ROWS, find_layout
+from torchest.io.tables.body import Body
+from torchest.io.tables.cells import GAPS, Kind, kind_of
+from torchest.io.tables.columns import needs_default_y
+from torchest.io.tables.layout import find_layout, from_first_rows
 from torchest.io.tables.table import Table
 
-_SAMPLE_CHARACTERS = 2_000_000
+_CHARACTERS_PER_LINE = 2000  # Fewer lines are looked at if they are longer.
+_MOST_EMPTY_COLUMNS = 20
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19]")
-_PADDING = "\0\x1a"  # left at the end by loggers that reserve space, and by DOS
 
 
-def read_text(file: File, config: DataConfig, report: Callable[[float], None]) -> Table:
-    """`report` is told the share of the file that has been read."""
-    encoding, notes = find_encoding(file, config)
-    # Python's csv module ends lines so on Windows, unless told otherwise.
-    if b"\r" in file.content and b"\r\r\n" in file.content:
-        file = replace(file, content=file.content.replace(b"\r\r\n", b"\r\n"), path=None)
-    stream = io.BytesIO(file.content)
-    lines: Iterator[str] = _clean_lines(
-        io.TextIOWrapper(stream, encoding=encoding, errors="backslashreplace")
-    )
-    sample_size = SAMPLE_ROWS + (config.header or 0)
-    head = _first_lines(lines, sample_size, config.header or 0)
-    _require_a_table(head, file.name)
-    if comments := _percent_comments(head, config):
-        head = comments + list(map(_with_hash, head[len(comments) :]))
-        lines = map(_with_hash, lines)
-    delimiter = find_delimiter(head, config, file.name)
-    lines = chain(head, lines)
-    if delimiter == WHOLE_LINE:
-        # An empty cell in quotes is a gap; a blank line may not be.
-        lines = ("NaN\n" if line.strip() == '""' else line for line in lines)
-    elif split_time := _time_under_one_name(head, delimiter, config):
-        lines = (split_time.sub(r"\1 \2", line) for line in lines)
-    rows = split_rows(lines, delimiter, file.name)
-    sample = list(islice(rows, len(head)))
-    layout = find_layout(sample, config, file.name, spaced=delimiter in SPACED_CELLS)
-    size = len(file.content)
-    table = collect_table(
-        chain(sample, rows),
-        layout,
-        config,
-        file.name,
-        delimiter=delimiter,
-        report=lambda: report(1 if stream.closed else stream.tell() / size),
-        in_bulk=lambda body: read_in_bulk(file, encoding, sample, body),
-    )
-    report(1)
+def read_text(file: File, config: DataConfig) -> Table:
+    content, notes = as_utf8(file, config)
+    _require_a_table(content[:2000].decode(errors="ignore"), file.name)
+    content = content.replace(b"\0", rb"\x00") if b"\0" in content else content  # It would end a cell.
+    body, content = from_first_rows(lambda count: _find_body(content, count, config, file.name))
+    table = read_body(replace(file, content=content), body)
     table.notes[:0] = notes
     return table
+
+
+def _find_body(content: bytes, count: int, config: DataConfig, source: str) -> tuple[Body, bytes]:
+    """From about `count` lines. The content comes back with the same lines, a few forms made plain."""
+    head = _first_lines(content, count, config)
+    if comments := _percent_comments(head, config):
+        rest = content[len("".join(head[: len(comments)]).encode()) :]
+        content = "".join(comments).encode() + re.sub(rb"\n%(?=[% \n])", b"\n#", rest)
+        head = _first_lines(content, count, config)
+    if not any(map(str.strip, head)):
+        raise InputError(f"{source} holds no data.")
+    delimiter = find_delimiter(head, config, source)
+    if delimiter == WHOLE_LINE and b'""' in content:
+        # An empty cell in quotes is a gap; a blank line may not be.
+        content = re.sub(rb'(?m)^[ \t]*""[ \t]*$', b"NaN", content)
+    elif split_time := _time_under_one_name(head, delimiter, config):
+        content = split_time.sub(r"\1 \2", content.decode()).encode()
+    head, is_spaced = _first_lines(content, count, config), delimiter in SPACED_CELLS
+    sample = list(split_rows(head, delimiter, source))
+    if is_spaced:
+        sample = [(number, _upper_names(*head[number - 1 : number + 1]) or cells) for number, cells in sample]
+    layout = find_layout(sample, config, source, spaced=is_spaced)
+    empty = [i for i, heading in enumerate(layout.headings) if heading.kind is Kind.GAP]
+    if empty and needs_default_y(config) and not is_spaced and delimiter.isascii():
+        # A column that is empty so far may be measured further down.
+        mark, gaps = re.escape(delimiter), "|".join(map(re.escape, GAPS))
+        for position in empty[:_MOST_EMPTY_COLUMNS]:
+            filled = (
+                rf'(?i)\n(?!#)(?:[^{mark}\n]*+{mark}){{{position}}}(?![ "]*(?:{gaps})[ "]*(?:{mark}|\n|$)).*'
+            )
+            if found := re.compile(filled.encode()).search(content, len("".join(head).encode()) - 1):
+                sample += [
+                    (len(head) + 1, row) for _, row in split_rows([found[0][1:].decode()], delimiter, source)
+                ]
+        layout = find_layout(sample, config, source)
+    return Body(layout, config, source, delimiter), content
+
+
+def _upper_names(line: str, below: str = "") -> list[str]:
+    """Between spaces, the upper row of a header may lack some names. Its words go to those under them."""
+    if re.search(r"\b\d", line + below):
+        return []
+    upper, lower = (list(re.finditer(r"\w\S*", text)) for text in (line, below))
+    if not 0 < len(upper) < len(lower) or (upper[0].start() <= lower[0].start() and "  " not in line.strip()):
+        return []
+    words = [
+        [word[0] for word in upper if word.start() < name.end() and name.start() < word.end()]
+        for name in lower
+    ]
+    if len(upper) == len(lower) - 1 and upper[0].start() >= lower[0].end():
+        words = [[], *([word[0]] for word in upper)]
+    elif sum(map(len, words)) != len(upper):
+        return []
+    return [*line[: upper[0].start()].split(), *map(" ".join, words)]
 
 
 def _percent_comments(head: list[str], config: DataConfig) -> list[str]:
@@ -79,15 +102,11 @@ def _percent_comments(head: list[str], config: DataConfig) -> list[str]:
     return ["\n" if not line.strip("%-=_ \t\n") else "#" + line.lstrip("% \t") for line in opening]
 
 
-def _with_hash(line: str) -> str:
-    return "#" + line[1:] if line[0] == "%" and line[1:2] in "% \n" else line
-
-
 def _time_under_one_name(head: list[str], delimiter: str, config: DataConfig) -> re.Pattern[str] | None:
     """Where rows open with a date and a time of day, and the header has one name too few for that."""
     if delimiter in SPACED_CELLS or config.header == 0 or len(as_list(config.time)) > 1:
         return None
-    pattern = re.compile(rf"^(\d{{1,4}}[-/.]\d\d?[-/.]\d{{1,4}}){re.escape(delimiter)} *(\d\d?:\d\d)")
+    pattern = re.compile(rf"(?m)^(\d{{1,4}}[-/.]\d\d?[-/.]\d{{1,4}}){re.escape(delimiter)} *(\d\d?:\d\d)")
     first = next((index for index, line in enumerate(head) if pattern.match(line)), 0)
     above = [line for line in head[:first] if line.strip()]
     if not above:
@@ -99,28 +118,16 @@ def _time_under_one_name(head: list[str], delimiter: str, config: DataConfig) ->
     return pattern if is_header and not is_named and re.search("time|date", names[0], re.I) else None
 
 
-def _clean_lines(text: io.TextIOWrapper) -> Iterator[str]:
-    for line in text:
-        if line[0] == "\ufeff" or line[-1] != "\n":
-            line = line.lstrip("\ufeff").rstrip(_PADDING) or "\n"
-        yield line
+def _first_lines(content: bytes, count: int, config: DataConfig) -> list[str]:
+    stream, above = io.BytesIO(content), config.header or 0
+    lines = list(islice(stream, above + 10))
+    end = stream.tell() + count * _CHARACTERS_PER_LINE
+    lines += takewhile(lambda _: stream.tell() <= end, islice(stream, count))
+    return [line.decode() for line in lines]
 
 
-def _first_lines(lines: Iterator[str], most: int, header: int) -> list[str]:
-    head: list[str] = []
-    characters = 0
-    for line in lines:
-        head.append(line)
-        characters += len(line)
-        if len(head) >= most or (characters > _SAMPLE_CHARACTERS and len(head) > header + 10):
-            break
-    return head
-
-
-def _require_a_table(head: list[str], source: str) -> None:
-    start = "".join(head[:20])[:2000].strip()
-    if not any(line.strip() for line in head):
-        raise InputError(f"{source} holds no data.")
+def _require_a_table(start: str, source: str) -> None:
+    start = "\n".join(start.split("\n")[:20]).strip()
     if len(_CONTROL.findall(start)) > len(start) / 50 or re.match(
         r'<[?!]|<html|\{\s*"|\[\s*[\[{]', start, re.I
     ):

@@ -4,22 +4,22 @@ import datetime
 import io
 import re
 import warnings
-from collections.abc import Callable, Iterator
-from dataclasses import replace
-from itertools import chain, islice
+from collections.abc import Iterator
+from itertools import islice, takewhile
 from typing import Any
 
+import numpy as np
 import openpyxl
 from openpyxl.utils.datetime import to_excel
 
 from torchest.errors import InputError
-from torchest.io.config import DataConfig, as_list, requested_names
+from torchest.io.config import DataConfig, requested_names
 from torchest.io.files import File
-from torchest.io.tables.cells import Kind, StoredNumber, kind_of
-from torchest.io.tables.collect import collect_table
-from torchest.io.tables.columns import matching_columns
-from torchest.io.tables.layout import SAMPLE_ROWS, Row, find_layout
-from torchest.io.tables.table import Table
+from torchest.io.tables.body import Body
+from torchest.io.tables.cells import Kind, Row, kind_of
+from torchest.io.tables.columns import matching_columns, needs_default_y
+from torchest.io.tables.layout import find_layout, from_first_rows
+from torchest.io.tables.table import TEXT, Table
 from torchest.io.time.clock import DAY
 from torchest.io.wording import listed, quoted
 
@@ -27,36 +27,69 @@ _MOST_ROWS = 1_048_576
 _SHOWS_DAY = re.compile(r"[dy](?![^\[]*\])", re.I)  # in a number format, outside brackets
 
 
-def read_workbook(file: File, config: DataConfig, report: Callable[[float], None]) -> Table:
-    """`report` is told the share of the sheet that has been read."""
+def read_workbook(file: File, config: DataConfig) -> Table:
     with warnings.catch_warnings():
         # openpyxl warns of styles and extensions that it drops, which have no bearing on values.
         warnings.filterwarnings("ignore", module="openpyxl")
-        book = _Workbook(file, has_date=len(as_list(config.time)) > 1)
+        book = _Workbook(file)
         title = _choose_sheet(book, config)
         source = f"{file.name}, sheet {quoted(title)}" if len(book.titles) > 1 else file.name
-        rows = book.rows(title)
-        sample = list(islice(rows, SAMPLE_ROWS + (config.header or 0)))
-        width = max((len(cells) for _, cells in sample), default=0)
-        layout = find_layout(
-            [(n, cells + [""] * (width - len(cells))) for n, cells in sample], config, source
-        )
-        table = collect_table(
-            chain(sample, rows),
-            layout,
-            config,
-            source,
-            delimiter=None,
-            report=lambda: report(book.share_read),
-        )
-    table["time"][:] = [replace(column, from_1904=book.epoch.year == 1904) for column in table["time"]]
-    return table
+
+        def find_body(count: int) -> Body:
+            sample = list(islice(book.rows(title), count + (config.header or 0)))
+            width = max((len(cells) for _, cells in sample), default=0)
+            padded = [(number, cells + [""] * (width - len(cells))) for number, cells in sample]
+            return Body(find_layout(padded, config, source), config, source, None)
+
+        body = from_first_rows(find_body)
+        if needs_default_y(config) and any(heading.kind is Kind.GAP for heading in body.layout.headings):
+            body = find_body(_MOST_ROWS)  # A column that is empty so far may be measured further down.
+        return _gathered(book.rows(title), body, book.epoch.year == 1904)
+
+
+def _gathered(rows: Iterator[Row], body: Body, from_1904: bool) -> Table:
+    numbers: list[int] = []
+    columns: dict[int, list[str]] = {position: [] for position in body.selection.used}
+    for row in takewhile(lambda row: row[0] <= body.last_row, rows):
+        for number, cells in body.take(row) if row[0] >= body.first_row else ():
+            body.count(1)
+            numbers.append(number)
+            for position, column in columns.items():
+                column.append(cells[position])
+    body.finish()
+    # Beside a date, a duration is the time of day. That is how a spreadsheet shows 24:00.
+    for position in body.selection.positions.get("time", [])[1:]:
+        columns[position] = [
+            _as_clock(cell) if isinstance(cell, _Duration) else cell for cell in columns[position]
+        ]
+    return body.table(
+        np.array(numbers),
+        {position: np.array(list(map(str.strip, cells)), TEXT) for position, cells in columns.items()},
+        {
+            position: {
+                "stored": np.array([isinstance(cell, _Number) for cell in cells]),
+                "from_1904": from_1904,
+            }
+            for position, cells in columns.items()
+        },
+    )
+
+
+def _as_clock(seconds: str) -> str:
+    return "24:00:00" if float(seconds) == DAY else str(datetime.timedelta(seconds=float(seconds)))
+
+
+class _Number(str):
+    """The digits of a number that is stored as one, so that its point is surely decimal."""
+
+
+class _Duration(_Number):
+    """In seconds."""
 
 
 class _Workbook:
-    def __init__(self, file: File, has_date: bool) -> None:
-        self.file, self.has_date = file, has_date
-        self.share_read = 0.0
+    def __init__(self, file: File) -> None:
+        self.file = file
         self._formulas = self._open(data_only=False)
         self._sizes = {sheet.title: sheet.max_row for sheet in self._formulas.worksheets}
         self.epoch = self._formulas.epoch
@@ -77,7 +110,8 @@ class _Workbook:
                     cell.value if result.value is None and result.data_type == "n" else result.value
                     for cell, result in zip(cells, saved, strict=True)
                 ]
-                self.share_read = min(1, number / (self._sizes[title] or _MOST_ROWS))
+                if number % 256 == 0:
+                    self.file.report(min(1, number / (self._sizes[title] or _MOST_ROWS)))
                 yield number, list(map(self._as_text, values, cells))
         except InputError:
             raise
@@ -86,12 +120,10 @@ class _Workbook:
 
     def _as_text(self, value: Any, cell: Any) -> str:
         if type(value) in (int, float):
-            return StoredNumber(repr(value))
-        # 24:00 is stored as a whole day, and arrives as a duration, or as a date in the format of a clock.
+            return _Number(repr(value))
         if isinstance(value, datetime.timedelta):
-            if not self.has_date or not 0 <= value.total_seconds() <= DAY:
-                return StoredNumber(repr(value.total_seconds()))
-            return "24:00:00" if value.days else str(value)
+            return _Duration(repr(value.total_seconds()))
+        # 24:00 is stored as a whole day, and so arrives as a date in the format of a clock.
         is_clock = isinstance(value, datetime.datetime) and not _SHOWS_DAY.search(cell.number_format)
         if is_clock and to_excel(value, self.epoch) == 1:
             return "24:00:00"

@@ -1,21 +1,27 @@
 """What each row under the header is: data, a comment, an empty row, or a fault."""
 
+import re
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from openpyxl.utils import get_column_letter
 
 from torchest.errors import InputError
-from torchest.io.config import NUMBER_KEYS, DataConfig, row_range
+from torchest.io.config import NUMBER_KEYS, DataConfig, as_list, requested_names, row_range
 from torchest.io.formats.splitting import SPACED_CELLS
 from torchest.io.limits import check_values
-from torchest.io.tables.cells import VALUES, Kind, is_comment, kind_of
-from torchest.io.tables.columns import Selection
-from torchest.io.tables.layout import Row, TableLayout
+from torchest.io.tables.cells import VALUES, Kind, Row, extent, is_comment, kind_of
+from torchest.io.tables.columns import display_name, select_columns
+from torchest.io.tables.layout import MOST_FOOTER_ROWS, TableLayout
+from torchest.io.tables.table import Column, Table
 from torchest.io.wording import counted, quoted
 
-_MOST_FOOTER_ROWS = 20
+_REMARK = re.compile(r"note|comment|remark|event|mark|flag|annot|messag|bemerk|komment", re.I)
 _TOTALS = ("total", "totals", "grand total", "subtotal", "summe", "gesamt", "合计", "总计")
 _STATISTICS = ("sum", "mean", "average", "avg", "median", "min", "max", "std", "stdev", "count", "mittelwert")
-_CAPTIONS = frozenset(
+CAPTIONS = frozenset(
     spelling + end
     for word in _TOTALS + _STATISTICS
     for spelling in (word, word.capitalize(), word.title(), word.upper())
@@ -26,18 +32,10 @@ _CAPTIONS = frozenset(
 class Body:
     """`delimiter` is None for a worksheet, whose rows may end early without any cell being out of place."""
 
-    def __init__(
-        self,
-        layout: TableLayout,
-        selection: Selection,
-        config: DataConfig,
-        source: str,
-        delimiter: str | None,
-    ) -> None:
+    def __init__(self, layout: TableLayout, config: DataConfig, source: str, delimiter: str | None) -> None:
         self.layout, self.config, self.source, self.delimiter = layout, config, source, delimiter
-        self.selection = selection
-        self.names = [heading.name for heading in layout.headings]
-        self.width = len(self.names)
+        self.selection = selection = select_columns(layout.headings, config, source, layout.misfit)
+        self.width = len(layout.headings)
         positions = selection.positions
         labels = positions.get("id", []) + positions.get("channel", [])
         measured = [position for key in NUMBER_KEYS for position in positions.get(key, [])]
@@ -51,50 +49,100 @@ class Body:
         self.keeps_empty = config.empty_rows == "gaps" and positions.keys() <= set(NUMBER_KEYS)
         valued = [position for position, heading in enumerate(layout.headings) if heading.kind in VALUES]
         self.fewest_cells = 0 if delimiter is None else max(valued + selection.used) + 1
-        self.unusual = {"", self.names[0], *_CAPTIONS}  # first cells that call for a closer look
+        # First cells that call for a closer look.
+        self.unusual = {"", *(names[0] for names in layout.names), *CAPTIONS}
+        # Marks of a gap that go by column, or are numbers, are applied later.
+        shared = [] if isinstance(config.missing, Mapping) else as_list(config.missing)
+        self.marks = [mark for mark in shared if isinstance(mark, str) and kind_of(mark) is Kind.TEXT]
         first_row, self.last_row = row_range(config)
         self.first_row = max(first_row, layout.first_row)
+        self.restart()
+
+    def restart(self) -> None:
+        # Rows that are harmless at the end of the file, pending until it is known whether data follow.
+        self.pending: list[Row] = []
+        self._has_begun, self._rows, self._widest = False, 0, max(map(len, self.layout.sample))
         self._counts: Counter[tuple[str, str]] = Counter()
         self._first_rows: dict[tuple[str, str], int] = {}
 
-    def data_rows(self, rows: Iterable[Row]) -> Iterator[Row]:
-        """Rows with a cell for every column."""
-        width, unusual, first_row, last_row = self.width, self.unusual, self.first_row, self.last_row
-        # Rows that are harmless at the end of the file, pending until it is known whether data follow.
-        pending: list[Row] = []
-        has_begun = False
-        for row in rows:
-            number, cells = row
-            if number < first_row:
-                continue
-            if number > last_row:
-                break
-            is_whole = len(cells) == width or (len(cells) == width + 1 and not cells[-1])
-            first = cells[0].strip() if is_whole else ""
-            if first in unusual or first[0] == "#":
-                if self._is_skipped(row):
-                    continue
-                if _is_empty(cells):
-                    self._hold_empty(row, pending, has_begun)
-                    continue
-                if len(cells) < self.fewest_cells and self.config.short_rows != "gaps":
-                    pending.append(row)
-                    if len(pending) > _MOST_FOOTER_ROWS:
-                        raise self._refusal(pending[0])
-                    continue
-                row = self._fitted(row)
-            if pending:
-                yield from self._gaps(pending)
-                pending = []
-            has_begun = True
-            yield row
-        self._skip_footer([row for row in pending if not _is_empty(row[1])])
+    def take(self, row: Row) -> list[Row]:
+        """The rows that this one shows to be data, with a cell for every column."""
+        cells = row[1]
+        first = cells[0].strip() if len(cells) == self.width else ""
+        if first in self.unusual or first[0] == "#" or self.layout.tag:
+            if self._is_skipped(row):
+                return []
+            if not extent(cells):
+                self._hold_empty(row)
+                return []
+            if len(cells) < self.fewest_cells and self.config.short_rows != "gaps":
+                self.pending.append(row)
+                if len(self.pending) > MOST_FOOTER_ROWS:
+                    raise self._refusal(self.pending[0])
+                return []
+            row = self._fitted(row)
+        return [*self.resume(len(cells)), row]
 
-    def notes(self) -> list[str]:
-        return [
-            f"{sentence.format(counted(self._counts[sentence, noun], noun))} (from row {first})."
-            for (sentence, noun), first in self._first_rows.items()
-        ]
+    def resume(self, cells: int) -> list[Row]:
+        """A row of data with so many cells follows, so the pending rows are gaps or faults."""
+        pending, self.pending, self._has_begun = self.pending, [], True
+        self._widest = max(self._widest, cells)
+        for row in pending:
+            if not self.keeps_empty or extent(row[1]):
+                raise self._refusal(row)
+        return [(number, [""] * self.width) for number, _ in pending]
+
+    def count(self, rows: int) -> None:
+        self._rows += rows
+        subject = f"The first {self._rows:,} rows of {self.source}"
+        check_values(self._rows * len(self.selection.used), subject, self.config)
+
+    def finish(self) -> None:
+        self._skip_footer([row for row in self.pending if extent(row[1])])
+        if not self._rows:
+            keys = "data.rows" if self.config.rows else "data.header and data.delimiter"
+            raise InputError(f"{self.source} has no rows of numbers. Check {keys}.")
+        measured = len(self.selection.positions.get("y", []))
+        if not self.layout.names and not as_list(self.config.y) and measured > max(2, self._rows):
+            raise InputError(
+                f"{self.source} has {counted(self._rows, 'row')} of {self.width:,} columns. If time runs "
+                "along the columns, save it with a row for each step. Otherwise name the measured columns "
+                "with data.y=[...]."
+            )
+        # A name without cells may be anywhere in the header, unless it is for remarks at the end.
+        names = [heading.name for heading in self.layout.headings]
+        is_plain = all(re.search(r"\w", name) for name in names)
+        surplus = [name for name in names[self._widest :] if name and not (is_plain and _REMARK.search(name))]
+        if surplus and requested_names(self.config) and self.config.short_rows != "gaps":
+            raise InputError(
+                f"{self.source} has {extent(names)} names, but no row has more than {self._widest} cells. "
+                "If it is the last cells that are absent, set data.short_rows=gaps. Otherwise give the "
+                "columns by number, as in data.y=2."
+            )
+
+    def table(
+        self, rows: np.ndarray, cells: dict[int, np.ndarray], fields: dict[int, dict[str, Any]]
+    ) -> Table:
+        """`cells` and any further `fields` of a `Column` go by position."""
+        headings = self.layout.headings
+
+        def column(position: int) -> Column:
+            name = headings[position].name
+            label = get_column_letter(position + 1) if self.delimiter is None else position + 1
+            place = f"column {label} ({quoted(name)})" if name else f"column {label}"
+            own = {"number": position + 1, **fields.get(position, {})}
+            return Column(display_name(headings, position), cells[position], rows, self.source, place, **own)
+
+        notes = (
+            self.layout.notes
+            + self.selection.notes
+            + [
+                f"{sentence.format(counted(self._counts[sentence, noun], noun))} (from row {first})."
+                for (sentence, noun), first in self._first_rows.items()
+            ]
+        )
+        columns = {key: list(map(column, found)) for key, found in self.selection.positions.items()}
+        return Table(self.source, columns, self.config, headings, notes, self.delimiter)
 
     def _note(self, sentence: str, noun: str, number: int) -> None:
         self._counts[sentence, noun] += 1
@@ -105,27 +153,29 @@ class Body:
         is_label = self.first_is_label and len(cells) == self.width and cells[0].strip()[1:2].isalnum()
         if cells and is_comment(cells[0]) and not is_label:
             self._note("Skipped {}", "comment", number)
-            return True
-        if self.layout.header_row and [cell.strip() for cell in cells[: self.width]] == self.names:
+        elif self.layout.tag and extent(cells) and cells[0].strip() != self.layout.tag:
+            self._note("Skipped {} of other kinds", "row", number)
+        elif [cell.strip() for cell in cells[: extent(cells)]] in self.layout.names:
             self._note("Skipped {}", "repeated header", number)
-            return True
-        if self._is_summary(cells):
+        elif self._is_summary(cells):
             self._note("Skipped {} of totals or statistics", "row", number)
-            return True
-        return False
+        else:
+            return False
+        return True
 
     def _is_summary(self, cells: list[str]) -> bool:
         """Whether the row opens with a word such as Total, in a column where that is no label or value."""
         position = next((i for i, cell in enumerate(cells[: self.width]) if cell.strip()), None)
-        if position is None or position in self.labels_and_values or cells[position].strip() not in _CAPTIONS:
+        if position is None or position in self.labels_and_values or cells[position].strip() not in CAPTIONS:
             return False
         # In a column of words, "mean" or "max" may well describe a measurement.
         is_among_words = self.layout.headings[position].kind is Kind.TEXT
         return not is_among_words or cells[position].strip().rstrip(":").lower() in _TOTALS
 
-    def _hold_empty(self, row: Row, pending: list[Row], has_begun: bool) -> None:
+    def _hold_empty(self, row: Row) -> None:
+        pending = self.pending
         has_cells = self.delimiter is None or self.width == 1 or len(row[1]) >= self.width
-        is_open = self.config.empty_rows is None and self.empty_may_be_gap and has_cells and has_begun
+        is_open = self.config.empty_rows is None and self.empty_may_be_gap and has_cells and self._has_begun
         if self.keeps_empty:
             check_values(len(pending) * self.width, f"The empty rows of {self.source}", self.config)
             pending.append(row)
@@ -133,12 +183,6 @@ class Body:
             pending.append(row)
         elif not is_open:
             self._note("Skipped {}", "empty row", row[0])
-
-    def _gaps(self, pending: list[Row]) -> Iterator[Row]:
-        for row in pending:
-            if not self.keeps_empty or not _is_empty(row[1]):
-                raise self._refusal(row)
-            yield row[0], [""] * self.width
 
     def _skip_footer(self, rows: list[Row]) -> None:
         """Closing remarks may follow the data, and one row that a logger left unfinished."""
@@ -164,7 +208,7 @@ class Body:
 
     def _refusal(self, row: Row) -> InputError:
         number, cells = row
-        if _is_empty(cells):
+        if not extent(cells):
             return InputError(
                 f"{self.source}, row {number} is empty, and no time column says whether it is a step without "
                 "measurements. Set data.empty_rows=gaps if it is, or data.empty_rows=skip if it is spacing."
@@ -173,7 +217,3 @@ class Body:
             f"{self.source}, row {number} has {counted(len(cells), 'cell')}, but the table has {self.width} "
             "columns. If it is the last cells that are absent, set data.short_rows=gaps."
         )
-
-
-def _is_empty(cells: list[str]) -> bool:
-    return not "".join(cells).strip()

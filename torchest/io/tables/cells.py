@@ -7,6 +7,8 @@ from functools import lru_cache
 
 from torchest.io.config import DataConfig, as_list
 
+Row = tuple[int, list[str]]  # the number that an editor shows, and the cells
+
 _NOT_AVAILABLE = ("#n/a", "#na", "#nv", "#n/d", "#n/b", "#н/д")  # in spreadsheets of several languages
 GAPS = frozenset({"", "na", "n/a", "<na>", "nan", "-nan", "+nan", "nat", "null", "none", *_NOT_AVAILABLE})
 SWITCHES = {"true": 1.0, "false": 0.0}
@@ -43,12 +45,6 @@ class Kind(Enum):
 VALUES = (Kind.NUMBER, Kind.DATE)
 
 
-class StoredNumber(str):
-    """The digits of a number that a workbook stores as a number, so that its point is surely decimal."""
-
-    __slots__ = ()
-
-
 def gap_spellings(config: DataConfig) -> frozenset[str]:
     """Those of all columns together, if data.missing goes by column."""
     marks = config.missing.values() if isinstance(config.missing, Mapping) else [config.missing]
@@ -73,3 +69,10 @@ def is_comment(text: str) -> bool:
     """Whether a line, or a row with this first cell, is a comment. #N/A and #DIV/0! are cells."""
     text = text.lstrip()
     return text.startswith("#") and not _SPREADSHEET_ERROR.match(text)
+
+
+def extent(cells: list[str]) -> int:
+    """The number of a row's cells up to the last that holds anything."""
+    if cells and cells[-1].strip():
+        return len(cells)
+    return next((count for count in range(len(cells), 0, -1) if cells[count - 1].strip()), 0)

@@ -3,13 +3,14 @@
 import difflib
 import re
 import unicodedata
+from collections import Counter
 from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Any
 
 from torchest.errors import InputError
 from torchest.io.config import DataConfig, as_list, requested_columns
-from torchest.io.tables.cells import Kind
+from torchest.io.tables.cells import Kind, extent
 from torchest.io.wording import Caution, listed, quoted
 
 _UNIT = re.compile(r"\s*[(\[][^()\[\]]*[)\]]$")
@@ -17,6 +18,11 @@ _TIME_NAME = re.compile(
     r"(?:time|date|datetime|timestamp|year|month|day|epoch|zeit|datum|时间|日期)"
     r"(?: (?:stamp|time|utc|local|[mun]?s|sec|seconds|min|minutes|h|hours|d|days))?"
 )
+_A_UNIT = re.compile(
+    r"[(\[].*|.*[/%°^²³].*|[\W1]+|(?i:deg\w*|sec\w*|min|volts?|rad|rpm|pp[mb]|psi|avg|smp)"
+    r"|[nuµmchkM]?(?:[smgAVKNWJTlLCFh]|Pa|Hz|bar)"
+)
+MARKS = "#%*!/;>@$"
 _LABEL_NAME = re.compile(r"(?:\w+ )?id|run|trial|series|channel")
 
 
@@ -27,6 +33,8 @@ class Heading:
     counts_up: bool = False
     is_remark: bool = False  # text in some rows only, so neither a label nor a measurement
     falls: bool = False
+    parts: tuple[str, ...] = ()  # its cell in each row of names, from the top
+    units: tuple[str, ...] = ()  # its cell in each row of units
 
 
 @dataclass
@@ -62,12 +70,52 @@ def matching_columns(wanted: str, names: list[str]) -> list[int]:
     if matches := [position for position, name in enumerate(bare) if name == _squeezed(wanted)]:
         return matches
     # The mark of a comment, as in #time or %time, may or may not be thought of as part of the name.
-    unmarked = _squeezed(wanted).lstrip("#%")
+    unmarked = _squeezed(wanted).lstrip(MARKS)
     return [
         position
         for position, name in enumerate(names)
-        if unmarked and unmarked in (bare[position].lstrip("#%"), _squeezed(name).lstrip("#%"))
+        if unmarked and unmarked in (bare[position].lstrip(MARKS), _squeezed(name).lstrip(MARKS))
     ]
+
+
+def headings_from(rows: list[list[str]], main: int) -> tuple[list[Heading], bool]:
+    """Also whether the names are joined over the rows, because the main row's do not serve alone."""
+    width = max(map(extent, rows), default=0)
+    rows = [[*cells, *[""] * width][:width] for cells in rows]
+    units = [row for row in rows[1:] if 2 * len(list(filter(_A_UNIT.fullmatch, row))) > sum(map(bool, row))]
+    names = [row for row in rows if row not in units]
+    for row in names if len(names) > 1 else ():
+        row[0] = row[0].lstrip(f"{MARKS} ")
+    columns = list(zip(*names, strict=True))
+    uses = Counter(part.casefold() for parts in columns for part in set(parts) if part)
+    is_joined = len(names) > 1 and (
+        any(uses[name.casefold()] > 1 for name in rows[main])
+        or (sum(map(bool, names[0])) > 1 and any(any(parts) and not parts[0] for parts in columns))
+    )
+    headings = []
+    for position, parts in enumerate(columns):
+        name = " ".join(filter(None, parts)) if is_joined else rows[main][position]
+        headings.append(Heading(name, Kind.GAP, parts=parts, units=tuple(row[position] for row in units)))
+    return headings, is_joined
+
+
+def find_columns(wanted: str, headings: list[Heading]) -> list[int]:
+    """The positions that a name or a number may mean: by whole names, else by their parts, else by units."""
+    tiers: list[list[tuple[int, str]]] = [[], [], [], []]
+    for position, heading in enumerate(headings):
+        parts = heading.parts or (heading.name,)
+        with_units = (" ".join([*parts, *heading.units]), *heading.units) if heading.units else ()
+        numbered = f"{heading.name} (column {position + 1})" if "column" in wanted else ""
+        for tier, names in zip(tiers, ([" ".join(parts)], parts, with_units, [numbered]), strict=True):
+            tier += [(position, name) for name in names if name.strip()]
+    number = re.fullmatch(r"(?:column ?)?(\d{1,9})", plain_name(wanted))
+    for tier in tiers:
+        if matches := matching_columns(wanted, [name for _, name in tier]):
+            return sorted({tier[match][0] for match in matches})
+        # A part of a name may be a number, and a unit may be 1. The column of that number comes first.
+        if number and 1 <= int(number[1]) <= len(headings) and all(h.name != wanted for h in headings):
+            return [int(number[1]) - 1]
+    return []
 
 
 def falls(values: list[Any]) -> bool:
@@ -90,10 +138,11 @@ def display_name(headings: list[Heading], position: int) -> str:
     return name if sum(other.name == name for other in headings) == 1 else f"{name} (column {position + 1})"
 
 
-def select_columns(headings: list[Heading], config: DataConfig, source: str) -> Selection:
+def select_columns(headings: list[Heading], config: DataConfig, source: str, misfit: str = "") -> Selection:
+    """`misfit` says why a row of names was not used, if one was not."""
     selection = Selection()
     for key, wanted in requested_columns(config):
-        position = _find(wanted, key, headings, source)
+        position = _find(str(wanted), key, headings, source, misfit)
         for other, taken in selection.positions.items():
             if position in taken and not key == other == "sigma":  # one accuracy may serve two axes
                 name = quoted(display_name(headings, position))
@@ -105,7 +154,11 @@ def select_columns(headings: list[Heading], config: DataConfig, source: str) -> 
         selection.positions["y"] = _default_measurements(
             headings, free, source, "time" in selection.positions
         )
-    unused = sorted(set(free) - set(selection.used))
+    unused = [
+        i
+        for i in sorted(set(free) - set(selection.used))
+        if headings[i].name or headings[i].kind is not Kind.GAP
+    ]
     if unused:
         selection.notes.append(
             f"Not used: {listed([quoted(display_name(headings, i)) for i in unused], 10)}."
@@ -129,24 +182,22 @@ def _squeezed(name: str) -> str:
     return plain_name(name).replace(" ", "")
 
 
-def _find(wanted: Any, key: str, headings: list[Heading], source: str) -> int:
-    names = [heading.name for heading in headings]
-    text = str(wanted)
-    matches = matching_columns(text, names)
+def _find(text: str, key: str, headings: list[Heading], source: str, misfit: str) -> int:
+    matches = find_columns(text, headings)
     if len(matches) == 1:
         return matches[0]
     if matches:
         numbers = listed([str(position + 1) for position in matches])
+        names = listed([quoted(headings[position].name) for position in matches])
         raise InputError(
-            f"data.{key}: columns {numbers} of {source} are all called {quoted(text)}. "
+            f"data.{key}: {quoted(text)} could be any of the columns {numbers} of {source} ({names}). "
             f"Give the number of the one you mean, as in data.{key}={matches[0] + 1}."
         )
-    number = re.fullmatch(r"(?:column ?)?(\d{1,9})", plain_name(text))
-    if number and 1 <= int(number[1]) <= len(headings):
-        return int(number[1]) - 1
-    close = difflib.get_close_matches(text, names, n=2)
+    close = difflib.get_close_matches(text, [heading.name for heading in headings], n=2)
     hint = f" Did you mean {' or '.join(map(quoted, close))}?" if close else ""
-    if not close and not number:
+    if misfit:
+        hint = f" {misfit}, so give the columns by number, as in data.{key}=2."
+    elif not close and not text.isdecimal():
         hint = " If the names were misread, set data.header, data.delimiter or data.encoding."
     raise InputError(f"data.{key}: {source} has no column {quoted(text)}. {_inventory(headings)}{hint}")
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from torchest.errors import InputError
 from torchest.io.config import as_list
-from torchest.io.tables.columns import matching_columns
+from torchest.io.tables.columns import find_columns, matching_columns
 from torchest.io.tables.table import Column, Table
 from torchest.io.wording import Caution, counted, listed, quoted
 
@@ -28,14 +28,16 @@ def own_marks(table: Table, columns: list[Column]) -> dict[str, list[Any]]:
     """The marks of each column for which data.missing has an entry, by its name."""
     if not isinstance(table.config.missing, Mapping):
         return {}
-    distinct = list({column.name: column for column in columns}.values())
-    names = [column.name for column in distinct]
+    numbers = {column.name: column.number for column in columns}
+    names = list(numbers)
     marks: dict[str, list[Any]] = {}
     for wanted, given in table.config.missing.items():
-        found = [names[position] for position in matching_columns(str(wanted), names)]
-        found = found or [column.name for column in distinct if str(column.number) == str(wanted)]
-        found = found or [name for name in names if _is_within(name, str(wanted))]
-        if not found and not _is_in(table.names, str(wanted)):
+        positions = find_columns(str(wanted), table.headings)
+        found = [name for name, number in numbers.items() if number and number - 1 in positions]
+        if None in numbers.values():  # arrays, whose columns have no numbers
+            found = [names[position] for position in matching_columns(str(wanted), names)]
+            found = found or [name for name in names if _is_within(name, str(wanted))]
+        if not found and not positions:
             raise InputError(
                 f"data.missing: {table.source} has no column {quoted(wanted)}. "
                 f"Those in use are {listed([quoted(name) for name in names])}."
@@ -92,10 +94,6 @@ def _is_within(name: str, array: str) -> bool:
     """Whether `name` is this array or one of its columns, as log.2 is of log."""
     pattern = re.escape(array.replace("/", ".").strip(".")) + r"(?:\.\d+)?"
     return bool(re.fullmatch(pattern, name.replace("/", "."), re.I)) or name == f"column {array}"
-
-
-def _is_in(names: list[str], wanted: str) -> bool:
-    return bool(matching_columns(wanted, names)) or (wanted.isdecimal() and 1 <= int(wanted) <= len(names))
 
 
 def as_key(name: str) -> str:

@@ -69,8 +69,10 @@ def read_numbers(
     return results, list(dict.fromkeys(notes))
 
 
-def proven_marks(columns: list[Column]) -> set[str]:
-    """The decimal marks that the cells of these columns prove."""
+def proven_marks(columns: list[Column], config: DataConfig) -> set[str]:
+    """The decimal mark that is stated, or those that the cells of these columns prove."""
+    if config.decimal:
+        return {_MARKS[config.decimal]}
     return {mark for column in columns if (mark := _Marks(column).proven)}
 
 

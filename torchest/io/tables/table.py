@@ -8,6 +8,7 @@ import numpy as np
 
 from torchest.errors import InputError
 from torchest.io.config import DataConfig
+from torchest.io.tables.columns import Heading
 from torchest.io.wording import quoted
 
 TEXT = np.dtypes.StringDType()
@@ -45,7 +46,7 @@ class Table:
     source: str
     columns: dict[str, list[Column]]  # under the data.* keys that name them
     config: DataConfig  # with the keys that the file's format settles
-    names: list[str]  # of all its columns, in use or not
+    headings: list[Heading]  # of all its columns, in use or not
     notes: list[str] = field(default_factory=list)
     delimiter: str | None = None
 

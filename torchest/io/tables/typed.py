@@ -29,8 +29,6 @@ def typed_table(
     headings: list[Heading], load: Callable[[int], Cells], rows: np.ndarray, config: DataConfig, source: str
 ) -> Table:
     """`load` is asked only for the positions in use."""
-    if config.transpose:
-        raise InputError(f"data.transpose applies to array files, and {source} is a table.")
     selection = select_columns(headings, config, source)
     check_values(len(rows) * len(selection.used), f"The {len(rows):,} rows of {source}", config)
 
@@ -41,4 +39,4 @@ def typed_table(
         return Column(name, cells, rows, source, f"column {quoted(name)}", number=position + 1, zone=zone)
 
     columns = {key: [column(position) for position in found] for key, found in selection.positions.items()}
-    return Table(source, columns, config, [heading.name for heading in headings], selection.notes)
+    return Table(source, columns, config, headings, selection.notes)

@@ -1,7 +1,7 @@
 """What the instruments' formats share."""
 
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import replace
 from datetime import UTC
 from typing import Any
@@ -28,12 +28,10 @@ def with_defaults(config: DataConfig, **keys: Any) -> DataConfig:
     return replace(config, **{key: value for key, value in keys.items() if getattr(config, key) is None})
 
 
-def read_lines(
-    lines: Iterable[str], file: File, config: DataConfig, report: Callable[[float], None], notes: list[str]
-) -> Table:
+def read_lines(lines: Iterable[str], file: File, config: DataConfig, notes: list[str]) -> Table:
     """A file rewritten line for line as a plain table, so that messages name its own rows."""
-    plain = replace(file, content="\n".join(lines).encode(), path=None)
-    table = read_text(plain, replace(config, encoding="utf-8"), report)
+    plain = replace(file, content="\n".join(lines).encode())
+    table = read_text(plain, replace(config, encoding="utf-8"))
     # The lines that the format accounts for are not worth a note.
     table.notes = notes + [
         note for note in table.notes if not re.match("Skipped.*(?:above the|comment)", note)

@@ -2,7 +2,6 @@
 
 import re
 from collections import Counter
-from collections.abc import Callable
 from dataclasses import replace
 from datetime import UTC, datetime
 
@@ -30,7 +29,7 @@ def recognises(opening: str) -> bool:
     return opening.lstrip().startswith("<") and bool(re.search(r"<(?:\w+:)?gpx[\s>]", opening))
 
 
-def read(file: File, config: DataConfig, report: Callable[[float], None]) -> Table:
+def read(file: File, config: DataConfig) -> Table:
     gpxpy = extra("gpxpy", f"{file.name} is a GPX file, which")
     file.budget.check(
         (_WEIGHT - 1) * len(file.content), f"{file.name}, as GPX counts {_WEIGHT} times its size,"

@@ -1,7 +1,6 @@
 """LabVIEW measurement files (.lvm): a header for the file, and one for each segment of rows."""
 
 import re
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from datetime import datetime
 from decimal import Decimal, InvalidOperation
@@ -37,7 +36,7 @@ def recognises(opening: str) -> bool:
     return opening.lstrip().startswith("LabVIEW Measurement") and _END in opening
 
 
-def read(file: File, config: DataConfig, report: Callable[[float], None]) -> Table:
+def read(file: File, config: DataConfig) -> Table:
     text, notes = whole_text(file, config)
     stated = re.search(r"^(?:Separator|Writer_Version)([\t,;])", text, re.M)
     separator, source = stated[1] if stated else "\t", text.split("\n")
@@ -73,7 +72,7 @@ def read(file: File, config: DataConfig, report: Callable[[float], None]) -> Tab
         time_unit="s" if is_time and config.time in (None, _X, 1) else None,
         y=[names[i] for i in channels],
     )
-    return read_lines(lines, file, config, report, notes + list(clock.notes))
+    return read_lines(lines, file, config, notes + list(clock.notes))
 
 
 def _segments(lines: list[str], separator: str, source: str) -> tuple[int, list[_Segment]]:

@@ -1,7 +1,6 @@
 """Buoy records of NOAA's National Data Buoy Center."""
 
 import re
-from collections.abc import Callable
 from dataclasses import replace
 from datetime import UTC
 
@@ -24,7 +23,7 @@ def recognises(opening: str) -> bool:
     return bool(_HEADER.search(opening))
 
 
-def read(file: File, config: DataConfig, report: Callable[[float], None]) -> Table:
+def read(file: File, config: DataConfig) -> Table:
     text, notes = whole_text(file, config)
     header = _HEADER.search(text)
     assert header is not None
@@ -32,7 +31,7 @@ def read(file: File, config: DataConfig, report: Callable[[float], None]) -> Tab
     config = replace(with_defaults(config, time=header[1].split()), header=number, delimiter="space")
     names, _, rows = text[header.start(1) :].partition("\n")
     lines = [*[""] * (number - 1), names, re.sub(r"(?<=[ \t])MM(?!\S)", "NaN", rows)]
-    table = read_lines(lines, file, config, report, notes)
+    table = read_lines(lines, file, config, notes)
     for key in ("y", "u"):
         for index, column in enumerate(table[key]):
             if code := _CODES.get(column.name):

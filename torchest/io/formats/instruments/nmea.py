@@ -58,7 +58,7 @@ def recognises(opening: str) -> bool:
     )
 
 
-def read(file: File, config: DataConfig, report: Callable[[float], None]) -> Table:
+def read(file: File, config: DataConfig) -> Table:
     pynmea2 = extra("pynmea2", f"{file.name} is an NMEA log, which")
     # Binary messages between the sentences are in no encoding.
     is_bytes = re.search(rb"\$[A-Z]{5}", file.content[:65_536])
@@ -66,7 +66,7 @@ def read(file: File, config: DataConfig, report: Callable[[float], None]) -> Tab
     epochs: list[_Epoch] = []
     dates: list[tuple[int, float, date]] = []  # of ZDA: the epochs before it, its seconds and its day
     faults: Counter[int] = Counter()
-    for row, sentence, is_whole in _sentences(text, report):
+    for row, sentence, is_whole in _sentences(text, file.report):
         try:
             if not is_whole:
                 raise ValueError

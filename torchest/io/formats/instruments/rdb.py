@@ -1,7 +1,6 @@
 """The tab-separated RDB tables of the US Geological Survey."""
 
 import re
-from collections.abc import Callable
 from dataclasses import replace
 from itertools import islice
 
@@ -31,7 +30,7 @@ def recognises(opening: str) -> bool:
     return any(len(found) > 1 or "n" in found for found in kinds)
 
 
-def read(file: File, config: DataConfig, report: Callable[[float], None]) -> Table:
+def read(file: File, config: DataConfig) -> Table:
     text, notes = whole_text(file, config)
     lines = text.split("\n")
     widths = [index for index, line in enumerate(lines) if index and _WIDTHS.match(line)]
@@ -54,7 +53,7 @@ def read(file: File, config: DataConfig, report: Callable[[float], None]) -> Tab
         time="datetime" if time else None,
         y=[name for name, kind in zip(names, kinds, strict=False) if kind.strip().endswith("n")],
     )
-    table = read_lines(lines, file, config, report, notes)
+    table = read_lines(lines, file, config, notes)
     for key in ("y", "u"):
         table[key][:] = [replace(column, missing=_GAPS) for column in table[key]]
     return table

@@ -2,7 +2,6 @@
 
 import math
 import re
-from collections.abc import Callable
 from dataclasses import replace
 from datetime import timedelta
 
@@ -32,7 +31,7 @@ def _header(text: str) -> re.Match[str] | None:
     return header if len(cells) == len(names) + 1 else None
 
 
-def read(file: File, config: DataConfig, report: Callable[[float], None]) -> Table:
+def read(file: File, config: DataConfig) -> Table:
     text, notes = whole_text(file, config)
     header = _header(text)
     assert header is not None
@@ -65,7 +64,7 @@ def read(file: File, config: DataConfig, report: Callable[[float], None]) -> Tab
         time=names[0],
         **({"geodetic": position} if names[1].startswith("latitude") else measured),
     )
-    return read_lines(lines, file, config, report, notes)
+    return read_lines(lines, file, config, notes)
 
 
 def _date(first: str, second: str) -> str:
