@@ -26,7 +26,7 @@ def descriptor():
 
 def nonlinear():
     start = {"P0": [0.1] * 3, "b0": [0, 0], "Pb0": 0.1}
-    return te.NonlinearModel(f=examples.motor_arm_f, h=examples.motor_arm_h, Q=0.01, R=[1, 1], **start)
+    return te.NonlinearModel(f=examples.motor_arm_f, h=examples.motor_arm_h, Q=0.01, R=[9, 9], **start)
 
 
 def online(y, u):

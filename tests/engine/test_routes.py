@@ -89,7 +89,7 @@ def test_the_gradient_of_a_nonlinear_likelihood_is_native():
 def test_neither_length_nor_batch_nor_values_force_a_build(monkeypatch):
     def run(series, steps, gain):
         model = te.NonlinearModel(
-            f=lambda x, b, u, k: gain * x.sin(), h=lambda x, b, u, k: x, Q=1, R=[1, 1], P0=[1, 1]
+            f=lambda x, b, u, k: gain * x.sin(), h=lambda x, b, u, k: x, Q=4, R=[1, 1], P0=[4, 4]
         )
         y = data(series, steps, 0.1)[0]
         assert assert_same(lambda: te.extended_kalman_filter(model, y), "unrolled") == ["unrolled"]

@@ -18,7 +18,9 @@ if TYPE_CHECKING:
 
 States = Sequence[Hashable] | Mapping[int, Hashable] | None
 
-_LETTERS = {"process": "w", "bias": "b"}
+_LETTERS = {"process": "w", "bias": "b", "probability": "mode"}
+_OF_A_SERIES = "failed", "log_likelihood", "inconsistent", "converged", "collapsed"
+_ONE_NUMBER = "fading", "effective_size"
 
 
 class OverTime(Batched):
@@ -74,8 +76,8 @@ class OverTime(Batched):
         return field, f"{field}_std"
 
     def _by_step(self) -> dict[str, Any]:
-        fields = {name: x for name, x in self._fields().items() if name not in ("failed", "log_likelihood")}
-        return {name: x[..., None] if name == "fading" else x for name, x in fields.items()}
+        fields = {name: x for name, x in self._fields().items() if name not in _OF_A_SERIES}
+        return {name: x[..., None] if name in _ONE_NUMBER else x for name, x in fields.items()}
 
     def _quantities(self, states: States) -> list[Quantity]:
         fields = self._by_step()
@@ -91,7 +93,7 @@ class OverTime(Batched):
                 names = dict(enumerate(sensor_names(self._origin, size)))
             else:
                 names = {
-                    i: "" if field == "fading" else f"{_LETTERS.get(field, field)}{i}" for i in range(size)
+                    i: "" if field in _ONE_NUMBER else f"{_LETTERS.get(field, field)}{i}" for i in range(size)
                 }
             quantities.append(Quantity(field, values.detach(), names, estimate))
         return quantities

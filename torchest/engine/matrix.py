@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import torch
 
 from torchest.engine.graph import SCALAR, SERIES, Graph, Shape
 
@@ -254,6 +255,12 @@ def whitener(cov: Matrix, keep: Matrix | None = None, floor: Matrix | None = Non
         if j + 1 < size:
             remaining = remaining[1:] - row[:, j + 1 : size].T * row
     return vstack(*rows)
+
+
+def factor_of(cov: Matrix, dtype: torch.dtype) -> Matrix:
+    """The Cholesky factor of a covariance that may be singular."""
+    floor = abs(cov.diagonal()).detach() * (16 * cov.rows * torch.finfo(dtype).eps)
+    return lower_triangle((whitener(cov, floor=floor) @ cov).T)
 
 
 def solve_shifted(cov: Matrix, information: Matrix, right: Matrix) -> Matrix:

@@ -1,7 +1,7 @@
 """Runs a filter one step at a time, as an online filter does."""
 
 import ctypes
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -34,7 +34,9 @@ def _job(filter: Filter, state: Any, at: Any, wanted: Iterable[str]) -> Job:
     return Job(_OneStep(filter), (map_tensors(Changing, state), at), 1, (*parts, *wanted))
 
 
-def run_step(filter: Filter, state: Any, at: Any, wanted: Iterable[str]) -> tuple[Any, dict[str, Tensor]]:
+def run_step(
+    filter: Filter, state: Any, at: Any, wanted: Iterable[str], run: Callable[..., Any] = run
+) -> tuple[Any, dict[str, Tensor]]:
     """The next state and the outputs. `evaluate(filter.init, at)` gives the first state."""
     job = _job(filter, state, at, wanted)
     found = run(job.filter, job.at, 1, job.wanted)

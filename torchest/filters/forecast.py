@@ -14,6 +14,7 @@ from torchest.filters.linear.kalman_filter import filter_solution
 from torchest.filters.linear.precision import finalise, of_sensors
 from torchest.filters.linear.preparation import prepare
 from torchest.filters.linear.solution import Estimate
+from torchest.filters.nonlinear.consistency import reported
 from torchest.filters.nonlinear.driver import NonlinearResult, run_nonlinear
 from torchest.filters.nonlinear.options import FilterOptions
 from torchest.linalg.timeline import map_tensors, window
@@ -40,6 +41,8 @@ class Forecast(OverTime):
         Marks the series that held an infinity or diverged. Their means are NaN.
     bias : Gaussian or None
         b `(..., steps, r)`, for a nonlinear model that has one.
+    inconsistent : (...) or None
+        For a nonlinear model, as in `NonlinearResult`.
 
     Examples
     --------
@@ -52,6 +55,7 @@ class Forecast(OverTime):
     measurement: Gaussian
     failed: Tensor
     bias: Gaussian | None = None
+    inconsistent: Tensor | None = None
 
 
 @labelled
@@ -133,9 +137,8 @@ def _nonlinear_forecast(
         return Gaussian(estimate.mean[..., ahead, :].clone(), estimate.cov[..., ahead, :, :].clone())
 
     result, measurement = predict_measurements(model, y, u, options)
-    return Forecast(
-        future(result.state), future(measurement), result.failed, result.bias and future(result.bias)
-    )
+    state, bias = future(result.state), result.bias and future(result.bias)
+    return reported(Forecast(state, future(measurement), result.failed, bias, result.inconsistent))
 
 
 def predict_measurements(

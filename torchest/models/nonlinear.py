@@ -11,8 +11,10 @@ import torch
 from torch import Tensor
 
 from torchest.errors import InputError
+from torchest.linalg.layout import Shape
 from torchest.models.base import Model
-from torchest.models.validation.arrays import ArrayLike, as_tensor
+from torchest.models.discretize import read_intervals
+from torchest.models.validation.arrays import ArrayLike, as_tensor, flag
 from torchest.models.validation.matrices import Matrix, PerStep, over_time
 
 NONLINEAR_AXES = {
@@ -70,6 +72,11 @@ class NonlinearModel(Model):
     angles : list of int, optional
         The sensors, counted from 0, that are angles in radians. Their residuals wrap to within half a turn.
         An angle in the state needs no declaring, but f must not wrap it.
+    continuous : bool
+        If True, `dx/dt = f(x, b, u, k) + G w`, where w is white with intensity Q. b, u and k are held from
+        each sample to the next.
+    dt : number, (..., 1) or (..., T - 1)
+        For a continuous model, the time between samples, as in `ContinuousModel`.
 
     Attributes
     ----------
@@ -108,6 +115,8 @@ class NonlinearModel(Model):
     b0: Tensor | None
     Pb0: Tensor | None
     angles: tuple[int, ...]
+    continuous: bool
+    dt: Tensor | None
 
     def __init__(
         self,
@@ -125,7 +134,17 @@ class NonlinearModel(Model):
         b0: ArrayLike = None,
         Pb0: ArrayLike = None,
         angles: Iterable[int] = (),
+        continuous: bool = False,
+        dt: ArrayLike = None,
     ) -> None:
+        object.__setattr__(self, "continuous", flag("continuous", continuous))
+        object.__setattr__(self, "dt", None if dt is None else read_intervals(dt).clone())
+        if continuous and dt is None:
+            raise InputError("A continuous model needs dt, the time between samples.")
+        if dt is not None and not continuous:
+            raise InputError("dt is for a model whose f is the derivative of x. Pass continuous=True too.")
+        if continuous and S is not None:
+            raise InputError("A continuous model cannot have S, since w has no value at a sample's time.")
         functions = {"f": f, "h": h} | ({"G": G} if callable(G) else {})
         for name, function in functions.items():
             _require_signature(name, function, "x, k" if name == "G" else "x, b, u, k")
@@ -163,6 +182,13 @@ class NonlinearModel(Model):
     def biases(self) -> int:
         """r, the size of b; 0 for a model without a bias."""
         return self._sizes.get("biases", 0)
+
+    def _batches(self) -> dict[str, Shape]:
+        return super()._batches() | ({} if self.dt is None else {"dt": tuple(self.dt.shape[:-1])})
+
+    def _lengths(self) -> dict[str, int]:
+        length = 1 if self.dt is None else torch.atleast_1d(self.dt).shape[-1]
+        return super()._lengths() | ({"dt": length} if length > 1 else {})
 
     def _sized_by_functions(
         self, given: dict[str, Any], h: Callable[..., Tensor], G: Any

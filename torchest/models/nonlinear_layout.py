@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torchest.errors import InputError
 from torchest.linalg.layout import Layout
+from torchest.models.validation.arrays import follow
 
 
 def pack_columns(layout: Layout, vectors: Tensor) -> Tensor:
@@ -15,6 +16,13 @@ def pack_columns(layout: Layout, vectors: Tensor) -> Tensor:
 def unpack_columns(layout: Layout, columns: Tensor) -> Tensor:
     """`(size, 1, T, series)` to `(*batch, T, size)`."""
     return layout.unpack_matrices(columns).squeeze(-1).expand(*layout.batch, -1, -1)
+
+
+def pack_intervals(layout: Layout, dt: Tensor, steps: int, like: Tensor) -> Tensor:
+    """A continuous model's dt as `(1, 1, steps, series)`, with no time after the last step."""
+    dt = follow(torch.atleast_1d(dt), like)
+    dt = dt[..., : steps - 1].expand(*dt.shape[:-1], steps - 1)
+    return pack_columns(layout, torch.nn.functional.pad(dt, (0, 1)).unsqueeze(-1))
 
 
 def step_numbers(steps: int, like: Tensor) -> Tensor:

@@ -14,7 +14,7 @@ from torchest.models.nonlinear import NonlinearModel
 from torchest.models.validation.arrays import ArrayLike, flag
 from torchest.models.validation.labels import labelled
 from torchest.models.validation.measurements import read_series
-from torchest.smoothers.nonlinear import smooth_nonlinear
+from torchest.smoothers.nonlinear import read_iterations, smooth_nonlinear
 from torchest.smoothers.outliers import find_outliers
 from torchest.smoothers.state_problem import StateProblem
 
@@ -35,6 +35,10 @@ class SmootherResult(OverTime):
         b[k] given the whole record, `(..., T, r)`, for a nonlinear model that has one.
     outliers : (..., T, m) or None
         With `robust=True`, marks the readings that were left out.
+    inconsistent : (...) or None
+        For a nonlinear model, as in `NonlinearResult`. With `iterations` it is of the last pass.
+    converged : (...) or None
+        With `iterations`, marks the series that the last pass no longer moved.
 
     Examples
     --------
@@ -48,6 +52,8 @@ class SmootherResult(OverTime):
     failed: Tensor
     bias: Gaussian | None = None
     outliers: Tensor | None = None
+    inconsistent: Tensor | None = None
+    converged: Tensor | None = None
 
 
 @labelled
@@ -63,6 +69,7 @@ def smooth(
     beta: float = 2.0,
     kappa: float = 0.0,
     bias_variance: ArrayLike = 0.0,
+    iterations: int | str = 1,
 ) -> SmootherResult:
     """Estimate each state from the whole record.
 
@@ -85,6 +92,10 @@ def smooth(
         The filter for a nonlinear model. For the other models both are exact, and the same.
     alpha, beta, kappa, bias_variance
         As in `unscented_kalman_filter`. The first three need `method="unscented"`.
+    iterations : int or "auto"
+        The most passes for a nonlinear model, each of which makes f and h affine about the last one's path.
+        "auto" goes on until the path stops moving, and warns if 100 passes are too few. With the extended
+        method the limit is a most probable path.
 
     Returns
     -------
@@ -102,6 +113,7 @@ def smooth(
     ----------
     Rauch, Tung and Striebel, Maximum likelihood estimates of linear dynamic systems, 1965.
     Särkkä, Unscented Rauch-Tung-Striebel smoother, 2008.
+    Bell, The iterated Kalman smoother as a Gauss-Newton method, 1994.
     """
     options, full_cov = FilterOptions(method, alpha, beta, kappa, bias_variance), flag("full_cov", full_cov)
     outliers = None
@@ -111,10 +123,12 @@ def smooth(
         warn_if_overused(outliers, y)
         y = without(y, outliers)
     if isinstance(model, NonlinearModel):
-        state, bias, filtered = smooth_nonlinear(model, y, u, options, full_cov)
+        state, bias, filtered, converged = smooth_nonlinear(model, y, u, options, full_cov, iterations)
         assert filtered.log_likelihood is not None
-        return SmootherResult(state, filtered.log_likelihood, filtered.failed, bias, outliers)
+        flags = filtered.inconsistent, converged
+        return SmootherResult(state, filtered.log_likelihood, filtered.failed, bias, outliers, *flags)
     task = StateProblem.of(model, y, u, "smooth")
     options.read(model)
     (state,), log_likelihood, failed = finalise(task.problem, task.smoothed(full_cov), full_cov)
-    return SmootherResult(state, log_likelihood, failed, outliers=outliers)
+    converged = None if read_iterations(iterations) == 1 else ~failed
+    return SmootherResult(state, log_likelihood, failed, outliers=outliers, converged=converged)

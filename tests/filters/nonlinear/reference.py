@@ -3,11 +3,15 @@
 from functools import partial
 
 import numpy as np
+import pytest
 import torch
 from scipy.linalg import block_diag
 
 import torchest as te
 from torchest.models import examples
+
+# For tests of the arithmetic, whose data have jumps that the model is not told of.
+MISMATCHED = pytest.mark.filterwarnings("ignore:.*innovations too large:torchest.EstimationWarning")
 
 
 def vector_f(xp, x, b, u, k):

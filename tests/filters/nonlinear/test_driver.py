@@ -11,6 +11,7 @@ from torch.utils._pytree import tree_leaves
 
 import torchest as te
 from tests.filters.nonlinear.reference import (
+    MISMATCHED,
     VECTOR_NUMBERS,
     assert_same,
     fields,
@@ -19,6 +20,8 @@ from tests.filters.nonlinear.reference import (
     vector_f,
     vector_model,
 )
+
+pytestmark = MISMATCHED
 
 both = pytest.mark.parametrize("estimator", [te.extended_kalman_filter, te.separate_bias_filter])
 CONSTANT_BIAS = [te.extended_kalman_filter, partial(te.separate_bias_filter, fading=False)]
@@ -131,8 +134,8 @@ def test_one_bad_run_is_flagged_and_the_others_are_unchanged(estimator, value, c
     y[1, 5] = value
     with pytest.warns(te.EstimationWarning, match=rf"1 of 3 series \(1\) {cause}") as caught:
         result = estimator(paper_model(), y, u)
-    assert len(caught) == 1
-    assert result.failed.tolist() == [False, True, False]
+    assert len(caught) == 1 + clean.inconsistent[::2].any()
+    assert result.failed.tolist() == [False, True, False] and not result.inconsistent[1]
     for values, expected in zip(fields(result), fields(clean), strict=True):
         assert values[1].isnan().all()
         assert torch.equal(values[::2], expected[::2])

@@ -3,7 +3,16 @@ import pytest
 import torch
 
 import torchest as te
-from tests.filters.nonlinear.reference import appended_filter, assert_same, fields, vector_data, vector_model
+from tests.filters.nonlinear.reference import (
+    MISMATCHED,
+    appended_filter,
+    assert_same,
+    fields,
+    vector_data,
+    vector_model,
+)
+
+pytestmark = MISMATCHED
 
 
 @pytest.mark.parametrize("missing", [0.0, 0.3])

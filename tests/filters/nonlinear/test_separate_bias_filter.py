@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 import torchest as te
 from tests.filters.nonlinear.reference import (
+    MISMATCHED,
     VECTOR_NUMBERS,
     appended_filter,
     assert_same,
@@ -20,6 +21,8 @@ from tests.filters.nonlinear.reference import (
     vector_model,
 )
 from torchest.models import examples
+
+pytestmark = MISMATCHED
 
 
 def median_rmse(estimate, truth, start):

@@ -8,9 +8,18 @@ import pytest
 import torch
 
 import torchest as te
-from tests.filters.nonlinear.reference import as_nonlinear, paper_model, textbook, vector_data, vector_model
+from tests.filters.nonlinear.reference import (
+    MISMATCHED,
+    as_nonlinear,
+    paper_model,
+    textbook,
+    vector_data,
+    vector_model,
+)
 from tests.referee import Dense, assert_close, assert_gaussian, random_case
 from torchest.engine.routes import watched
+
+pytestmark = MISMATCHED
 
 METHODS = ["extended", "unscented"]
 FILTERS = {"extended": te.extended_kalman_filter, "unscented": te.unscented_kalman_filter}
@@ -143,7 +152,8 @@ def test_a_batch_is_a_loop_and_a_failure_stays_in_its_series():
     y[1, 2] = 1e308
     with pytest.warns(te.EstimationWarning, match=r"1 of 3 series \(1\) diverged") as caught:
         result = te.smooth(model, y, u, method="unscented")
-    assert len(caught) == 1 and result.failed.tolist() == [False, True, False]
+    assert sum("diverged" in str(x.message) for x in caught) == 1 and not result.inconsistent[1]
+    assert result.failed.tolist() == [False, True, False]
     assert result.state.mean[1].isnan().all() and result.bias.std[1].isnan().all()
     assert_gaussian(result.state, te.smooth(model, y[2], u, method="unscented").state, at=2)
 

@@ -12,15 +12,16 @@ from torchest.display.over_time import OverTime
 from torchest.engine.functions import differentiation
 from torchest.engine.matrix import Matrix, vstack, zeros
 from torchest.engine.protocol import Filter, Largest, Outputs
-from torchest.engine.run import run
 from torchest.errors import warn
 from torchest.filters.failures import blank, flag_failures, name_series
 from torchest.filters.linear.precision import of_sensors
 from torchest.filters.linear.solution import Estimate
+from torchest.filters.nonlinear.consistency import no_evidence, weigh
 from torchest.filters.nonlinear.inputs import NonlinearInputs, NonlinearProblem
 from torchest.filters.nonlinear.sigma_points import SigmaPoints
 from torchest.models.gaussian import Gaussian
 from torchest.models.nonlinear_layout import unpack_columns
+from torchest.models.nonlinear_substeps import run_in_substeps
 
 # A variance that shrinks to this many roundings of its last value has about two digits left.
 _FEW_ROUNDINGS = 100
@@ -46,6 +47,9 @@ class NonlinearResult(OverTime):
         The sum of the innovations' Gaussian log-densities. It is exact only if f and h are linear.
     failed : (...)
         Marks the series that held an infinity or diverged. Their results are NaN.
+    inconsistent : (...)
+        Marks the series whose innovations are too large for their covariances, over the record or a stretch
+        of it. Their error bars cannot be trusted. A right model has under 0.1% of its series marked.
     outliers : (..., T, m) or None
         With `robust=True`, marks the readings that were left out.
 
@@ -62,33 +66,35 @@ class NonlinearResult(OverTime):
     innovation: Gaussian
     failed: Tensor
     log_likelihood: Tensor | None = field(default=None, kw_only=True)
+    inconsistent: Tensor | None = field(default=None, kw_only=True)
     outliers: Tensor | None = field(default=None, kw_only=True)
 
 
 @dataclass(frozen=True)
 class Checked(Filter):
-    """A nonlinear filter, with the last step's variances as a further part of its state.
+    """A nonlinear filter, whose state also has the last step's variances and the evidence against it.
 
-    Its output "faults" marks a result that is not finite, a variance that has lost its digits, and sigma
-    points that are too close together.
+    Its output "faults" marks a result that is not finite, a variance that has lost its digits, sigma points
+    that are too close together, and innovations that are too large.
     """
 
     inner: Filter
 
     def init(self, at: NonlinearInputs) -> Any:
-        return self.inner.init(at), zeros(at.x0.rows, 1, at.x0)
+        return self.inner.init(at), zeros(at.x0.rows, 1, at.x0), no_evidence(at.y)
 
     def update(self, state: Any, at: NonlinearInputs) -> Any:
         updated = self.inner.update(state[0], at)
         found: Any = self.inner.outputs(updated, at)
         variances = vstack(*(found[f"{name}_cov"].diagonal() for name in estimated(at)[1:]))
-        return updated, found, state[1], variances.detach()
+        evidence, inconsistent = weigh(state[2], found["squares"], found["used"], at.k)
+        return updated, found, state[1], inconsistent, variances.detach(), evidence
 
     def predict(self, updated: Any, at: NonlinearInputs) -> Any:
-        return self.inner.predict(updated[0], at), updated[-1]
+        return self.inner.predict(updated[0], at), *updated[-2:]
 
     def outputs(self, updated: Any, at: NonlinearInputs) -> Outputs:
-        _, found, before, variances = updated
+        _, found, before, inconsistent, variances, _ = updated
         F, resolution = found["innovation_cov"].diagonal(), _FEW_ROUNDINGS * torch.finfo(at.dtype).eps
         total = vstack(*(found[name] for name in estimated(at)), variances, F).sum(0)
         # A variance collapses in a step whose R is too small to count beside the prediction's.
@@ -97,11 +103,8 @@ class Checked(Filter):
         close = _too_close(points, found["state"], found["state_cov"].diagonal(), at) | _too_close(
             points, at.y, F, at
         )
-        return found | {
-            "faults": Largest(
-                vstack(~(abs(total) < math.inf), F.like(0) if at.noise_free else rounded, close)
-            )
-        }
+        faults = ~(abs(total) < math.inf), F.like(0) if at.noise_free else rounded, close, inconsistent
+        return found | {"faults": Largest(vstack(*faults))}
 
 
 def _too_close(points: SigmaPoints | None, values: Matrix, variances: Matrix, at: NonlinearInputs) -> Matrix:
@@ -131,8 +134,8 @@ def run_nonlinear(
     """The filter's result, and all its outputs, with these `others`."""
     layout, record = problem.layout, problem.record
     with differentiation():
-        found = run(Checked(filter), problem.at, record.steps, [*results_of(problem.at), *others])
-    diverged, rounded, close = (found["faults"] > 0).reshape(3, *layout.batch)
+        found = run_in_substeps(Checked(filter), problem.at, record.steps, [*results_of(problem.at), *others])
+    diverged, rounded, close, inconsistent = (found["faults"] > 0).reshape(4, *layout.batch)
     failed = flag_failures(diverged, record.corrupt)
     warn_of_rounding(rounded & ~failed, close & ~failed, record.y.dtype)
     parts = [Estimate(found[name], found[f"{name}_cov"]) for name in estimated(problem.at)]
@@ -147,7 +150,10 @@ def run_nonlinear(
     if record.observed is not None:
         innovation = Gaussian(innovation.mean.masked_fill(~record.observed, math.nan), innovation.cov)
     total = blank(found["log_likelihood"].reshape(layout.batch), failed)
-    return NonlinearResult(state, bias[0] if bias else None, innovation, failed, log_likelihood=total), found
+    estimates = state, bias[0] if bias else None, innovation
+    return NonlinearResult(
+        *estimates, failed, log_likelihood=total, inconsistent=inconsistent & ~failed
+    ), found
 
 
 def warn_of_rounding(rounded: Tensor, close: Tensor, dtype: torch.dtype) -> None:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from torchest.filters.gate import PATIENCE, read_gate
+from torchest.filters.nonlinear.consistency import reported
 from torchest.filters.nonlinear.driver import NonlinearResult
 from torchest.filters.nonlinear.gate import filter_with_gate
 from torchest.filters.nonlinear.options import FilterOptions
@@ -58,4 +59,4 @@ def extended_kalman_filter(
     """
     require_model(model, NonlinearModel, "extended_kalman_filter")
     gate = read_gate(robust, patience, together, model.sensors)
-    return filter_with_gate(model, y, u, FilterOptions(bias_variance=bias_variance), gate)
+    return reported(filter_with_gate(model, y, u, FilterOptions(bias_variance=bias_variance), gate))

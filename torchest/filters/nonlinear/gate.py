@@ -6,13 +6,13 @@ import torch
 from torch import Tensor
 
 from torchest.engine.functions import differentiation
-from torchest.engine.run import run
 from torchest.filters.gate import Gate, Gated, warn_if_overused, without
 from torchest.filters.nonlinear.driver import NonlinearResult, run_nonlinear
 from torchest.filters.nonlinear.options import FilterOptions
 from torchest.models.gaussian import Gaussian
 from torchest.models.nonlinear import NonlinearModel
 from torchest.models.nonlinear_layout import unpack_columns
+from torchest.models.nonlinear_substeps import run_in_substeps
 from torchest.models.validation.arrays import ArrayLike
 from torchest.models.validation.measurements import read_series
 
@@ -25,7 +25,7 @@ def gate_nonlinear(
     problem, filter = options.prepare(model, y, u)
     with differentiation():
         gated = Gated(filter, gate, problem.at.dtype)
-        found = run(gated, problem.at, problem.record.steps, ["outliers", "restarted"])
+        found = run_in_substeps(gated, problem.at, problem.record.steps, ["outliers", "restarted"])
     outliers, restarted = (unpack_columns(problem.layout, found[x]) > 0 for x in ("outliers", "restarted"))
     return outliers, restarted
 

@@ -29,7 +29,9 @@ class GaussianFilter(KalmanFilter):
 
     def propagate(self, step: Updated, at: NonlinearInputs) -> Affine:
         dynamics = (
-            tangent_of_f(step.x, at) if self.points is None else self.points.propagate(step.x, step.P, at)
+            tangent_of_f(step.x, step.P, at)
+            if self.points is None
+            else self.points.propagate(step.x, step.P, at)
         )
         if not at.biases:
             return dynamics
@@ -67,7 +69,9 @@ class GaussianFilter(KalmanFilter):
         return None, None
 
 
-def tangent_of_f(point: Matrix, at: NonlinearInputs) -> Affine:
+def tangent_of_f(point: Matrix, P: Matrix, at: NonlinearInputs) -> Affine:
+    if at.interval is not None:
+        return Affine(*at.integrated(point, P))
     (value, jacobian), noise = at.linearized(at.f, point), at.noise_at(point)
     return Affine(value if noise.mean is None else value + noise.mean, jacobian, noise.cov, noise.cross)
 
@@ -80,4 +84,6 @@ def estimates(step: Updated, x: Matrix, P: Matrix, density: Matrix) -> Outputs:
         "innovation": step.innovation,
         "innovation_cov": step.F,
         "log_likelihood": Sum(density),
+        "squares": step.z.square(),
+        "used": ~step.W.diagonal().equals(0),
     }

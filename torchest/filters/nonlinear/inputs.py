@@ -16,7 +16,9 @@ from torchest.linalg.layout import Layout
 from torchest.linalg.timeline import aligned, map_tensors
 from torchest.models.nonlinear import NonlinearModel
 from torchest.models.nonlinear_functions import checked_functions
-from torchest.models.nonlinear_layout import pack_columns, step_numbers
+from torchest.models.nonlinear_integrator import Equation, Moved
+from torchest.models.nonlinear_layout import pack_columns, pack_intervals, step_numbers
+from torchest.models.nonlinear_substeps import Interval
 from torchest.models.validation.arrays import common_batch, follow, require_finite
 from torchest.models.validation.covariances import is_singular, joint_covariance
 from torchest.models.validation.measurements import Measurements, matrices_like, matrix_like
@@ -40,6 +42,7 @@ class NonlinearInputs(NamedTuple):
 
     y is less the mean of v. `noise` is that of G w, or of w if G is a function. `turn` is a column that holds
     2 pi for each sensor that is an angle and 0 for the others, or None. `more` is for a filter's own inputs.
+    A continuous model has an `interval`, and its filters must be run by `run_in_substeps`.
     """
 
     y: Any
@@ -59,6 +62,7 @@ class NonlinearInputs(NamedTuple):
     dtype: torch.dtype
     noise_free: torch.dtype | None
     more: Any = ()
+    interval: Any = None
 
     def arguments(self, points: Matrix) -> tuple[Matrix | None, ...]:
         """Of f and h.
@@ -76,6 +80,12 @@ class NonlinearInputs(NamedTuple):
     def noise_at(self, point: Matrix) -> Noise:
         """Of G w."""
         return self.noise if self.G is None else self.noise.through(self.G(self.arguments(point)[0], self.k))
+
+    def integrated(self, points: Matrix, P: Matrix) -> Moved:
+        """Points of a continuous model at the next step, without the bias. P is the errors' scale."""
+        states, equation = points.rows - self.biases, (self.f, self.G, *self.noise[:2], self.u, self.k)
+        points, A, noise = self.interval(Equation(*equation, self.biases, self.dtype), points, P)
+        return Moved(points[:states], A[:states], noise[:states, :states])
 
     def wrapped(self, difference: Matrix) -> Matrix:
         """Within half a turn, for the sensors that are angles."""
@@ -115,7 +125,6 @@ def prepare_nonlinear(
         b0, Pb0 = _start(model, "b0", "Pb0", model.biases, like)
         lead = torch.broadcast_shapes(x0.shape[:-1], b0.shape[:-1])
         x0, P0 = torch.cat([x0.expand(*lead, -1), b0.expand(*lead, -1)], -1), joint_covariance(P0, Pb0, None)
-    turn = like.new_tensor([math.tau * (i in model.angles) for i in range(model.sensors)])
     at = NonlinearInputs(
         *data_of(model, record, layout),
         step_numbers(record.steps, like),
@@ -127,12 +136,19 @@ def prepare_nonlinear(
         x0=pack_columns(layout, x0).expand(-1, -1, -1, layout.groups),
         P0=layout.pack_matrices(P0),
         walk=None if walk is None else layout.pack_matrices(matrix_like("bias_variance", walk, like)),
-        turn=turn.view(-1, 1, 1, 1) if model.angles else None,
+        turn=turns_of(model, like),
         biases=model.biases,
         dtype=like.dtype,
         noise_free=like.dtype if is_singular(matrices["R"]) else None,
     )
+    if model.dt is not None:
+        at = at._replace(interval=Interval(pack_intervals(layout, model.dt, record.steps, like)))
     return NonlinearProblem(model, record, layout, with_functions(model, at, derivatives) if tried else at)
+
+
+def turns_of(model: NonlinearModel, like: Tensor) -> Tensor | None:
+    turn = like.new_tensor([math.tau * (i in model.angles) for i in range(model.sensors)])
+    return turn.view(-1, 1, 1, 1) if model.angles else None
 
 
 def data_of(model: NonlinearModel, record: Measurements, layout: Layout) -> tuple[Tensor, Any, Any]:
@@ -162,8 +178,8 @@ def with_functions(model: NonlinearModel, at: NonlinearInputs, derivatives: bool
     x, b = at.x0[: model.states], at.x0[model.states :] if model.biases else None
     start = map_tensors(lambda values: values[:, :, :1].detach(), (x, b, at.u, at.k))
     functions: dict[str, Any] = checked_functions(model, *start)
-    for name in ("f", "h"):
-        option = tuple(part is not None for part in start), derivatives * (1 + (b is not None))
+    for name, needed in (("f", derivatives or model.continuous), ("h", derivatives)):
+        option = tuple(part is not None for part in start), needed * (1 + (b is not None))
         try:
             with torch.no_grad():
                 results = functions[name].evaluate(option, [part for part in start if part is not None])
@@ -171,7 +187,7 @@ def with_functions(model: NonlinearModel, at: NonlinearInputs, derivatives: bool
             raise InputError(
                 f"{name} must be differentiable by x and b, but torch said: {error} "
                 "Use operations that have derivatives, and none that work in place; or use the unscented "
-                "filter, which needs no derivatives."
+                "filter, which needs none but those of a continuous model's f."
             ) from error
     # f is first needed at a later estimate, so only h must be regular at the start.
     if not results.isfinite().flatten(0, 2).all(0).any():

@@ -12,11 +12,12 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from torchest.engine.matrix import Matrix, maximum, sandwich, vstack, where, zeros, zeros_like
+from torchest.engine.matrix import Matrix, maximum, placed, sandwich, vstack, where, zeros, zeros_like
 from torchest.engine.protocol import Filter, Outputs
 from torchest.errors import InputError
 from torchest.filters.failures import blank
 from torchest.filters.kalman import Affine, Moments, Updated, log_density, measurement_update, time_update
+from torchest.filters.nonlinear.consistency import reported
 from torchest.filters.nonlinear.driver import NonlinearResult, run_nonlinear
 from torchest.filters.nonlinear.gaussian_filter import estimates, tangent_of_f
 from torchest.filters.nonlinear.inputs import NonlinearInputs
@@ -26,6 +27,11 @@ from torchest.models.nonlinear_layout import unpack_columns
 from torchest.models.validation.arrays import ArrayLike
 from torchest.models.validation.labels import labelled
 from torchest.models.validation.measurements import require_model
+
+_CURE = (
+    "That is expected for some steps after a jump of the bias, until the fading has caught up, and a smaller "
+    "weakening shortens those. Otherwise Q or R is too small, or y has outliers."
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -103,6 +109,18 @@ def separate_bias_filter(
         raise InputError(
             f"fading must be True or False, but is {fading!r}. The filter finds the factor itself."
         )
+    return reported(two_stages(model, y, u, weakening, forgetting, bool(fading)), _CURE)
+
+
+def two_stages(
+    model: NonlinearModel,
+    y: ArrayLike,
+    u: ArrayLike,
+    weakening: float = 1,
+    forgetting: float = 0.95,
+    fades: bool = True,
+) -> SeparateBiasResult:
+    """For options that have been checked, and with no warning of inconsistent series."""
     problem, extended = DEFAULT_OPTIONS.prepare(model, y, u)
     if not model.biases:
         result = run_nonlinear(problem, extended)[0]
@@ -110,7 +128,7 @@ def separate_bias_filter(
     else:
         tuning = tuple(problem.record.y.new_full((1, 1, 1, 1), float(x)) for x in (weakening, forgetting))
         problem = replace(problem, at=problem.at._replace(more=tuning))
-        result, found = run_nonlinear(problem, SeparateBiasFilter(bool(fading)), ["fading"])
+        result, found = run_nonlinear(problem, SeparateBiasFilter(fades), ["fading"])
         factors = unpack_columns(problem.layout, found["fading"]).squeeze(-1)
     return SeparateBiasResult(**vars(result), fading=blank(factors, result.failed))
 
@@ -191,7 +209,8 @@ class SeparateBiasFilter(Filter):
 
     def predict(self, updated: Stages, at: NonlinearInputs) -> Prediction:
         state, bias, sensitivity, history, _ = updated
-        dynamics = tangent_of_f(vstack(state.x, bias.x), at)
+        point = vstack(state.x, bias.x)
+        dynamics = tangent_of_f(point, placed(state.P, 0, 0, (point.rows, point.rows)), at)
         A, B = dynamics.jacobian[:, : state.x.rows], dynamics.jacobian[:, state.x.rows :]
         U = time_update(sensitivity, dynamics._replace(value=A @ sensitivity.x + B, jacobian=A)).x
         return Prediction(

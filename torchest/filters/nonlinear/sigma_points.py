@@ -37,6 +37,9 @@ class SigmaPoints(NamedTuple):
 
     def propagate(self, x: Matrix, P: Matrix, at: NonlinearInputs) -> Affine:
         points, W = self._around(x, P, at)
+        if at.interval is not None:
+            values, _, added = at.integrated(points, P)
+            return self._regression(values[:, 0], values[:, 1:] - values[:, 0], W, added)
         values, noise = at.f(*at.arguments(points)), at.noise
         if at.G is not None:
             means, covs, crosses = zip(

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from torchest.filters.gate import PATIENCE, read_gate
+from torchest.filters.nonlinear.consistency import reported
 from torchest.filters.nonlinear.driver import NonlinearResult
 from torchest.filters.nonlinear.gate import filter_with_gate
 from torchest.filters.nonlinear.options import FilterOptions
@@ -68,4 +69,5 @@ def unscented_kalman_filter(
     """
     require_model(model, NonlinearModel, "unscented_kalman_filter")
     gate = read_gate(robust, patience, together, model.sensors)
-    return filter_with_gate(model, y, u, FilterOptions("unscented", alpha, beta, kappa, bias_variance), gate)
+    options = FilterOptions("unscented", alpha, beta, kappa, bias_variance)
+    return reported(filter_with_gate(model, y, u, options, gate))

@@ -1,7 +1,7 @@
 """A filter that takes one measurement at a time."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import torch
@@ -15,7 +15,7 @@ from torchest.filters.gate import PATIENCE, read_gate
 from torchest.filters.linear.diffuse import mark_unknown
 from torchest.filters.nonlinear.options import FilterOptions
 from torchest.filters.online.linear import LinearStream, require_batch
-from torchest.filters.online.nonlinear import NonlinearStream
+from torchest.filters.online.nonlinear import NonlinearStream, own_sensors
 from torchest.filters.online.quick import QuickSteps
 from torchest.filters.online.state import state_of, stream_of
 from torchest.linalg.small import batch_first, batch_last
@@ -59,6 +59,8 @@ class OnlineFilter(Pickled):
         Of the measurements so far. For a nonlinear model it is approximate.
     bias : Gaussian or None
         The last estimate `(..., r)` of a nonlinear model's bias.
+    inconsistent : (...) or None
+        For a nonlinear model, marks the series whose innovations have been too large for their covariances.
     outliers : (..., m) or None
         With `robust=True`, marks the readings that the last step left out. Their `.innovation` is kept.
     failed : (...)
@@ -159,6 +161,13 @@ class OnlineFilter(Pickled):
         return bias and Gaussian(blank(bias.mean, self.failed), bias.cov)
 
     @property
+    def inconsistent(self) -> Tensor | None:
+        """As in `NonlinearResult`, for the steps so far. None for a linear model."""
+        if not isinstance(self._model, NonlinearModel):
+            return None
+        return self.failed if self._stream is None else self._current().inconsistent & ~self.failed
+
+    @property
     def log_likelihood(self) -> Tensor:
         """Of the measurements so far, in the batch shape."""
         if self._stream is None:
@@ -173,6 +182,8 @@ class OnlineFilter(Pickled):
         dt: ArrayLike = None,
         C: ArrayLike = None,
         R: ArrayLike = None,
+        h: Callable[..., Tensor] | None = None,
+        angles: Iterable[int] | None = None,
     ) -> Gaussian:
         """Take one measurement. A step that is refused changes nothing.
 
@@ -183,11 +194,16 @@ class OnlineFilter(Pickled):
         u : (..., q), optional
             This step's input.
         dt : number or (...), optional
-            The time since the last step, for a `ContinuousModel`.
+            The time since the last step, for a model in continuous time.
         C : (..., m, n), optional
             Replaces a linear model's for this step, and may be of another number of sensors.
         R : (..., m, m), optional
             Replaces any model's for this step.
+        h : callable, optional
+            Replaces a nonlinear model's for this step, and may be of another number of sensors. It needs its
+            own R, and the model's `v_mean` does not apply to it.
+        angles : list of int, optional
+            The entries of that h that are angles. Required if the model has any.
 
         Returns
         -------
@@ -195,6 +211,9 @@ class OnlineFilter(Pickled):
             The state `(..., n)` given y and all before it. The mean of an entry whose variance is infinite is
             arbitrary.
         """
+        if h is not None or angles is not None:
+            changes = self._changes(dt, C, R) | own_sensors(self._model, h, R, angles)
+            return self._checked_step(self._current(), y, u, changes)
         if self._quick.buffer is not None and (state := self._quick.step(y, u, dt, C, R)) is not None:
             return state
         before = self._current()
@@ -239,10 +258,13 @@ class OnlineFilter(Pickled):
         return Gaussian(blank(state.mean, self._failed), state.cov)
 
     def _changes(self, dt: ArrayLike, C: ArrayLike, R: ArrayLike) -> dict[str, Any]:
-        if dt is not None and not isinstance(self._model, ContinuousModel):
-            raise InputError(f"dt is for a ContinuousModel, but this is a {type(self._model).__name__}.")
+        if dt is not None and getattr(self._model, "dt", None) is None:
+            kind = type(self._model).__name__
+            raise InputError(
+                f"dt is for a ContinuousModel or continuous=True, but this is a discrete {kind}."
+            )
         if C is not None and isinstance(self._model, NonlinearModel):
-            raise InputError("C is for a linear model. Pass what changes as u, and use it in h.")
+            raise InputError("C is for a linear model. Give the step its own h, or pass what changes as u.")
         changes = {name: as_tensor(name, x) for name, x in {"C": C, "R": R}.items() if x is not None}
         return changes if dt is None else changes | {"dt": read_intervals(dt)}
 
@@ -254,7 +276,8 @@ class OnlineFilter(Pickled):
         if self._varies:
             model._require_reach(k)
         C = changes.get("C")
-        y = _one_step("y", y, model.sensors if C is None else C.shape[-2] if C.ndim > 1 else model.states)
+        sensors = model.sensors if C is None else C.shape[-2] if C.ndim > 1 else model.states
+        y = _one_step("y", y, None if "h" in changes else sensors)
         off = None
         if "R" in changes:
             variances = changes["R"] if changes["R"].ndim < 2 else changes["R"].diagonal(dim1=-2, dim2=-1)

@@ -18,7 +18,10 @@ Tensors start with the batch axes. Before the first step the state has only the 
 In place of `gate`, release 0.2 has `streaks` beside `outliers`, which is the first column of `counts`.
 
 A nonlinear model's state also has `bias`, its last estimate or None; `variances` (..., n), the last filtered
-ones; and `inputs`, the size of u or None. A linear model's prediction is in float64, and also has:
+ones; `inputs`, the size of u or None; `inconsistent` (...), and the `evidence` (..., 1 + m) of its test. If
+it is continuous, its prediction is for no time ahead, and `held` is the last u or None.
+
+A linear model's prediction is in float64, and also has:
 
         diffuse          (..., n, d) or None: directions of unknown size, which `cov` leaves out
         contradicted     (...), the series in which noise-free sensors disagree, so that their likelihood is 0
@@ -63,7 +66,7 @@ def state_of(stream: LinearStream | NonlinearStream) -> State:
     layout, dtype = stream.layout, str(stream.like.dtype).removeprefix("torch.")
     state: State = {"steps": stream.steps, "batch": layout.batch, "dtype": dtype, "outliers": stream.outliers}
     if isinstance(stream, NonlinearStream):
-        (mean, cov), variances = map_tensors(lambda x: _unpack(layout, x), stream.state)
+        (mean, cov), variances, evidence = map_tensors(lambda x: _unpack(layout, x), stream.state)
         prediction = {
             "mean": mean[..., 0],
             "cov": cov,
@@ -72,6 +75,7 @@ def state_of(stream: LinearStream | NonlinearStream) -> State:
             "gate": _memory_of(stream),
         }
         state |= {"prediction": prediction, "bias": stream.bias, "inputs": stream.inputs}
+        state |= {"inconsistent": stream.inconsistent, "evidence": evidence[..., 0], "held": stream.held}
         return state | {"variances": variances[..., 0]}
     previous = None
     if stream.redo is not None:
@@ -87,7 +91,11 @@ def stream_of(state: State, options: FilterOptions, gate: Gate | None) -> Linear
         nonlinear = NonlinearStream(state["model"], state["batch"], like, state["inputs"], options, gate)
         parts = prediction["mean"][..., None], prediction["cov"], state["variances"][..., None]
         mean, cov, variances = (_pack(nonlinear.layout, x) for x in parts)
-        nonlinear.state, nonlinear.steps = (Moments(mean, cov), variances), steps
+        evidence = nonlinear.state[2]
+        if "evidence" in state:
+            evidence = _pack(nonlinear.layout, state["evidence"][..., None])
+            nonlinear.inconsistent, nonlinear.held = state["inconsistent"], state["held"]
+        nonlinear.state, nonlinear.steps = (Moments(mean, cov), variances, evidence), steps
         nonlinear.total, nonlinear.warned = prediction["log_likelihood"], prediction["warned"]
         nonlinear.bias, nonlinear.outliers = state["bias"], state["outliers"]
         nonlinear.memory = _memory_from(nonlinear.layout, prediction, state.get("streaks"))

@@ -13,7 +13,6 @@ from torchest.filters.kalman import LOG_ROOT_TWO_PI
 from torchest.filters.linear.forward import FilterPass, filter_pass
 from torchest.filters.linear.precision import best_solution, finalise
 from torchest.filters.linear.problem import LinearProblem
-from torchest.filters.nonlinear.extended_kalman_filter import extended_kalman_filter
 from torchest.filters.square_root.record import SquareRootRun
 from torchest.linalg.small import batch_first, batch_last, diagonal, product, whitener
 from torchest.linalg.timeline import add_to_head
@@ -106,7 +105,7 @@ def _linear(model: Model, y: Tensor, u: Tensor | None, checked: bool) -> Whitene
 
 
 def _nonlinear(model: NonlinearModel, y: Tensor, u: Tensor | None, checked: bool) -> Whitened:
-    result = extended_kalman_filter(model, y, u)
+    result = innovations_of(model, y, u, "fit")
     found = of_innovations(result.innovation.mean, result.innovation.cov)
     return found._replace(log_likelihood=found.log_likelihood.masked_fill(result.failed, math.nan))
 

@@ -3,18 +3,23 @@
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from torchest.engine.functions import differentiation
-from torchest.engine.matrix import Matrix
+from torchest.engine.matrix import Matrix, factor_of, hstack, placed, sandwich, vstack, where, zeros
+from torchest.engine.program import evaluate
 from torchest.engine.protocol import Filter, Outputs
 from torchest.engine.run import run
 from torchest.errors import InputError, warn
 from torchest.linalg.layout import Layout
+from torchest.linalg.timeline import TIME, aligned, stretch
 from torchest.models.linear import split_unknown
 from torchest.models.nonlinear import NonlinearModel
 from torchest.models.nonlinear_functions import checked_functions
+from torchest.models.nonlinear_integrator import Equation
 from torchest.models.nonlinear_layout import pack_columns, step_numbers, unpack_columns
+from torchest.models.nonlinear_substeps import PIECES, Interval, in_pieces, run_in_substeps
 from torchest.models.simulation.sampling import Sampler, Simulation
 from torchest.models.validation.arrays import ArrayLike, common_batch, first_index, follow, require_finite
 from torchest.models.validation.measurements import matrices_like, matrix_like, read_inputs, read_series
@@ -47,6 +52,47 @@ class _System(Filter):
         return {"x": updated, "y": at.h(updated, at.b, at.u, at.k) + at.v}
 
 
+class _Forcing(NamedTuple):
+    """`draws` are standard normal, and `begins` marks an interval's first piece."""
+
+    x0: Any
+    b: Any
+    u: Any
+    k: Any
+    draws: Any
+    begins: Any
+    interval: Any
+    mean: Any
+    cov: Any
+    f: Any
+    G: Any
+    dtype: torch.dtype
+
+
+@dataclass(frozen=True)
+class _Diffusion(Filter):
+    """A step is one piece of an interval. Beside x runs a copy that has had no noise in this interval.
+
+    The state also has the last piece's noise covariance, as the scale of the integrator's errors.
+    """
+
+    def init(self, at: _Forcing) -> Any:
+        return hstack(at.x0, at.x0), zeros(at.x0.rows, at.x0.rows, at.x0)
+
+    def predict(self, updated: Any, at: _Forcing) -> Any:
+        (x, P), n = updated, at.x0.rows
+        x = where(at.begins, x[:, 0], x)
+        points = x if at.b is None else vstack(x, hstack(at.b, at.b))
+        equation = Equation(at.f, at.G, at.mean, at.cov, at.u, at.k, points.rows - n, at.dtype)
+        x, _, noise = at.interval(equation, points, placed(P, 0, 0, (points.rows, points.rows)))
+        noise = noise[:n, :n]
+        return hstack(x[:n, 0] + factor_of(noise, at.dtype) @ at.draws, x[:n, 1]), noise
+
+    def outputs(self, updated: Any, at: _Forcing) -> Outputs:
+        x = self.predict(updated, at)[0]
+        return {"x": updated[0][:, 0], "w": x[:, 0] - x[:, 1]}
+
+
 @differentiation()
 def simulate_nonlinear(
     model: NonlinearModel, steps: int, u: ArrayLike, bias: ArrayLike, sampler: Sampler
@@ -58,12 +104,12 @@ def simulate_nonlinear(
     batch = common_batch(model._batches() | batches)
     at = matrices_like(model, like)
     P0 = like.new_zeros(model.states, model.states) if model.P0 is None else matrix_like("P0", model.P0, like)
-    drawn = sampler.start_and_noise(batch, steps, split_unknown(P0)[0], at["Q"], at["R"], at.get("S"))
+    Q = torch.eye(PIECES * model.states).to(like)[None] if model.continuous else at["Q"]
+    drawn = sampler.start_and_noise(batch, steps, split_unknown(P0)[0], Q, at["R"], at.get("S"))
+    means = model.x0, None if model.continuous else model.w_mean, model.v_mean
     start, w, v = (
         values if mean is None else values + follow(mean, like).unsqueeze(-2)
-        for values, mean in zip(
-            (drawn[0].unsqueeze(-2), *drawn[1:]), (model.x0, model.w_mean, model.v_mean), strict=True
-        )
+        for values, mean in zip((drawn[0].unsqueeze(-2), *drawn[1:]), means, strict=True)
     )
 
     layout = Layout(tuple(w.shape[:-2]), tuple(w.shape[:-2]))
@@ -71,15 +117,40 @@ def simulate_nonlinear(
     arguments = pack_columns(layout, start), b, u, step_numbers(steps, like)
     functions: Any = {"G": layout.pack_matrices(at["G"])} if "G" in at else {}
     functions |= checked_functions(model, *arguments)
-    found = run(
-        _System(),
-        _Signals(*arguments, pack_columns(layout, w), pack_columns(layout, v), **functions),
-        steps,
-        "xy",
-    )
-    x, y = unpack_columns(layout, found["x"]), unpack_columns(layout, found["y"])
+    signals = _Signals(*arguments, pack_columns(layout, w), pack_columns(layout, v), **functions)
+    if model.continuous:
+        x, y, w = (
+            unpack_columns(layout, path) for path in _continuous_paths(model, signals, layout, at["Q"])
+        )
+    else:
+        found = run(_System(), signals, steps, "xy")
+        x, y = unpack_columns(layout, found["x"]), unpack_columns(layout, found["y"])
     _warn_if_not_finite(x, y)
     return Simulation(x, y, w, v)
+
+
+def _continuous_paths(model: NonlinearModel, at: _Signals, layout: Layout, Q: Tensor) -> tuple[Tensor, ...]:
+    """x, y and w, from standard normal draws `at.w`. w is what the noise adds to x over each interval."""
+    steps, G, cov = at.k.shape[TIME], at.G, layout.pack_matrices(Q)
+    assert model.dt is not None
+    mean = None if model.w_mean is None else pack_columns(layout, follow(model.w_mean, Q).unsqueeze(-2))
+    if isinstance(G, Tensor):
+        mean, cov = evaluate(
+            lambda G, mean, cov: (mean if mean is None else G @ mean, sandwich(G, cov)),
+            *aligned((G, mean, cov)),
+        )
+        G = None
+    # The last w is that of one more interval.
+    dt = torch.atleast_1d(model.dt)
+    dt = stretch(pack_columns(layout, follow(dt, Q).unsqueeze(-1)), steps) / PIECES
+    b, u, k, interval, mean, cov = in_pieces((at.b, at.u, at.k, Interval(dt), mean, cov))
+    draws = at.w.unflatten(0, (PIECES, -1)).movedim(0, 3).flatten(2, 3)
+    begins = (torch.arange(PIECES * steps, device=Q.device) % PIECES == 0).view(1, 1, -1, 1)
+    forcing = _Forcing(at.x0, b, u, k, draws, begins, interval, mean, cov, at.f, G, Q.dtype)
+    found = run_in_substeps(_Diffusion(), forcing, PIECES * steps, "xw")
+    x = found["x"][:, :, ::PIECES]
+    y = evaluate(lambda x, at: at.h(x, at.b, at.u, at.k) + at.v, x, at)
+    return x, y, found["w"][:, :, PIECES - 1 :: PIECES]
 
 
 def _read_bias(model: NonlinearModel, bias: ArrayLike, steps: int) -> Tensor | None:

@@ -6,25 +6,24 @@ import torch
 from torch import Tensor
 
 from torchest.engine.functions import differentiation
-from torchest.engine.run import run
 from torchest.filters.kalman import Moments, Updated
 from torchest.filters.linear.problem import LinearProblem
-from torchest.filters.nonlinear.extended_kalman_filter import extended_kalman_filter
 from torchest.filters.nonlinear.gaussian_filter import GaussianFilter
 from torchest.filters.nonlinear.inputs import NonlinearInputs
 from torchest.filters.nonlinear.options import DEFAULT_OPTIONS
-from torchest.filters.nonlinear.separate_bias_filter import separate_bias_filter
+from torchest.filters.nonlinear.separate_bias_filter import two_stages
 from torchest.linalg.small import precise
 from torchest.linalg.timeline import TIME
 from torchest.models.nonlinear import NonlinearModel
 from torchest.models.nonlinear_layout import pack_columns
+from torchest.models.nonlinear_substeps import run_in_substeps
 from torchest.models.validation.arrays import ArrayLike
 from torchest.smoothers.nonlinear import error_problem, noise_outputs
 
 
 def linearized(model: NonlinearModel, y: ArrayLike, u: ArrayLike) -> tuple[LinearProblem, Tensor]:
     """The problem of the distance from that path, and the series in which the filter failed."""
-    found = separate_bias_filter(model, y, u) if model.biases else extended_kalman_filter(model, y, u)
+    found = two_stages(model, y, u)
     means = torch.cat([part.mean for part in (found.state, found.bias) if part is not None], -1)
     given, _ = DEFAULT_OPTIONS.prepare(model, y, u)
     path, wanted = (
@@ -32,7 +31,7 @@ def linearized(model: NonlinearModel, y: ArrayLike, u: ArrayLike) -> tuple[Linea
         ["innovation", "next", "A", "C", *noise_outputs(given.at)],
     )
     with differentiation():
-        along = run(_AlongPath(), given.at._replace(more=path), given.record.steps, wanted)
+        along = run_in_substeps(_AlongPath(), given.at._replace(more=path), given.record.steps, wanted)
     shortfall = along["next"] - torch.cat([path[:, :, 1:], along["next"][:, :, -1:]], TIME)
     problem = error_problem(
         given, along | {"signal": torch.cat([along["innovation"], shortfall])}, found.failed
