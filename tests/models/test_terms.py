@@ -204,6 +204,7 @@ def test_a_plant_in_a_sum_still_starts_at_its_operating_point():
         (lambda: te.power_law(1, steps=9, index=0.5), "between -2 and 0"),
         (lambda: te.power_law(1, steps=0), "steps must be a whole number"),
         (lambda: te.arma([1.2], variance=1), "ar must be stationary"),
+        (lambda: te.arma(ma=[2], variance=1), "ma must be invertible"),
         (lambda: te.regression([[1, np.nan]]), "X must be finite"),
         (lambda: te.regression(LINE) + te.regression(TIME[:-1]), "PerStep of 119 steps"),
         (lambda: te.regression(LINE) + te.LinearModel(A=1, C=[[1], [1]], Q=1, R=1), "same sensors"),

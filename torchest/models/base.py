@@ -94,7 +94,7 @@ class Model(Batched):
         for name in given:
             object.__setattr__(self, name, fields.get(name))
         if isinstance(rule, str):
-            object.__setattr__(self, "P0", rule)
+            object.__setattr__(self, "P0", str(rule))
         object.__setattr__(self, "_sizes", sizes)
         object.__setattr__(self, "_batch_shape", common_batch(self._batches()))
         if lengths := self._lengths():

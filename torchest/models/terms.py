@@ -23,6 +23,8 @@ MAX_STEPS = 10**9
 _SLOWEST, _FASTEST = 0.15, 1.8
 _RATE_RATIO = 3.7
 _LAGS_PER_STATE = 8
+# Of a moving average: 1, and what rounding adds to a repeated one.
+_LARGEST_ZERO = 1.001
 
 
 def regression(X: ArrayLike, *, R: ArrayLike = 0, name: str = "regression") -> LinearModel:
@@ -182,7 +184,7 @@ def arma(
 
         e[k] = ar[0] e[k-1] + ar[1] e[k-2] + ... + w[k] + ma[0] w[k-1] + ma[1] w[k-2] + ...
 
-    State 0 is e.
+    State 0 is e. The poles must be inside the unit circle, and the zeros inside or on it.
 
     Parameters
     ----------
@@ -214,8 +216,16 @@ def arma(
     if (size := max(ar.shape[-1], ma.shape[-1] + 1)) > MAX_STATES:
         raise InputError(f"ar and ma make {size:,} states, past the limit of {MAX_STATES}.")
     eye = torch.eye(size, dtype=ar.dtype, device=ar.device)
-    A = pad(ar, (0, size - ar.shape[-1]))[..., None] * eye[0] + pad(eye[1:], (0, 0, 0, 1))
-    radius = spectral_radius(A)
+    A, inverse = (
+        pad(x, (0, size - x.shape[-1]))[..., None] * eye[0] + pad(eye[1:], (0, 0, 0, 1)) for x in (ar, -ma)
+    )
+    radius, zero = spectral_radius(A), spectral_radius(inverse)
+    # A zero and its reciprocal give the same noise, so a fit could end at either.
+    _refuse(
+        zero > _LARGEST_ZERO,
+        zero,
+        "ma must be invertible, but has a zero of magnitude {}. Use its reciprocal.",
+    )
     _refuse(
         ~is_stable(A, radius, torch.finfo(A.dtype).eps),
         radius,

@@ -21,6 +21,7 @@ from torchest.runner.montecarlo.scoring import score, standard_deviation
 from torchest.runner.report.result import OF_MEASUREMENTS
 from torchest.runner.report.terminal import Terminal
 from torchest.runner.scenario.system import System, build_system, is_continuous
+from torchest.runner.scenario.terms import columns_as_series
 
 _UNIT = re.compile(r"[(\[]([^()\[\]]+)[)\]]$")
 
@@ -37,6 +38,8 @@ class Recording:
             self.record = read_record(
                 DataConfig(**given), irregular=irregular, prefer_grid=_needs_grid(plan), progress=bar.reach
             )
+        if all("terms" in scheme.told(s.model).given() for s in plan.scenarios for scheme in s.schemes):
+            self.record = columns_as_series(self.record)
         for line in self.record.notes:
             terminal.say(line)
         for line in self.record.warnings:
@@ -64,6 +67,9 @@ class Recording:
                 f"The season has a period of {given['period']}{unit} (model.period), "
                 f"with {given.get('harmonics', 'all')} harmonics."
             )
+        if system.terms and "time_unit" in given:
+            unit = given["time_unit"]
+            yield f"Steps are {system.terms.dt:.6g} {unit} apart, and rates are per {unit} (model.time_unit)."
         if system.axes > 1:
             yield f"The measured columns are taken as {system.axes} independent axes of the model."
         if system.continuous and self.record.intervals is None:
@@ -75,7 +81,7 @@ class Recording:
     def _check_fit(self, system: System) -> None:
         model, inputs = system.model, len(self.record.u_names)
         # A nonlinear model's functions take whatever inputs there are.
-        if hasattr(model, "B") and inputs != model.inputs:
+        if hasattr(model, "B") and inputs != model.inputs and not system.terms:
             raise InputError(
                 f"data.u: the model's B and D take {model.inputs} input(s), but {inputs} were read. "
                 "Name the columns with data.u=[...], and give model.B or model.D a column for each."
@@ -93,7 +99,10 @@ class Recording:
         results = []
         with terminal.progress("Estimating", len(self.methods)) as bar:
             for method in self.methods:
-                results.append(self._result(method, Problem(method.system, y, u)))
+                # A model of terms holds the inputs as regressors.
+                results.append(
+                    self._result(method, Problem(method.system, y, None if method.system.terms else u))
+                )
                 bar.advance(1)
         return results
 

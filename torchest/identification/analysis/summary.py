@@ -14,6 +14,7 @@ from torchest.display.over_time import States, which_series
 from torchest.display.text import Z95, Text, aligned, counted, describe, number, shortened
 from torchest.errors import InputError, silently
 from torchest.filters.gate import without
+from torchest.identification.analysis.criteria import unknown_states, without_noise
 from torchest.identification.analysis.diagnose import (
     ABOUT_CHANGING,
     CHANGING,
@@ -26,6 +27,8 @@ from torchest.models.validation.labels import read_sensors, remember
 from torchest.smoothers.smooth import smooth
 
 _MOST_ROWS = 8
+# The relative difference up to which two log-likelihoods differ only by rounding.
+_SAME = 1e-8
 _SUFFIXES = {
     "estimate": "",
     "stderr": "_stderr",
@@ -97,6 +100,76 @@ class Fitted(Batched):
         return plot_over_time(
             smoothed._quantities(states), origin, which_series(batch), ax, states is not None
         )
+
+    @property
+    def aic(self) -> Tensor | None:
+        """Akaike's criterion, `2 k - 2 log_likelihood`, or None for an estimator that has no likelihood.
+
+        k counts the parameters and the unknown entries of the start. With such entries the likelihood is the
+        exactly diffuse one, which is the restricted likelihood, so use `compare` to take a difference.
+        """
+        return self._criterion("aic")
+
+    @property
+    def bic(self) -> Tensor | None:
+        """The Bayesian criterion: as `aic`, with `k log(readings)` in place of `2 k`."""
+        return self._criterion("bic")
+
+    def compare(self, other: "Fitted", criterion: str = "aic") -> Tensor:
+        """This fit's "aic" or "bic" less the other's, for each series. Below zero, this model is the better.
+
+        It is refused unless both have the same readings, and the same unknown start: the same regressors,
+        levels and trends, in the same units. The noise models may differ in any way.
+        """
+        if criterion not in ("aic", "bic") or not isinstance(other, Fitted):
+            raise InputError('compare takes another fit\'s result, and the criterion "aic" or "bic".')
+        ours, theirs = (fit._criterion(criterion) for fit in (self, other))
+        if ours is None or theirs is None or self._origin is None or other._origin is None:
+            raise InputError("Both results need a likelihood and their data. Use fit or maximum_likelihood.")
+        y, others = _clean(self._origin), _clean(other._origin)
+        if (
+            ours.shape != theirs.shape
+            or y.shape != others.shape
+            or not y.isclose(others.to(y), 0, 0, True).all()
+        ):
+            raise InputError(
+                "The fits are of different readings, so their likelihoods cannot be compared. Give both the "
+                "same y and pool, and after robust=True, blank the outliers of either in both."
+            )
+        first, second = (without_noise(fit._any_model(), y) for fit in (self, other))
+        if (
+            ((first - second).abs() > _SAME * first.abs().clamp(min=1e3))
+            .logical_and((ours + theirs).isfinite())
+            .any()
+        ):
+            raise InputError(
+                "The models leave different parts of their start unknown, so their restricted likelihoods "
+                "cannot be compared. Give both the same regressors, levels and trends, in the same units, "
+                'and a noise that decays P0="stationary". Judge a regressor by its standard error.'
+            )
+        return ours - theirs.to(ours)
+
+    def _criterion(self, name: str) -> Tensor | None:
+        likelihood, origin = vars(self).get("log_likelihood"), self._origin
+        if likelihood is None or origin is None:
+            return None
+        y = _clean(origin)
+        unknown, readings = torch.broadcast_tensors(
+            unknown_states(self._any_model(), y, origin.u), y.isfinite().sum((-2, -1)).to(y)
+        )
+        if not self.batch_shape:
+            unknown, readings = unknown.sum(), readings.sum()
+        penalty = (len(self._table().names) + unknown) * (2 if name == "aic" else readings.log())
+        return penalty.to(likelihood) - 2 * likelihood
+
+    def _any_model(self) -> Any:
+        """None for a batch of nonlinear models, which no one model holds."""
+        try:
+            with silently():
+                # Not through the cache of `.model`, which would then never give its warning.
+                return self._map(lambda x, rank: x).model  # type: ignore[attr-defined]
+        except InputError:
+            return None
 
     def _table(self) -> ParameterTable:
         raise NotImplementedError

@@ -34,6 +34,8 @@ class FitResult(Fitted):
     parameters, stderr : dict of Tensor
         The estimates and their standard errors, by name. The error is `inf` for a parameter that the data do
         not determine.
+    cov : Tensor
+        The estimates' covariance `(..., k, k)`, in the order of `parameters`.
     low, high : dict of Tensor, or None
         The ends of the intervals, if they were asked for.
     model : Model
@@ -65,6 +67,7 @@ class FitResult(Fitted):
     outliers: Tensor | None = None
     # The lower and the upper bounds `(..., parameters)`, and which estimates ended on one.
     _bounds: tuple[Tensor, Tensor, Tensor] | None = field(default=None, repr=False)
+    cov: Tensor | None = None
 
     @property
     def model(self) -> Any:
@@ -181,6 +184,7 @@ def fit(
         failed=shown(failed),
         iterations=shown(best.iterations),
         history=by_name(torch.stack([*(best.path or [first]), best.theta], 1)),
+        cov=shown(cov),
         _model=model,
         _bounds=(shown(best.low), shown(best.high), shown(best.on_bound)),
     )

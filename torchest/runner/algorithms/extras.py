@@ -9,6 +9,7 @@ from torchest.errors import EstimationWarning, InputError
 from torchest.models.parts import projected
 from torchest.models.validation.matrices import multiply, over_time
 from torchest.runner.algorithms.interface import Outcome, Problem, Trajectory
+from torchest.runner.algorithms.terms import with_parts
 
 
 def fit(problem: Problem, state: Trajectory) -> Trajectory:
@@ -39,4 +40,9 @@ def for_data_file(problem: Problem, outcome: Outcome, stage: str = "given") -> O
     # A nonlinear filter's innovations depend on its options. An estimate is tuned for the default ones.
     is_exact = stage != "given" or not isinstance(problem.model, te.NonlinearModel)
     diagnostics = diagnosed(problem.without(outcome.outliers), stage) if is_exact else {}
-    return replace(outcome, trajectories=trajectories, diagnostics=diagnostics)
+    outcome = replace(outcome, trajectories=trajectories, diagnostics=diagnostics)
+    return (
+        with_parts(problem, outcome, stage == "after")
+        if problem.system.terms and "fit" in trajectories
+        else outcome
+    )

@@ -54,7 +54,7 @@ def forecast(
         if steps >= y.shape[-2]:
             raise InputError(f"steps must be below the {y.shape[-2]} simulated steps, as they are held back.")
         y = y[:, :-steps]
-    elif problem.u is not None or isinstance(getattr(problem.model, "A", None), te.PerStep):
+    elif problem.u is not None or problem.system.described._is_limited:
         raise InputError(
             "a forecast needs the future inputs or times. Add rows that have them and no measurements "
             "to the file, and run the model's filter, such as algorithm=kalman_filter."

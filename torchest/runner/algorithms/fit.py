@@ -13,6 +13,7 @@ from torchest.models.base import Model
 from torchest.runner.algorithms.extras import diagnosed
 from torchest.runner.algorithms.interface import Outcome, Parameter, Problem, adapter
 from torchest.runner.algorithms.noise import coverage, require_data_to_pool, with_states
+from torchest.runner.algorithms.terms import with_estimates
 from torchest.runner.config import keys
 from torchest.runner.scenario.parameters import as_tensors, read_values
 from torchest.runner.scenario.system import System
@@ -40,21 +41,26 @@ def fit(
         drawn = {name: torch.zeros_like(like) + x.to(like.device) for name, x in system.drawn.items()}
         return build(**{name: value.to(like.device) for name, value in fixed.items()} | drawn | fitted)
 
+    level, known = coverage(problem, intervals, len(start)), system.terms.bounds if system.terms else {}
     result = te.fit(
         lambda **fitted: system.weighted(described(**fitted)),
         problem.y,
         problem.u,
         start=start,
-        bounds=_bounds(bounds, start),
-        intervals=coverage(problem, intervals, len(start)),
+        bounds={name: known[name] for name in start if name in known} | _bounds(bounds, start),
+        intervals=level,
         **options,
     )
     outcome = _outcome(result, problem)
-    if problem.simulated or outcome.failed.all():
+    if (problem.simulated and not system.terms) or outcome.failed.all():
         return outcome
     tuned = _tuned(system, described, result, start, problem.u)
     if tuned is None:
         return outcome
+    if system.terms:
+        outcome = with_estimates(replace(problem, system=tuned), outcome, result.cov, level or 0.95)
+        if problem.simulated:
+            return outcome
     outcome = replace(outcome, diagnostics=diagnosed(problem, "before"))
     return with_states(replace(problem, system=tuned), outcome, ~outcome.failed)
 
@@ -94,9 +100,10 @@ def _outcome(result: te.FitResult, problem: Problem) -> Outcome:
     }
     rounds = torch.arange(1, next(iter(result.history.values())).shape[-1], device=problem.y.device)
     done = result.converged[..., None] & (result.iterations[..., None].clamp(max=len(rounds)) <= rounds)
+    scores = ("converged", "iterations", "log_likelihood", *(() if problem.simulated else ("aic", "bic")))
     return Outcome(
         each(result.failed),
-        scores={name: each(getattr(result, name)) for name in ("converged", "iterations", "log_likelihood")},
+        scores={name: each(getattr(result, name)) for name in scores},
         parameters=parameters,
         progress={"share_converged": each(done, 1)},
         outliers=result.outliers,

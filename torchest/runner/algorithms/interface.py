@@ -47,7 +47,7 @@ class Outcome:
 
     diagnostics: results of `diagnose` by stage. covariances: estimated Q, R, S to reuse as a prior.
     tuned: the system with the estimates in it. outliers: (series, T, m), the readings that were left out.
-    events: the faults that were found.
+    events: the faults that were found. allan_deviation: of the first series.
     """
 
     failed: Tensor
@@ -61,6 +61,7 @@ class Outcome:
     tuned: System | None = None
     outliers: Tensor | None = None
     events: list[Any] | None = None
+    allan_deviation: Any = None
 
 
 @dataclass(frozen=True)

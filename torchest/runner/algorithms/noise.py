@@ -178,6 +178,7 @@ def with_states(tuned: Problem, outcome: Outcome, usable: Tensor) -> Outcome:
         for quantity, path in after.trajectories.items()
     }
     diagnostics = outcome.diagnostics | after.diagnostics
+    outcome = replace(outcome, allan_deviation=after.allan_deviation)
     return replace(outcome, trajectories=trajectories, diagnostics=diagnostics, tuned=tuned.system)
 
 

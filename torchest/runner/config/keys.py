@@ -25,6 +25,7 @@ SECTIONS = {
         *("Bb", "Db", "angles"),
         *(*_DRIVERS, "sample", "continuous", "dt", "axes", "file", *_NAMES),
         *("parameters", "level", "slope", "season", "period", "harmonics"),
+        *("terms", "trend", "periods", "offsets", "time_unit", "report"),
     ),
     "noise": (
         *(*_STATISTICS, *_DRIVERS, "missing", "outages", "spike_rate", "parameters"),

@@ -134,6 +134,9 @@ def _example(problem: Problem, outcome: Outcome) -> dict[Key, Tensor]:
         add(quantity, trajectory.names, "mean", trajectory.mean)
         add(quantity, trajectory.names, "std", standard_deviation(trajectory))
         add(quantity, trajectory.names, "truth", trajectory.truth)
+    if outcome.allan_deviation is not None:
+        for measure, values in outcome.allan_deviation._fields().items():
+            example[Key("allan_deviation", sensors[0], measure)] = values.flatten()
     for stage, diagnosis in outcome.diagnostics.items():
         add("autocorrelation", sensors, stage, diagnosis.autocorrelation)
         add("band", sensors, stage, diagnosis.band)

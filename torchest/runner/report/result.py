@@ -14,6 +14,7 @@ from torchest.runner.report.horizon import extended
 QUANTITIES = {
     "fit": "Measurements and fit",
     "prediction": "Measurements and their one-step prediction",
+    "parts": "What each term adds",
     "state": "State",
     "bias": "Bias",
     "fading": "Fading factor",
@@ -29,6 +30,8 @@ _SCORES = {
     "failed": "Failed",
     "not_definite": "Not definite",
     "log_likelihood": "Log-likelihood",
+    "aic": "AIC",
+    "bic": "BIC",
     "nis": "NIS",
     "delay": "Delay in steps",
     "log10_change": "log10 of the change",

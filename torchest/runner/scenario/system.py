@@ -22,6 +22,7 @@ from torchest.runner.config.settings import Settings
 from torchest.runner.scenario import axes, biased, values
 from torchest.runner.scenario.parameters import Entries, as_tensors, drawn_parameters, parameter_values
 from torchest.runner.scenario.period import steps_in
+from torchest.runner.scenario.terms import REGRESSIONS, Terms
 
 MAX_SIZE = 256  # states, or sensors: the work of one step grows with its cube
 
@@ -31,10 +32,15 @@ _ARGUMENTS = {
     "DescriptorModel": ("E", "A", "C", "B", "D", *_SHARED),
     "NonlinearModel": ("f", "h", "S", "w_mean", "v_mean", "b0", "Pb0", *_SHARED),
     "structural model": ("level", "slope", "season", "period", "harmonics", "B", "D", "Q", "R", "x0", "P0"),
+    "sum of terms": ("Q", "R", "x0", "P0"),
 }
 _MATRICES = {name for names in _ARGUMENTS.values() for name in names}
-_REQUIRED = {"NonlinearModel": ("f", "h", "Q", "R"), "structural model": ("level", "R")}
-_OPTIONS = {"LinearModel": ("axes", "continuous", "dt"), "NonlinearModel": ("bias", "bias_names", "angles")}
+_REQUIRED = {"NonlinearModel": ("f", "h", "Q", "R"), "structural model": ("level", "R"), "sum of terms": ()}
+_OPTIONS = {
+    "LinearModel": ("axes", "continuous", "dt"),
+    "NonlinearModel": ("bias", "bias_names", "angles"),
+    "sum of terms": ("terms", *REGRESSIONS, "dt", "time_unit", "report"),
+}
 
 
 class NotBatchedError(Exception):
@@ -58,6 +64,7 @@ class System:
     build: Callable[..., Any] | None = None
     sigma: Tensor | None = None
     drawn: dict[str, Tensor] = field(default_factory=dict)
+    terms: Terms | None = None
 
     @property
     def continuous(self) -> te.ContinuousModel | None:
@@ -139,8 +146,12 @@ def build_system(
     """
     entries = Entries(parameter_values(settings))
     span = settings.get("period")
-    period = None if entries.has_any(span) else steps_in(span, settings.key("period"), record, in_seconds)
-    kind, arguments = _arguments(settings, entries, period, record.y.shape[1] if record else steps)
+    step, steps = (record.intervals if in_seconds else None, record.y.shape[1]) if record else (None, steps)
+    period = None if entries.has_any(span) else steps_in(span, settings.key("period"), step)
+    kind, arguments = _arguments(settings, entries, period, steps)
+    terms = (
+        Terms(settings, entries.values, record, steps or 1, in_seconds) if kind == "sum of terms" else None
+    )
     sensors = record.y_names if record else truth.names["measurement"] if truth else None
     sizes = {name: np.shape(value)[-2:] for name, value in arguments.items() if name != "angles"}
     largest = {settings.key(name): max(shape, default=1) for name, shape in sizes.items()}
@@ -149,7 +160,7 @@ def build_system(
             raise InputError(f"{key} has size {size:,}, past the limit of {MAX_SIZE} states or sensors.")
     make: Callable[..., Any]
     makers: dict[str, Any] = {"structural model": _structural, "biased model": biased.model}
-    copies, make = 1, makers.get(kind) or getattr(te, kind)
+    copies, make = 1, makers.get(kind) or getattr(te, kind, te.LinearModel)
     indexed = [name for name in arguments if entries.entries[1:] and entries.has_any(settings.get(name))]
     drawn = drawn_parameters(settings)
     for name, setting in settings.given().items():
@@ -165,7 +176,7 @@ def build_system(
         if is_continuous(settings):
             arguments, make = _continuous(settings, arguments, record), te.ContinuousModel
     taken = {name: _taken_by(f, entries) for name, f in arguments.items() if callable(f)}
-    used = entries.names.union(*taken.values())
+    used = entries.names.union(*taken.values(), terms.parameters if terms else ())
     parameters = {name: value for name, value in entries.values.items() if name in used}
     _require_used(settings, entries.values.keys() - used, parameters)
     drawn = {name: x for name, x in drawn.items() if name in used or name not in entries.values}
@@ -185,7 +196,7 @@ def build_system(
         }
         everything: dict[str, Any] = arguments | filled | functions
         varying = {name: te.PerStep(x) for name, x in arguments_by_step.items() if name not in filled}
-        return make(**everything | varying)
+        return (terms.model(given).replace if terms else make)(**everything | varying)
 
     with settings.blamed("model"):
         described = _of_runs(partial(build, **as_tensors(parameters)), drawn)
@@ -208,7 +219,7 @@ def build_system(
     if sensors is not None:
         _require_order(settings, sensors, "data.y" if record else "model.sensor_names")
         names |= {"measurement": sensors, "measurement_noise": [f"v_{sensor}" for sensor in sensors]}
-    system = System(described, names, described, copies, parameters, build, sigma, drawn)
+    system = System(described, names, described, copies, parameters, build, sigma, drawn, terms)
     with settings.blamed("model"):
         return system.with_model(described)
 
@@ -249,6 +260,7 @@ def _arguments(
     if biased.is_biased_linear(given):
         return "biased model", biased.arguments(settings, entries)
     kinds = {
+        "terms": "sum of terms",
         "f": "NonlinearModel",
         "h": "NonlinearModel",
         "E": "DescriptorModel",
@@ -291,7 +303,9 @@ def _require_used(settings: Settings, unused: set[str], used: dict[str, float]) 
         )
         # A parameter is idle without a mistake if a higher layer has replaced the matrix that had it.
         beneath = Settings(settings.layers[depth:], set()).values()
-        if depth and name in re.findall(r"\w+", str([x for n, x in beneath.items() if n in _MATRICES])):
+        if depth and name in re.findall(
+            r"\w+", str([x for n, x in beneath.items() if n in {*_MATRICES, "terms"}])
+        ):
             continue
         hint = f"{keys.suggest(name, list(used))} " if used else ""
         raise InputError(
@@ -369,6 +383,8 @@ def _names(
         given = settings.get(name)
         if given is None and "level" in settings.given() and name != "sensor_names":
             return [part + "_change" * (name == "noise_names") for part in _parts(settings, count)]
+        if given is None and name == "state_names" and getattr(model, "_parts", ()):
+            return [state for part in model._parts for state in part.states]
         if given is None:
             return [letter] if count == 1 else [f"{letter}{i + 1}" for i in range(count)]
         given = [str(item) for item in (given if isinstance(given, list) else [given])]

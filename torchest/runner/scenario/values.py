@@ -26,6 +26,8 @@ def matrix(
     value, key = settings.get(name), settings.key(name)
     if value is None:
         return None
+    if name == "P0" and value == "stationary":
+        return np.str_(value)  # type: ignore[return-value]
     known = entries or Entries(parameter_values(settings))
     if known.has_any(value):
         array = numbers(known.indices(value, key), key, value)

@@ -33,6 +33,8 @@ def _figures(report: Report, results: list[Result]) -> Iterator[tuple[str, Figur
         yield quantity, trajectories.estimates(results, quantity, report)
         title += ": RMSE over the runs (solid, with its 95% band) and reported standard deviation (dashed)"
         yield f"{quantity}_rmse", of_panels(accuracy.errors(results, quantity), title, results)
+    title = f"Allan deviation{report.which_series}, without any regression terms"
+    yield "allan_deviation", of_panels(trajectories.allan_deviations(results), title, results)
     yield "residuals", trajectories.residuals(results, report)
     if report.record is None:
         title = "Consistency: near 1 where the reported covariances are right"

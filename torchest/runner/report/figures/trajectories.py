@@ -6,7 +6,16 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from torchest.display.drawing import color, dots, draw_band, draw_estimate, draw_line, draw_measured, literal
+from torchest.display.drawing import (
+    color,
+    dots,
+    draw_allan_deviation,
+    draw_band,
+    draw_estimate,
+    draw_line,
+    draw_measured,
+    literal,
+)
 from torchest.display.text import Z95
 from torchest.runner.montecarlo.result import Result
 from torchest.runner.report.figures.canvas import MOST_COMPONENTS, TRUTH, Panel, finish, grid, logarithmic
@@ -88,6 +97,23 @@ def residuals(results: list[Result], report: Report) -> Figure | None:
     axes[-1, 0].set_xlabel(literal(report.time_label))
     title = f"Measurements less the fit{report.which_series}"
     return finish(figure, title, results, len(names) - MOST_COMPONENTS)
+
+
+def allan_deviations(results: list[Result]) -> list[Panel]:
+    """One for each scheme that fitted a list of terms."""
+
+    def draw(result: Result, name: str, axes: Axes) -> None:
+        measures = ("tau", "deviation", "low", "high", "model")
+        draw_allan_deviation(
+            axes, *(np.asarray(result.example("allan_deviation", name, x)) for x in measures)
+        )
+        unit = result.method.told.values().get("time_unit")
+        axes.set_xlabel(literal("averaging time" + (f" [{unit}]" if unit else "")))
+        axes.set_ylabel(literal(result.with_unit(name)))
+
+    return [
+        Panel(r.label, partial(draw, r, name)) for r in results for name in r.tally.names("allan_deviation")
+    ]
 
 
 def _draw(row: list[Axes], group: list[tuple[int, Result]], quantity: str, name: str, report: Report) -> None:

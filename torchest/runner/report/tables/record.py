@@ -27,6 +27,7 @@ _ADVICE = {
     STAGES["after"]: "The model may lack something: a trend, a season, an input or a sensor's offset.",
 }
 _ABOUT_OUTLIERS = "Outliers inflate Q and R: {}. If a code such as -999 marks gaps, give it as data.missing."
+_ABOUT_CRITERIA = "AIC and BIC compare only models that have the same regressors and other unknown states."
 _ABOUT_A_LOST_FILTER = (
     "The NIS is far above 1, so do not trust the estimates. Check Q, R and the start, "
     "and that no measured angle wraps round."
@@ -89,7 +90,7 @@ def record_tables(results: list[Result], record: Record) -> Iterator[ReportTable
         [[[_score(*case, name) for name in scores]] for case in cases],
         _ABOUT_A_LOST_FILTER
         if any(_value(*case, "score", "nis", "value") > _LOST_ABOVE for case in cases)
-        else "",
+        else _ABOUT_CRITERIA * ("aic" in scores),
     )
     diagnostics = [_diagnostics(*case, record) for case in cases]
     yield from table(
@@ -161,14 +162,17 @@ def _estimate(result: Result, series: int, name: str) -> list[str]:
     ends = (
         ABSENT if math.isnan(low) and math.isnan(high) else f"{plain(low, digits)} to {plain(high, digits)}"
     )
-    return [plain(estimate, 6), plain(stderr, 3), ends]
+    return [plain(estimate, max(digits, 6)), plain(stderr, 3), ends]
 
 
 def _fitted(result: Result, series: int) -> list[list[str]]:
     start = (
         result.method.system.parameters | (result.method.options.get("start") or {}) if result.fitted else {}
     )
-    return [[name, plain(float(start[name])), *_estimate(result, series, name)] for name in result.fitted]
+    names = result.tally.names("parameter") if result.fitted else []
+    return [
+        [name, plain(float(start.get(name, math.nan))), *_estimate(result, series, name)] for name in names
+    ]
 
 
 def _gain(result: Result, series: int) -> list[list[str]]:
@@ -208,7 +212,7 @@ def _score(result: Result, series: int, name: str) -> str:
     value = _value(result, series, "score", name, "value")
     if name in _FLAGS and not math.isnan(value):
         return "yes" if value else "no"
-    return plain(value, 9 if name == "log_likelihood" else 4)
+    return plain(value, 9 if name in ("log_likelihood", "aic", "bic") else 4)
 
 
 def _diagnostics(result: Result, series: int, record: Record) -> list[list[str]]:
