@@ -248,7 +248,7 @@ def test_results_that_cannot_fit_are_refused_at_once():
 @pytest.mark.parametrize(("name", "field"), [("smooth", "state"), ("kalman_filter", "filtered")])
 def test_variances_alone_in_any_amount_of_memory(name, field, budget, monkeypatch):
     monkeypatch.setattr(precision, "_VARIANCES_ONLY_BYTES", budget)
-    monkeypatch.setattr("torchest.smoothers.square_root._KEPT_BYTES", 0)
+    monkeypatch.setattr("torchest.filters.square_root.record._KEPT_BYTES", 0)
     y, u = data(5, 40, 0.2)
     lean, full = (
         getattr(getattr(te, name)(linear(P0=[np.inf, 1]), y, u, full_cov=x), field) for x in (False, True)
@@ -340,7 +340,7 @@ def test_variances_alone_of_a_filter_that_settles(P0, monkeypatch):
     expected = te.smooth(model, y).state, te.kalman_filter(model, y).filtered
     monkeypatch.setattr(precision, "_groups_at_once", lambda *_: 0)
     monkeypatch.setattr(precision, "_VARIANCES_ONLY_BYTES", 8 * 12 * 4 * 9000)
-    monkeypatch.setattr("torchest.filters.square_root.record.SquareRootRun.steps", None)
+    monkeypatch.setattr("torchest.filters.square_root.record.SquareRootRun.pieces", None)
     found = te.smooth(model, y, full_cov=False).state, te.kalman_filter(model, y, full_cov=False).filtered
     for own, other in zip(found, expected, strict=True):
         assert_allclose(own.mean, other.mean, atol=1e-12)

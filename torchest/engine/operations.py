@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchest.engine.graph import SERIES, Graph, Node
 from torchest.linalg import small
+from torchest.linalg.precise.factors import narrowing_rotation
 
 # These have the same name in torch and in the C library.
 FUNCTIONS = (
@@ -56,6 +57,7 @@ def _in_torch(node: Node, series: int, kind: dict[str, Any]) -> Callable[..., Te
         "max": lambda a: a.amax(option, keepdim=True),
         "whitener": partial(_whitener, option),
         "solve_shifted": small.solve_shifted,
+        "narrowing_rotation": lambda a: small.batch_last(narrowing_rotation(small.batch_first(a))),
         "call": lambda function, *arguments: function.evaluate(option, arguments),
     }
     return functions[operation]

@@ -77,7 +77,10 @@ class Filter:
         return ()
 
     def outputs(self, updated: Any, at: Any) -> Outputs:
-        """By name. Those that a caller does not ask for are not computed."""
+        """By name. Those that a caller does not ask for are not computed.
+
+        A name starts with "_" if the value may differ between routes, as a covariance's factor may.
+        """
         return {}
 
     def init_backward(self, state: Any, at: Any) -> Any:

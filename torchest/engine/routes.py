@@ -126,10 +126,13 @@ def compiled(enabled: bool = True) -> Iterator[None]:
 
 @contextmanager
 def watched(route: str | None = None) -> Iterator[list[str]]:
-    """For tests: lists the route of each stage that runs, and forces a `route` wherever it can serve."""
+    """Lists the route of each stage that runs inside, and forces a `route` wherever it can serve."""
+    outer = current()
     taken: list[str] = []
-    with _using(replace(current(), taken=taken, **{"route": route} if route else {})):  # type: ignore[arg-type]
+    with _using(replace(outer, route=route or outer.route, taken=taken)):
         yield taken
+    if outer.taken is not None:
+        outer.taken += taken
 
 
 def step_by_step() -> AbstractContextManager[None]:
@@ -321,7 +324,7 @@ def _on_host(tree: Any) -> Any:
 
 
 def _results(plan: Plan, job: Job | None = None) -> dict[str, Tensor]:
-    found = {name: x for name, x in plan.run(job).items() if name != SCAN_ERROR}
+    found = {name: x for name, x in plan.run(job).items() if name != SCAN_ERROR and name[0] != "_"}
     return dict(zip(found, on_host(*found.values()), strict=True))
 
 

@@ -1,4 +1,4 @@
-"""Runs a filter one step at a time, as an online filter does."""
+"""Runs a filter from a given state: one step at a time, as an online filter does, or part of a record."""
 
 import ctypes
 from collections.abc import Callable, Iterable, Sequence
@@ -8,10 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchest.engine.matrix import where
 from torchest.engine.native.loop import NativeLoop
 from torchest.engine.program import Job, leaves
-from torchest.engine.protocol import Changing, Filter, Outputs
-from torchest.engine.routes import choose_route
+from torchest.engine.protocol import Changing, Filter, Outputs, Sum
+from torchest.engine.routes import choose_route, current, torch_plan
 from torchest.engine.run import run
 from torchest.linalg.timeline import map_tensors, tensors
 
@@ -40,6 +41,43 @@ def run_step(
     """The next state and the outputs. `evaluate(filter.init, at)` gives the first state."""
     job = _job(filter, state, at, wanted)
     found = run(job.filter, job.at, 1, job.wanted)
+    following = iter(found.values())
+    return map_tensors(lambda _: next(following), state), found
+
+
+@dataclass(frozen=True)
+class _Resumed(Filter):
+    """Its inputs are the first state, the filter's own, and a mark on the last step."""
+
+    inner: Filter
+
+    def init(self, at: Any) -> Any:
+        return at[0]
+
+    def update(self, state: Any, at: Any) -> Any:
+        return self.inner.update(state, at[1])
+
+    def predict(self, updated: Any, at: Any) -> Any:
+        return self.inner.predict(updated, at[1])
+
+    def outputs(self, updated: Any, at: Any) -> Outputs:
+        last = {
+            f"_{place}": Sum(where(at[2], x, 0)) for place, x in enumerate(leaves(self.predict(updated, at)))
+        }
+        return {**self.inner.outputs(updated, at[1]), **last}
+
+
+def run_from(
+    filter: Filter, state: Any, at: Any, steps: int, wanted: Iterable[str], in_torch: bool
+) -> tuple[Any, dict[str, Tensor]]:
+    """The state after the steps, and the outputs.
+
+    They have a gradient only `in_torch`, where a tape is kept.
+    """
+    parts = [f"_{place}" for place, _ in enumerate(tensors(state))]
+    is_last = torch.arange(steps, device=next(tensors(state)).device).view(1, 1, -1, 1) == steps - 1
+    job = Job(_Resumed(filter), (map_tensors(Changing, state), at, is_last), steps, (*parts, *wanted))
+    found = (torch_plan(job, "loop", current().taken) if in_torch else choose_route(job)).run()
     following = iter(found.values())
     return map_tensors(lambda _: next(following), state), found
 

@@ -4,7 +4,6 @@ It is in covariance form while that is well-conditioned, and in square-root form
 unknown start has been resolved. Each series is its own group, as each may get its own gaps.
 """
 
-import copy
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -23,7 +22,7 @@ from torchest.filters.linear.problem import LinearSystem, loading_of
 from torchest.filters.linear.rounding import warn_of_coarse_start
 from torchest.filters.linear.solution import Estimate
 from torchest.filters.linear.start import resolution
-from torchest.filters.square_root.filter import SquareRootFilter, at_step, factored, root_of, start_rows
+from torchest.filters.square_root.filter import SquareRootState, factored, root_of, start_rows
 from torchest.filters.square_root.record import NEGLIGIBLE
 from torchest.filters.square_root.rescaled import Collector, both_copies, first_copy
 from torchest.linalg.small import diagonal, product, square_root, transpose
@@ -130,7 +129,7 @@ class CovarianceForm:
 class SquareRootForm:
     """`earlier` is the log-likelihood of the steps before this form was taken up."""
 
-    filter: SquareRootFilter
+    filter: SquareRootState
     scale: Tensor
     earlier: Tensor | float = 0.0
 
@@ -139,11 +138,9 @@ class SquareRootForm:
         return self.earlier + first_copy(self.filter.log_likelihood)
 
     def shifted(self, shift: Tensor) -> "SquareRootForm":
-        moved = copy.copy(self.filter)
-        moved.rows = moved.rows + pad(
-            both_copies(shift, len(moved.rows) // 2, 1)[0], (0, moved.rows.shape[-1] - 1)
-        )
-        return replace(self, filter=moved)
+        rows = self.filter.root.rows
+        rows = rows + pad(both_copies(shift, rows.shape[-1] // 2, 1), (0, 0, 0, 0, 0, rows.shape[1] - 1))
+        return replace(self, filter=replace(self.filter, root=self.filter.root._replace(rows=rows)))
 
     def _parts(self) -> tuple[Tensor, Tensor | None, Tensor]:
         """The prediction's mean, its unknown directions, and the factor of its covariance."""
@@ -162,24 +159,21 @@ class SquareRootForm:
         return replace(square_root_form(start, self.scale, x.shape[-1], root), earlier=self.log_likelihood)
 
     def step(self, dynamics: Dynamics, signal: Tensor, dtype: torch.dtype) -> "tuple[Form, Reading]":
-        system, state = dynamics.system, copy.copy(self.filter)
-        at, columns = (
-            at_step(factored(system, loading_of(dynamics.noise, system.R), signal), 0),
-            state.columns,
-        )
-        joint, residuals = state.with_noise(at)
-        joint = state.measure(joint, residuals, at, [])
-        state.advance(joint, at, [])
-        filtered, innovation = Collector(True), Collector(True)
-        filtered.add(joint[:, : len(system.A)], columns)
-        innovation.add(-residuals, columns)
+        system, filtered, innovation = dynamics.system, Collector("readout0"), Collector("innovation")
+        at = factored(system, loading_of(dynamics.noise, system.R), signal)._replace(readouts=(None,))
+        state, found = self.filter.advanced(at, 1, [*filtered.outputs, *innovation.outputs])
+        filtered.add(found)
+        innovation.add(found)
         estimate, ill_conditioned = filtered.result(NEGLIGIBLE * system.variance_floor() ** 0.5, dtype)
         reading = Reading(
-            estimate, innovation.result(0.0, dtype)[0], ill_conditioned, first_copy(state.contradicted)
+            estimate,
+            innovation.result(0.0, dtype)[0],
+            ill_conditioned,
+            first_copy(state.root.contradicted > 0),
         )
         following = replace(self, filter=state)
         if not (state.columns.diffuse or system.noise_free or ill_conditioned.any()):
-            rows = first_copy(state.rows)
+            rows = first_copy(state.root.rows)
             P = product(rows[:, 1:], transpose(rows[:, 1:]))
             if _is_well_conditioned(P):
                 return CovarianceForm(rows[:, :1], P, following.log_likelihood, self.scale), reading
@@ -191,7 +185,7 @@ Form = CovarianceForm | SquareRootForm
 
 def square_root_form(prior: Prior, scale: Tensor, groups: int, root: Tensor | None = None) -> SquareRootForm:
     rows, diffuse = start_rows(prior, groups, root)
-    return SquareRootForm(SquareRootFilter(rows, 1, diffuse, scale), scale)
+    return SquareRootForm(SquareRootState.of(rows, 1, diffuse, scale), scale)
 
 
 def first_form(prior: Prior, dynamics: Dynamics, groups: int) -> Form:

@@ -37,7 +37,7 @@ the `prediction` before it, to predict again over another dt. Otherwise it is No
 """
 
 import copy
-import math
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -53,7 +53,7 @@ from torchest.filters.online.forms import CovarianceForm, SquareRootForm, square
 from torchest.filters.online.gate import GateMemory
 from torchest.filters.online.linear import LinearStream
 from torchest.filters.online.nonlinear import NonlinearStream
-from torchest.filters.square_root.filter import SquareRootFilter
+from torchest.filters.square_root.filter import SquareRootState
 from torchest.filters.square_root.rescaled import OTHER_UNITS, first_copy
 from torchest.filters.square_root.volume import DiffuseVolume
 from torchest.linalg.layout import Layout
@@ -157,7 +157,7 @@ def _prediction_of(stream: LinearStream) -> State:
     if isinstance(form, CovarianceForm):
         state |= {"mean": _unpack(layout, form.x)[..., 0], "cov": _unpack(layout, form.P)}
         return state | {"diffuse": None, "square_root": None}
-    root, columns = form.filter, form.filter.columns
+    root, columns = form.filter.root, form.filter.columns
     rows, largest, volume = map_tensors(
         lambda x: _unpack(layout, first_copy(x)), (root.rows, root.largest_noise_free, root.volume)
     )
@@ -168,7 +168,7 @@ def _prediction_of(stream: LinearStream) -> State:
         "diffuse": rows[..., columns.d] if columns.diffuse else None,
         "square_root": {
             "factor": factor,
-            "rerun": root.rows[layout.groups :].reshape(rows.shape) / OTHER_UNITS,
+            "rerun": _unpack(layout, root.rows[..., layout.groups :]) / OTHER_UNITS,
             "largest_noise_free": largest[..., 0, 0],
             "diffuse_terms": volume._asdict(),
         },
@@ -193,15 +193,15 @@ def _linear_stream(start: LinearStream, steps: int, prediction: State, streaks: 
         return stream
 
     def both(first: Tensor, second: Tensor) -> Tensor:
-        return torch.stack([first, second]).reshape(2 * math.prod(layout.batch), *first.shape[-2:])
+        return torch.cat([_pack(layout, x).expand(-1, -1, -1, layout.groups) for x in (first, second)], -1)
 
     rows = torch.cat([x for x in (mean, diffuse, stored["factor"]) if x is not None], -1)
     unknowns, largest = (
         0 if diffuse is None else diffuse.shape[-1],
         stored["largest_noise_free"][..., None, None],
     )
-    root = SquareRootFilter(both(rows, stored["rerun"] * OTHER_UNITS), 1, unknowns, scale)
-    root.largest_noise_free = both(largest, largest * OTHER_UNITS)
-    root.volume = DiffuseVolume(**{name: both(x, x) for name, x in stored["diffuse_terms"].items()})
-    stream.form = SquareRootForm(root, scale, total + first_copy(root.volume.logarithm))
+    state = SquareRootState.of(both(rows, stored["rerun"] * OTHER_UNITS), 1, unknowns, scale)
+    volume = DiffuseVolume(**{name: both(x, x) for name, x in stored["diffuse_terms"].items()})
+    root = state.root._replace(largest_noise_free=both(largest, largest * OTHER_UNITS), volume=volume)
+    stream.form = SquareRootForm(replace(state, root=root), scale, total + first_copy(volume.logarithm))
     return stream

@@ -1,39 +1,36 @@
 """Runs the square-root filter over a record."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import reduce
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchest.engine.routes import watched
 from torchest.filters.linear.problem import LinearProblem
 from torchest.filters.linear.rounding import readout_floor, warn_of_coarse_start
 from torchest.filters.linear.solution import Solution
-from torchest.filters.square_root.coordinates import Change, Columns
-from torchest.filters.square_root.filter import SquareRootFilter, at_step, factored, root_of, start_rows
-from torchest.filters.square_root.rescaled import (
-    Collector,
-    both_copies,
-    first_copy,
-    likelihoods_disagree,
-)
+from torchest.filters.square_root.coordinates import Changes
+from torchest.filters.square_root.filter import SquareRootState, factored, root_of, start_rows
+from torchest.filters.square_root.rescaled import Collector, both_copies, first_copy, likelihoods_disagree
 from torchest.linalg.small import identity
-from torchest.linalg.timeline import TIME
+from torchest.linalg.timeline import TIME, window
 
 # Where a variance can be zero, a deviation below this share of one step's noise counts as zero.
 NEGLIGIBLE = 1e-8
+# Of the outputs of the steps that are taken at once.
+_KEPT_BYTES = 1 << 26
 
 
-class FilterStep(NamedTuple):
-    """Rows that share their `columns`: [x; e] before and after the measurement, and C x + v - y."""
+class Piece(NamedTuple):
+    """Some steps of the record: the state before them, the route that they took, and their outputs."""
 
-    predicted: Tensor
-    filtered: Tensor
-    residuals: Tensor
-    columns: Columns
-    by_measurement: list[Change]
-    by_time: list[Change]
+    start: int
+    stop: int
+    first: SquareRootState
+    route: str | None
+    found: dict[str, Tensor]
 
 
 class SquareRootRun:
@@ -47,40 +44,57 @@ class SquareRootRun:
         self.regression = system.C.shape[TIME] > 1 and bool(
             (identity(len(system.A), system.A) == system.A).all()
         )
-        self.filter = SquareRootFilter(rows, problem.series, diffuse, problem.scale, self.regression)
+        self.state = SquareRootState.of(rows, problem.series, diffuse, problem.scale, self.regression)
         self.of_state = identity(len(system.A) + len(problem.loading.cov), system.A)[: len(system.A)]
+        self.width = len(system.A) + self.sequences.noise.shape[1]
 
-    def steps(self, start: int = 0, stop: int | None = None) -> Iterator[FilterStep]:
-        for k in range(start, self.problem.steps if stop is None else stop):
-            at, columns = at_step(self.sequences, k), self.filter.columns
-            predicted, residuals = self.filter.with_noise(at)
-            by_measurement: list[Change] = []
-            by_time: list[Change] = []
-            filtered = self.filter.measure(predicted, residuals, at, by_measurement)
-            self.filter.advance(filtered, at, by_time)
-            yield FilterStep(predicted, filtered, residuals, columns, by_measurement, by_time)
+    def pieces(
+        self, readouts: Sequence[Tensor], wanted: Iterable[str], whole: bool = False
+    ) -> Iterator[Piece]:
+        """They are short while there is a diffuse part, which makes a step slow, unless one is `whole`."""
+        problem, start, states = self.problem, 0, len(self.of_state)
+        matrices = (None if x is self.of_state else both_copies(x, problem.groups) for x in readouts)
+        self.sequences, self._wanted = self.sequences._replace(readouts=tuple(matrices)), tuple(wanted)
+        per_step = 64 * problem.groups * self.width * (self.width + problem.series)
+        longest = max(int(problem.steps**0.5), _KEPT_BYTES // per_step)
+        while start < problem.steps:
+            length = min(longest, max(start, states + 2)) if self.state.columns.diffuse else longest
+            stop = problem.steps if whole else min(start + length, problem.steps)
+            self.state, piece = self.taken(Piece(start, stop, self.state, None, {}))
+            yield piece
+            start = stop
 
-    def reader(self, readout: Tensor) -> Callable[[int, Tensor, Columns], Tensor]:
-        """From a step's number and its rows of [x; e] to the readout's rows."""
-        if readout is self.of_state:
-            return lambda k, rows, columns: rows[:, : len(readout)]
-        matrices = both_copies(readout, self.problem.groups)
-        return lambda k, rows, columns: columns.product(matrices[min(k, len(matrices) - 1)], rows)
+    def taken(self, piece: Piece) -> tuple[SquareRootState, Piece]:
+        """A piece that is taken again keeps its route, since another may rotate the factors differently."""
+        start, stop, first, route, _ = piece
+        wanted = [name for name in self._wanted if name != "_changes"]
+        wanted += self._change_names(first) if "_changes" in self._wanted else []
+        with watched(route) as routes:
+            last, found = first.advanced(window(self.sequences, start, stop), stop - start, wanted)
+        return last, Piece(start, stop, first, routes[0], found)
+
+    def _change_names(self, state: SquareRootState) -> list[str]:
+        sensors, diffuse = len(self.problem.system.C), state.columns.diffuse
+        return [f"_change{i}" for i in range(sensors * (3 if diffuse else 1) + 2 * diffuse + 1)]
+
+    def changes(self, piece: Piece) -> Changes:
+        """Of a piece for which "_changes" were wanted."""
+        matrices = (piece.found[name] for name in self._change_names(piece.first))
+        sensors, states = self.problem.system.C.shape[:2]
+        return Changes.laid_out(matrices, sensors, piece.first.columns.diffuse, states)
 
     def floor(self, readout: Tensor) -> Tensor | float:
         return NEGLIGIBLE * readout_floor(self.problem, readout) ** 0.5
 
     def solution(self, collected: Sequence[tuple[Collector, Tensor]], reverse: bool = False) -> Solution:
         """From each collector and its readout, once the filter has reached the record's end."""
-        state, dtype = self.filter, self.problem.like.dtype
+        state, dtype = self.state, self.problem.like.dtype
         found = [collector.result(self.floor(readout), dtype, reverse) for collector, readout in collected]
         # Regressors that cancel to rounding may be collinear, or only too close for float64 to tell.
-        collinear = state.collinear & (state.volume.unresolved > 0) & self.regression
-        overflowed = state.columns.deviation(state.rows).square().sum(-2, keepdim=True).isinf()
-        both = state.log_likelihood.masked_fill(overflowed, torch.nan)
-        first, second, contradicted, collinear = map(
-            first_copy, (both, both.roll(len(both) // 2, 0), state.contradicted, collinear)
-        )
+        collinear = (state.root.collinear > 0) & (state.root.volume.unresolved > 0) & self.regression
+        overflowed = state.root.rows[:, state.columns.xi].square().sum((0, 1), keepdim=True).isinf()
+        first, second = state.log_likelihood.masked_fill(overflowed, torch.nan).chunk(2, -1)
+        contradicted, collinear = first_copy(state.root.contradicted > 0), first_copy(collinear)
         ill_conditioned = reduce(
             torch.logical_or,
             (ill_conditioned for _, ill_conditioned in found),
@@ -92,7 +106,7 @@ class SquareRootRun:
         self, readouts: Sequence[Tensor], full_cov: bool = True, predictions: bool = False
     ) -> Solution:
         """Each readout given the measurements up to its step; then the predicted state and the innovation."""
-        readers = [self.reader(readout) for readout in readouts]
+        names, read = [f"readout{i}" for i in range(len(readouts))], list(readouts)
         if predictions:
             system, loading = self.problem.system, self.problem.loading
             parts = [
@@ -100,10 +114,9 @@ class SquareRootRun:
                 for x in (system.C, loading.feedthrough)
             ]
             readouts = [*readouts, self.of_state, torch.cat(parts, 1)]
-        collectors = [Collector(full_cov) for _ in readouts]
-        for k, step in enumerate(self.steps()):
-            rows = [read(k, step.filtered, step.columns) for read in readers]
-            rows += [step.predicted[:, : len(self.of_state)], -step.residuals] if predictions else []
-            for collector, own in zip(collectors, rows, strict=True):
-                collector.add(own, step.columns)
+            names += ["predicted", "innovation"]
+        collectors = [Collector(name, full_cov) for name in names]
+        for piece in self.pieces(read, [name for own in collectors for name in own.outputs]):
+            for collector in collectors:
+                collector.add(piece.found)
         return self.solution(list(zip(collectors, readouts, strict=True)))

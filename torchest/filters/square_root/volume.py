@@ -1,11 +1,14 @@
 """What the measurements that resolve the diffuse part d add to the log-likelihood."""
 
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchest.engine.matrix import Matrix, where
 from torchest.filters.kalman import LOG_ROOT_TWO_PI
+from torchest.linalg.small import identity
 
 
 class DiffuseVolume(NamedTuple):
@@ -16,43 +19,43 @@ class DiffuseVolume(NamedTuple):
     times `exp(exponent)`, which a mode that decays cannot make underflow.
     """
 
-    unresolved: Tensor
-    of_pivots: Tensor
-    of_lengths: Tensor
-    origin: Tensor
-    exponent: Tensor
+    unresolved: Any
+    of_pivots: Any
+    of_lengths: Any
+    origin: Any
+    exponent: Any
 
     @staticmethod
     def of(basis: Tensor) -> "DiffuseVolume":
-        live = basis.any(-2, keepdim=True).to(basis.dtype)
-        count = live.sum(-1, keepdim=True)
-        return DiffuseVolume(count, 0 * count, 0 * count, live.squeeze(-2).diag_embed(), 0 * live)
+        live = basis.any(0, keepdim=True).to(basis.dtype)
+        count = live.sum(1, keepdim=True)
+        return DiffuseVolume(count, 0 * count, 0 * count, identity(live.shape[1], live) * live, 0 * live)
 
     @property
     def logarithm(self) -> Tensor:
         return torch.where(self.unresolved == 0, self.of_pivots, self.of_lengths)
 
-    def _in_origin(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+    def _in_origin(self, rows: Matrix) -> tuple[Matrix, Matrix]:
         """Rows on d as rows of length 1 on the start's d, and the logarithms of their lengths."""
-        exponent = self.exponent.expand_as(rows).masked_fill(rows == 0, -torch.inf)
-        shift = exponent.detach().amax(-1, keepdim=True).nan_to_num(neginf=0)
-        rows = (rows * (exponent - shift).exp()) @ self.origin
-        squares = rows.square().sum(-1, keepdim=True)
-        squares = squares + (squares == 0)
-        return rows * squares.rsqrt(), shift + squares.log() / 2
+        exponent = where(rows.equals(0), -math.inf, self.exponent)
+        shift = where(rows.any(1), exponent.max(1), 0)
+        rows = (rows * (exponent - shift).apply("exp")) @ self.origin
+        squares = rows.square().sum(1)
+        squares = squares + squares.equals(0)
+        return rows * squares.apply("rsqrt"), shift + squares.log() / 2
 
-    def measured(self, row: Tensor, pivot: Tensor, sees: Tensor) -> "DiffuseVolume":
+    def measured(self, row: Matrix, pivot: Matrix, sees: Matrix) -> "DiffuseVolume":
         direction, length = self._in_origin(row)
         return DiffuseVolume(
-            self.unresolved - sees.double(),
-            self.of_pivots + (pivot.abs().log() + LOG_ROOT_TWO_PI) * sees,
-            self.of_lengths + (length + LOG_ROOT_TWO_PI) * sees,
-            self.origin - self.origin @ direction.mT @ direction,
+            self.unresolved - sees,
+            self.of_pivots + where(sees, abs(pivot).log() + LOG_ROOT_TWO_PI, 0),
+            self.of_lengths + where(sees, length + LOG_ROOT_TWO_PI, 0),
+            self.origin - self.origin @ direction.T @ direction,
             self.exponent,
         )
 
-    def rebased(self, rows: Tensor, pivots: Tensor) -> "DiffuseVolume":
+    def rebased(self, rows: Matrix, pivots: Matrix) -> "DiffuseVolume":
         """The new d is `rows` times the old."""
         origin, exponent = self._in_origin(rows)
-        of_pivots = self.of_pivots + pivots.abs().log().sum(-1, keepdim=True)
-        return self._replace(of_pivots=of_pivots, origin=origin, exponent=exponent.mT)
+        of_pivots = self.of_pivots + abs(pivots).log().sum()
+        return self._replace(of_pivots=of_pivots, origin=origin, exponent=exponent.T)

@@ -22,6 +22,15 @@ def pivoted_root(cov: Tensor) -> Tensor:
     return torch.cat(columns, -1)
 
 
+def _orthogonal_factor(tall: Tensor) -> Tensor:
+    """The whole Q of QR, as `I - V S V'` (Puglisi 1992). CUDA would form it one matrix at a time."""
+    reflections, weights = torch.geqrf(tall)
+    eye = torch.eye(tall.shape[-2], dtype=tall.dtype, device=tall.device)
+    V = (reflections.tril(-1) + eye[:, : tall.shape[-1]]) * (weights != 0).unsqueeze(-2)
+    inverse = (V.mT @ V).triu(1) + weights.masked_fill(weights == 0, 1).reciprocal().diag_embed()
+    return eye - V @ torch.linalg.solve_triangular(inverse, V.mT, upper=True)
+
+
 def narrowing_rotation(factor: Tensor) -> Tensor:
     """The orthogonal T for which `factor T` is zero past its first `rows` columns."""
     rows, cols = factor.shape[-2:]
@@ -29,7 +38,7 @@ def narrowing_rotation(factor: Tensor) -> Tensor:
     scaled = factor / sizes.masked_fill(sizes == 0, 1)
     # With the largest columns first, Householder's method keeps the digits of the small ones.
     order = scaled.detach().abs().amax(-2).argsort(dim=-1, descending=True, stable=True)
-    rotation = torch.linalg.qr(scaled.detach().take_along_dim(order.unsqueeze(-2), -1).mT, mode="complete").Q
+    rotation = _orthogonal_factor(scaled.detach().take_along_dim(order.unsqueeze(-2), -1).mT)
     rotation = rotation.take_along_dim(order.argsort(-1).unsqueeze(-1), -2)
     if not scaled.requires_grad:
         return rotation
@@ -42,9 +51,3 @@ def narrowing_rotation(factor: Tensor) -> Tensor:
         turn = turn - turn.mT
         rotation = rotation @ (eye + turn + turn @ turn / 2)
     return rotation
-
-
-def narrowed(factor: Tensor) -> Tensor:
-    """A factor of the same covariance with no more columns than rows."""
-    rows, cols = factor.shape[-2:]
-    return factor if cols <= rows else factor @ narrowing_rotation(factor)[..., :rows]
