@@ -3,6 +3,7 @@ site_dir: site
 use_directory_urls: false
 hooks: [docs/site/hooks.py]
 exclude_docs: "*.py"
+not_in_nav: papers/*
 extra_css: [site/extra.css]
 validation: {omitted_files: warn, unrecognized_links: warn, anchors: warn}
 

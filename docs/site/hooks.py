@@ -27,6 +27,10 @@ def on_files(files, config):
     for title, names in _sections().items():
         entries = (f"::: {PATHS[name]}" for name in names)
         pages[_page_of(title)] = "\n\n".join([f"# {title}", *entries])
+    for path in (ROOT / "tests/papers").glob("test_*.py"):
+        pages[f"papers/{path.stem}.md"] = (
+            f"# The paper's equations\n\n```python\n{path.read_text('utf-8')}```"
+        )
     for path, text in pages.items():
         files.append(File.generated(config, path, content=text))
     return files
@@ -35,8 +39,7 @@ def on_files(files, config):
 def on_page_markdown(markdown, page, **_):
     if page.file.src_uri == "api.md":
         markdown = re.sub(r"(?<!\[)`(?:with )?(\w+)(?:\(\):)?`", _linked, markdown)
-    # The site does not hold the tests, so a link to one is left as its path.
-    markdown = re.sub(r"\[([^]]+)\]\(\.\./tests/[^)]+\)", r"\1", markdown)
+    markdown = re.sub(r"\]\(\.\./tests/(papers/\w+)\.py\)", r"](\1.md)", markdown)
     return re.sub(r"```math\n(.*?)\n```", _as_mathml, markdown, flags=re.DOTALL)
 
 

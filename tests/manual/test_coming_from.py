@@ -1,4 +1,4 @@
-"""The statements of docs/coming-from.md that its own examples do not check."""
+"""The conventions of filterpy, pykalman and statsmodels beside ours, as docs/coming-from.md gives them."""
 
 import numpy as np
 import pykalman

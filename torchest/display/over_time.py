@@ -53,7 +53,7 @@ class OverTime(Batched):
         Parameters
         ----------
         states : list or dict, optional
-            As in `to_frame`.
+            As in `to_frame`. By default at most four sensors and four further states are drawn.
         ax : Axes or list of Axes, optional
             Where to draw, by default in a new pyplot figure. With one for each of `states`, only those are
             drawn; otherwise as many panels as there are axes.

@@ -2,6 +2,8 @@
 
 They work on the whitened innovation z = W e, whose covariance is the identity. A missing entry is then a zero
 row of W, and no R^-1 is needed. The Kalman gain is K = U W, where U = cov(x, z).
+
+Equation numbers are those of Qin and Dai, "The smoothing algorithms of the dynamic noise estimation".
 """
 
 import math
@@ -62,7 +64,7 @@ def measurement_update(
     observed: Matrix | None,
     noise_free: torch.dtype | None,
 ) -> Updated:
-    """Condition on y = C x + v. The innovation must be finite, also where the column `observed` is false.
+    """Condition on y = C x + v (2.13 to 2.15). The innovation must be finite, also where not `observed`.
 
     If R may be singular, `noise_free` is the dtype of the work. A measurement that is known already is then
     skipped, and a state that becomes known gets a variance of exactly zero.
@@ -86,10 +88,7 @@ def measurement_update(
 
 
 def time_update(step: Any, dynamics: Affine) -> Moments:
-    """The next prediction.
-
-    With correlated noise, the innovation also tells of G w (Qin and Dai, 2.12 to 2.15).
-    """
+    """The next prediction (2.8 to 2.12). With correlated noise, the innovation also tells of G w."""
     x, A, GQG, GS = dynamics
     P = sandwich(A, step.P) + GQG
     if GS is None:
@@ -99,7 +98,10 @@ def time_update(step: Any, dynamics: Affine) -> Moments:
 
 
 class ClosedLoop(NamedTuple):
-    """The prediction's error e follows `e[k+1] = L e[k] + noise`, with L = A - K H, and z = H e + noise."""
+    """The prediction's error e follows `e[k+1] = L e[k] + noise`, with L = A - K H, and z = H e + noise.
+
+    L is the transpose of the paper's phi (4.4).
+    """
 
     L: Matrix
     K: Matrix

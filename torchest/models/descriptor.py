@@ -49,7 +49,11 @@ class DescriptorModel(Model):
     Attributes
     ----------
     index : int
-    is_causal, is_y_observable : bool
+        0 if E is invertible. For a batch it is the highest, and the next two say what holds for all.
+    is_causal : bool
+        Whether the index is at most 1.
+    is_y_observable : bool
+        Whether `rank [[E, A], [0, E], [0, C]] = n + rank E` at every step.
 
     Examples
     --------

@@ -21,7 +21,7 @@ class Later(NamedTuple):
     N: Matrix
 
     def smoothed(self, name: str, mean: Matrix, cov: Matrix, D: Matrix) -> dict[str, Matrix]:
-        """From a quantity's filtered mean and covariance."""
+        """From a quantity's filtered mean and covariance (4.1, 4.5)."""
         cov = cov - sandwich(D, self.N)
         return {name: mean + D @ self.r, f"{name}_cov": cov, f"{name}_variance": cov.diagonal()}
 
@@ -49,6 +49,7 @@ class Smoother(KalmanFilter):
         return Later(zeros_like(state.x), zeros_like(state.P))
 
     def backward(self, later: Later, updated: Updated, at: LinearInputs) -> tuple[Later, Outputs]:
+        """(4.2) and (4.6). The paper's S is N here."""
         L, _, H = self.loop(updated, at)
         r = at.A.T @ later.r + at.C.T @ self.weight(later, updated, at)
         return Later(r, sandwich(L.T, later.N) + H.T @ H), {"N": later.N, **self.smoothed(later, updated, at)}

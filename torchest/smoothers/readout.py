@@ -64,7 +64,7 @@ def noise_solution(result: FilterPass, mean: Tensor, cov: Tensor, terms: Tensor)
 
 
 def smooth_noise_with_lag(problem: LinearProblem, lag: int) -> Solution:
-    """The fixed-lag smoother (Qin and Dai, Theorem 3): the sums r and N, cut off `lag` steps ahead."""
+    """The fixed-lag smoother (Qin and Dai, 4.12): the sums r and N, cut off `lag` steps ahead."""
     result = filtered_noise(problem)
 
     def matrices(steps: int) -> list[Tensor]:

@@ -66,7 +66,7 @@ def smooth_noise_at(model: Model, y: ArrayLike, u: ArrayLike = None, *, step: in
 
 
 def _covariance_form(problem: LinearProblem, step: int) -> Solution:
-    """The fixed-point smoother (Qin and Dai, Theorem 1)."""
+    """The fixed-point smoother (Qin and Dai, Theorem 1: 3.1 to 3.3, and 3.7)."""
     result, later = filtered_noise(problem), problem.steps - step - 1
     cov, D, terms = (window(result.found[name], step, step + 1) for name in ("0_cov", "0_D", "0_terms"))
     L, H = (window(result.found[name], step + 1, problem.steps + 1) for name in "LH")

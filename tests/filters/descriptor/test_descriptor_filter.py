@@ -1,10 +1,9 @@
-"""Both methods against dense conditioning, the paper's equations and Monte Carlo."""
+"""Both methods against dense conditioning and Monte Carlo."""
 
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.linalg import block_diag, null_space
 
 import torchest as te
 from tests.filters.descriptor.referee import (
@@ -52,41 +51,6 @@ def test_the_methods_agree_at_index_one():
     y, u = random_record(1, system, 40, 0.2)
     exact, svd = (te.descriptor_filter(system.model(), y, u, method=method) for method in REFEREES)
     assert distance(svd, moments(exact)) < 1e-10
-
-
-def papers_filter(system, y):
-    """Equations (2) to (25), with a basis of M's left null space for I - M P. Returns the last step's x."""
-    U, sigma, Vt = np.linalg.svd(system.E)
-    n1, p, m = (sigma > 1e-9).sum(), len(system.Q), len(system.R)
-    A, B, C = U.T @ system.A @ Vt.T, U.T @ system.G, system.C @ Vt.T
-    M, N = np.vstack([A[n1:, n1:], C[:, n1:]]), np.vstack([A[n1:, :n1], C[:, :n1]])
-    P, Z = np.linalg.pinv(M), null_space(M.T).T
-    mixing, noise = block_diag(B[n1:], np.eye(m)), block_diag(system.Q, system.R)
-    L1, L2, P2, D, H, Gamma = -P @ N, -P @ mixing, P[:, -m:], Z[:, -m:], Z @ N, Z @ mixing
-    A11, A12, B1 = (block / sigma[:n1, None] for block in (A[:n1, :n1], A[:n1, n1:], B[:n1]))
-    A_bar, B_bar, C_bar = A11 + A12 @ L1, A12 @ P2, A12 @ L2 + B1 @ np.eye(p, p + m)
-    revealing = noise @ Gamma.T @ np.linalg.inv(Gamma @ noise @ Gamma.T)
-    F, R_bar = C_bar @ revealing, noise - revealing @ Gamma @ noise
-    x1, P1 = np.zeros(n1), np.eye(n1)
-    for measured in y:
-        prior, both = block_diag(P1, noise), np.hstack([H, Gamma])
-        K = prior @ both.T @ np.linalg.inv(both @ prior @ both.T)
-        mean, cov = np.pad(x1, (0, p + m)) + K @ (D @ measured - H @ x1), prior - K @ both @ prior
-        loop = A_bar - F @ H
-        x1 = loop @ mean[:n1] + (B_bar + F @ D) @ measured
-        P1 = loop @ cov[:n1, :n1] @ loop.T + C_bar @ R_bar @ C_bar.T
-    whole = Vt.T @ np.vstack([np.eye(n1, n1 + p + m), np.hstack([L1, L2])])
-    return whole @ mean + Vt.T[:, n1:] @ P2 @ y[-1], whole @ cov @ whole.T
-
-
-@pytest.mark.parametrize("chains", [(1,), (2, 1), (3,)])
-def test_the_svd_method_is_the_papers_filter_once_the_start_is_forgotten(chains):
-    system = random_system(2, chains)
-    y, _ = random_record(2, system, 150)
-    filtered = te.descriptor_filter(system.model(B=None, D=None), y, method="svd").filtered
-    mean, cov = papers_filter(system, y)
-    np.testing.assert_allclose(filtered.mean[-1], mean, atol=1e-8)
-    np.testing.assert_allclose(filtered.cov[-1], cov, atol=1e-8)
 
 
 @pytest.mark.parametrize("chains", [(2,), (3,)])

@@ -4,6 +4,9 @@ singular value decomposition".
 The state is x1, the independent entries of E x. Each step solves the algebraic equations and the
 measurements for the rest of x, and what is left of them measures x1. The step's white noise is w[k] and
 v[k], and its known signal is y[k] and u[k]. All work is in balanced units.
+
+This file has the paper's (2) to (13). Its (14) to (25) are the ordinary filter of that system, with x and the
+noises as readouts.
 """
 
 import dataclasses

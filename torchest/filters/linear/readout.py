@@ -45,7 +45,8 @@ class FilteredReadout(NamedTuple):
 def filtered_readout(readout: Readout, step: Updated, at: LinearInputs, K: Matrix) -> FilteredReadout:
     """`at.more` starts with the problem's `loading`, and K is the predictor's gain on z.
 
-    Qin and Dai's (3.4) gives D without the part that the filter's gain carries from v into the next error.
+    For w these are Qin and Dai's (3.5), (3.8) and (3.4). As printed, (3.4) lacks the part of D that the
+    filter's gain carries from v into the next error.
     """
     (L, M, _), (noise, G, N), P = readout, at.more[0], step.prior.P
     gain, with_next = M @ noise @ (step.W @ N).T, M @ noise @ G.T

@@ -62,7 +62,10 @@ class ChannelResult(WithErrorModel):
 def add_channel(
     smoothed: TwoFilterResult | ChannelResult, y: ArrayLike, *, C: ArrayLike, R: ArrayLike
 ) -> ChannelResult:
-    """Update a smoothed estimate with another sensor's record, `y = C x + v`, without the earlier data.
+    """Update a smoothed estimate with another sensor's record, `y = C x + v`.
+
+    The earlier channels are smoothed again only if a sensor is noise-free, or if the update would lose
+    digits. A result keeps their records for that.
 
     Parameters
     ----------
@@ -119,7 +122,7 @@ def add_channel(
 
     solution, chain = None, ErrorModel(None, None)
     if error.matrices is not None:
-        residual = replace(record, y=record.y - multiply(at["C"], state))
+        residual = replace(record, y=record.y - multiply(at["C"], state))  # Pan's (3.8)
         problem, itself = _problem_on_error(error, at, residual, like)
         solution, narrower = checked_by_rerun(problem)
         chain = itself or narrower
@@ -142,7 +145,7 @@ def add_channel(
 def _added_to(
     problem: LinearProblem, error: Solution, state: Tensor, std: Tensor, can_redo: bool
 ) -> Solution:
-    """The error's estimate plus the earlier state, whose rounding must be small beside the new deviation."""
+    """Pan's (3.7). The earlier state's rounding must be small beside the new deviation."""
     (estimate,), (before, spread) = error.estimates, map(problem.layout.pack_vectors, (state, std))
     mean, ill_conditioned = estimate.mean + before, error.ill_conditioned
     if can_redo:

@@ -1,4 +1,4 @@
-"""The backward filter's own estimate: the later measurements, combined with the prior of x[k]."""
+"""The backward filter's own estimate: the later measurements, combined with the prior of x[k] (Pan, 2.10)."""
 
 from dataclasses import replace
 

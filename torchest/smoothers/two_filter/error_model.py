@@ -1,7 +1,7 @@
 """The error of a smoothed state, as a state-space model on which further sensors can be smoothed.
 
-Given all the data, the error is a Markov chain, whose size does not depend on the sensors behind it.
-Noise-free sensors can make that chain degenerate, and rounding can make it inaccurate. The record is
+Given all the data, the error is a Markov chain (Pan, 3.27), whose size does not depend on the sensors behind
+it. Noise-free sensors can make that chain degenerate, and rounding can make it inaccurate. The record is
 kept for those cases.
 """
 

@@ -1,5 +1,7 @@
 """The backward information filter, and its combination with an estimate from the other side.
 
+They stand for Pan's (2.9) and (2.10), and for his (2.5): N is the inverse of his P_b less that of his pi.
+
 The measurements from step k on have the likelihood exp(r' x - x' N x / 2) in x[k]. Neither A nor any
 covariance is inverted. A noise-free sensor would make N infinite, so the likelihood is that of x[k] blurred
 by a small `reference` covariance, which the combination takes out again. It is zero if R is definite.
