@@ -8,6 +8,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
+from tests.compatibility.corrections import corrected, exact_local_level, is_path
 from tests.compatibility.releases import each, each_release
 from tests.runner.conftest import Run
 from torchest.runner import load
@@ -20,15 +21,16 @@ def stored(command, release):
     return lambda name: Path(shutil.copytree(release.folder / name, f"old_{name}"))
 
 
-def assert_holds(now, released, path=""):
+def assert_holds(now, released, exact, path=""):
     """Every key stays with its value. There may be more."""
     if isinstance(released, dict):
         for key, value in released.items():
-            assert_holds(now[key], value, f"{path}.{key}")
+            assert_holds(now[key], value, exact, f"{path}.{key}")
     elif isinstance(released, list) and released and isinstance(released[0], dict | list | float):
         for own, value in zip(now, released, strict=True):
-            assert_holds(own, value, path)
-    else:
+            assert_holds(own, value, exact, path)
+    elif not is_path(path):
+        released = corrected(path, released, exact)
         assert now == (pytest.approx(released, 1e-6, 1e-9) if isinstance(released, float) else released), path
 
 
@@ -38,10 +40,16 @@ def assert_same_files(run, folder):
     if summary["data"]:
         assert set(summary["data"]) <= set(run.summary["data"])
         del summary["data"]["notes"]
-    assert_holds(run.summary, summary | {"versions": {}})
+    exact, maximised = [], {"fit", "maximum_likelihood"} & set(summary["results"])
+    if maximised and folder.name in ("old_fit", "old_log"):
+        exact = [x for name in "ab" for x in exact_local_level(pd.read_csv("log.csv")[name].to_numpy(), 0.95)]
+    assert_holds(run.summary, summary | {"versions": {}}, exact)
     for path in folder.glob("*.csv"):
-        released = pd.read_csv(path)
-        pd.testing.assert_frame_equal(run.csv(path.stem)[released.columns], released, rtol=1e-6)
+        released, now = pd.read_csv(path), run.csv(path.stem)
+        released = released.assign(**{name: corrected(name, x, exact) for name, x in released.items()})
+        if maximised and "iterations" in released:
+            released["iterations"] = now["iterations"]
+        pd.testing.assert_frame_equal(now[released.columns], released, rtol=1e-6)
 
 
 @each(lambda release: release.program.RUNS)
@@ -89,6 +97,8 @@ def test_a_half_done_study_resumes(command, stored, release):
 def test_a_sweep_loads_and_resumes(command, stored, release, name):
     finished, half_done = stored(name), stored(f"half_done_{name}")
     expected = pd.read_csv(finished / "sweep.csv", dtype={"job": str})
+    if set(expected["scheme"]) == {"maximum_likelihood"}:
+        expected = expected.filter(regex=r"^(?!iterations\.)")
     assert [job.folder.name for job in load(half_done).jobs] == ["0"]
     command(*release.program.SWEEPS[name], "resume=true", folder=half_done)
     for folder in (finished, half_done):

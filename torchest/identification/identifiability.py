@@ -1,5 +1,6 @@
 """Whether the data can tell the unknown entries apart, judged on the Fisher information's correlations."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -37,18 +38,23 @@ def identifiability_error(structure: Structure, information: Tensor, W: Tensor) 
     matrix = _effective(structure, information[:1], W[:1])[0].cpu()
     values, vectors = eigh(matrix)
     involved = vectors[:, values <= _SINGULAR].square().sum(-1) > _INVOLVED
-    unobserved = matrix.diagonal() == 0
+    fault = describe_undetermined(structure.names, involved, matrix.diagonal() == 0)
+    return IdentifiabilityError(
+        f"The data {fault}: they determine only {int((values > _SINGULAR).sum())} of the "
+        f"{structure.unknowns} unknowns that `structure` asks for. {_advice(structure, matrix)}"
+    )
+
+
+def describe_undetermined(names: Sequence[str], involved: Tensor, unobserved: Tensor) -> str:
+    """Such as "cannot tell a, b apart"."""
 
     def listed(marks: Tensor) -> str:
-        return ", ".join(name for name, mark in zip(structure.names, marks.tolist(), strict=True) if mark)
+        return ", ".join(name for name, mark in zip(names, marks.tolist(), strict=True) if mark)
 
     faults = [f"say nothing about {listed(unobserved)}"] if unobserved.any() else []
     if (involved & ~unobserved).any():
         faults.append(f"cannot tell {listed(involved & ~unobserved)} apart")
-    return IdentifiabilityError(
-        f"The data {' and '.join(faults)}: they determine only {int((values > _SINGULAR).sum())} of the "
-        f"{structure.unknowns} unknowns that `structure` asks for. {_advice(structure, matrix)}"
-    )
+    return " and ".join(faults)
 
 
 def _effective(structure: Structure, information: Tensor, W: Tensor) -> Tensor:

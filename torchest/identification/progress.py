@@ -1,23 +1,28 @@
 """The state of a batch of runs while an estimator iterates."""
 
 import math
+from functools import reduce
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchest.errors import warn
+from torchest.filters.failures import name_series
 from torchest.identification.innovations.evaluation import SETTLING_ITERATIONS
 from torchest.identification.problem import NoiseProblem
+from torchest.linalg.layout import Shape
 
 
 class Progress:
     """Each run's latest theta (runs, k), whether it still iterates, and its history."""
 
     DIVERGED = "diverged (check the model against the data)"
-    UNFINISHED = "did not converge (check the model against the data, or raise max_iterations)"
+    INFINITE = "held an infinite measurement (mark a gap with NaN)"
+    STUCK = "had a sensor whose readings never change (leave it out, or hold its entry of R)"
 
     def __init__(self, problem: Any, theta: Tensor) -> None:
-        """For a search that is made elsewhere, the problem need only be its `Unknowns`."""
+        """For a search that is made elsewhere, the problem need only be its `Unknowns`, or None."""
         self.problem: NoiseProblem = problem
         self.theta = theta.clone()
         self.iterations = torch.zeros(len(theta), dtype=torch.int64, device=theta.device)
@@ -28,6 +33,7 @@ class Progress:
         self.singular = self.iterations.bool()
         self.faults: dict[str, Tensor] = {}
         self.unconverged: dict[str, Tensor] = {}
+        self.remarks: dict[str, Tensor] = {}
         # One entry for each iteration: theta, the change and the condition number of every run.
         self.history: list[tuple[Tensor, Tensor, Tensor]] = []
 
@@ -51,13 +57,6 @@ class Progress:
         self.converged |= marked
         self.stopped |= marked
 
-    def resume(self, marked: Tensor) -> None:
-        """Only these runs iterate from now on."""
-        marked = marked & ~self.failed
-        self.mark_unconverged(~self.stopped & ~marked, self.UNFINISHED)
-        self.stopped, self.converged = self.stopped & ~marked, self.converged & ~marked
-        self.unconverged = {cause: runs & ~marked for cause, runs in self.unconverged.items()}
-
     def mark_unconverged(self, runs: Tensor, cause: str, where: Tensor | None = None) -> None:
         """Stop these runs as not converged, but keep their estimates."""
         marked = self._mask(runs, where)
@@ -79,6 +78,30 @@ class Progress:
         if len(self.history) >= SETTLING_ITERATIONS:
             self.time_varying[runs] = time_varying
         self.fail(runs, self.DIVERGED, ~theta.isfinite().all(-1))
+
+    def warn(
+        self, batch: Shape, cure: str = "check the model against the data, or raise max_iterations"
+    ) -> None:
+        """Once, of all the runs that need care. The `cure` is for those that have not stopped."""
+        self.mark_unconverged(~self.stopped, f"did not converge ({cure})")
+        if not reduce(
+            torch.logical_or, [*self.unconverged.values(), *self.remarks.values()], self.failed
+        ).any():
+            return
+
+        def listed(causes: dict[str, Tensor], among: Tensor, ending: str) -> str:
+            marks = {cause: (marked & among).view(batch) for cause, marked in causes.items()}
+            text = "; ".join(
+                f"{name_series(marked)} {cause}" for cause, marked in marks.items() if marked.any()
+            )
+            return text and text + ending
+
+        sentences = (
+            listed(self.faults, self.failed, ". Such results are NaN, and marked in `.failed`."),
+            listed(self.unconverged, ~self.failed, ". Such results are False in `.converged`."),
+            listed(self.remarks, ~self.failed, ""),
+        )
+        warn(" ".join(filter(None, sentences)))
 
     def _mask(self, runs: Tensor, where: Tensor | None) -> Tensor:
         if runs.dtype == torch.bool:

@@ -3,7 +3,7 @@
 import copy
 import math
 from dataclasses import dataclass, field
-from functools import cached_property, reduce
+from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -224,8 +224,7 @@ def conclude(
     """
     problem, failed = progress.problem, progress.failed
     structure, given = problem.structure, {name: getattr(model, name) for name in "QR"}
-    progress.mark_unconverged(~progress.stopped, Progress.UNFINISHED)
-    _warn(progress)
+    progress.warn(problem.batch)
 
     def shown(values: Tensor) -> Tensor:
         if values.is_floating_point():
@@ -288,19 +287,3 @@ def _history(progress: Progress) -> list[Tensor]:
     iterates = [problem.structure.assemble(theta) for theta in thetas]
     path = torch.stack([problem.prior.expand_as(iterates[0]), *iterates], 1)
     return [*problem.structure.blocks(path), torch.stack(changes, 1), torch.stack(conditions, 1)]
-
-
-def _warn(progress: Progress) -> None:
-    def listed(causes: dict[str, Tensor], among: Tensor) -> str:
-        marks = {cause: to_caller(progress.problem, marked & among) for cause, marked in causes.items()}
-        return "; ".join(f"{name_series(marked)} {cause}" for cause, marked in marks.items() if marked.any())
-
-    if not reduce(torch.logical_or, progress.unconverged.values(), progress.failed).any():
-        return
-    sentences = []
-    if faults := listed(progress.faults, progress.failed):
-        sentences.append(f"{faults}. Such results are NaN, and marked in `.failed`.")
-    if unconverged := listed(progress.unconverged, ~progress.failed):
-        sentences.append(f"{unconverged}. Such results are False in `.converged`.")
-    if sentences:
-        warn(" ".join(sentences))

@@ -76,27 +76,6 @@ class Structure:
         fixed, effects = map_tensors(lambda x: x if len(x) == 1 else x[runs], (self.fixed, self.effects))
         return replace(self, fixed=fixed, effects=effects)
 
-    def holding(self, unknown: int, values: Tensor) -> "Structure":
-        """With one unknown fixed, at these values (runs,)."""
-        others = [i for i in range(self.unknowns) if i != unknown]
-
-        def moved(parts: Tensor) -> Tensor:
-            fixed = parts[:, -1] + values.view(-1, *[1] * (parts.ndim - 2)) * parts[:, unknown]
-            return torch.cat(
-                [parts[:, others].expand(len(fixed), *[-1] * (parts.ndim - 1)), fixed[:, None]], 1
-            )
-
-        fixed = self.fixed + values[:, None, None] * self.basis[unknown]
-        effects = map_tensors(moved, self.effects)
-        return replace(
-            self,
-            rows=self.rows[others],
-            cols=self.cols[others],
-            fixed=fixed,
-            effects=effects,
-            is_diagonal=False,
-        )
-
     def parts(self) -> Tensor:
         """The filter's covariance under each basis matrix and then the fixed entries, as in `Effects`."""
         if self.effects is not None:

@@ -104,7 +104,9 @@ def model_terms(structure: Structure, given: Mapping[str, Matrix], W: Tensor) ->
             matrices = over_time(given[name]).detach().to(factor.device)
             # A sensor that is switched off stays so.
             off = ~(matrices.abs() < torch.finfo(matrices.dtype).max / 2)
-            scaled = torch.where(off, matrices, factor[..., None, :, :] * matrices).to(factor.dtype)
+            scaled = torch.where(off, matrices, factor[..., None, :, :] * matrices.masked_fill(off, 0)).to(
+                factor.dtype
+            )
             terms[name] = PerStep(scaled) if isinstance(given[name], PerStep) else scaled.squeeze(-3)
     if structure.factored:
         terms["S"] = W.new_zeros(*W.shape[:-2], *(over_time(terms[name]).shape[-1] for name in "QR"))

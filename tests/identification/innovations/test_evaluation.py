@@ -12,18 +12,17 @@ from hypothesis import strategies as st
 import torchest as te
 from tests.identification.problems import QUICK
 from tests.referee import Dense, assert_close, random_case
-from torchest.identification.innovations.evaluation import likelihood
+from torchest.identification.innovations.evaluation import fisher_information
 from torchest.identification.innovations.moments import lag_sums
+from torchest.identification.innovations.time_varying import time_varying_likelihood
 from torchest.identification.problem import read_problem
 
 EVERYTHING = {"Q": "full", "R": "full", "S": "full"}
 
 
-def one_pass(model, y, u, time_varying):
+def one_pass(model, y, u):
     problem = read_problem(model, y, u, EVERYTHING, False, "test")
-    fit, was_time_varying = likelihood(problem, problem.prior, torch.tensor([time_varying]))
-    assert was_time_varying.item() == time_varying
-    return problem.structure, [field[0] for field in fit]
+    return problem.structure, [field[0] for field in time_varying_likelihood(problem, problem.prior)]
 
 
 def dense_scoring(case, bases):
@@ -51,7 +50,7 @@ def dense_scoring(case, bases):
     )
 )
 def test_time_varying_pass_matches_dense_algebra(case):
-    structure, fit = one_pass(*case.arguments, time_varying=True)
+    structure, fit = one_pass(*case.arguments)
     for actual, expected in zip(fit, dense_scoring(case, structure.basis.numpy()), strict=True):
         assert_close(actual, expected)
 
@@ -60,29 +59,28 @@ def test_time_varying_pass_matches_dense_algebra(case):
 def test_many_states_go_step_by_step_to_the_same_result(m, varying, monkeypatch):
     monkeypatch.setattr("torchest.identification.innovations.time_varying._BLOCK_ENTRIES", 100)
     case = random_case(1, n=11, m=m, steps=20, varying=varying, start="partly")
-    structure, fit = one_pass(*case.arguments, time_varying=True)
+    structure, fit = one_pass(*case.arguments)
     for actual, expected in zip(fit, dense_scoring(case, structure.basis.numpy()), strict=True):
         assert_close(actual, expected)
 
 
 @pytest.mark.parametrize("start", ["known", "unknown", "partly"])
-@pytest.mark.parametrize("time_varying", [False, True])
-def test_long_record_matches_dense_algebra(start, time_varying):
+def test_long_record_matches_dense_algebra(start):
     case = random_case(3, steps=120, gaps=0, start=start)
     case.y[-7:] = np.nan
     case = replace(case, matrices=case.matrices | {"A": case.matrices["A"] + 0.2 * np.eye(3)})
-    structure, (score, information, log_likelihood) = one_pass(*case.arguments, time_varying)
+    structure, fit = one_pass(*case.arguments)
     expected = dense_scoring(case, structure.basis.numpy())
-    assert_close(score, expected[0], 1e-9 if time_varying else 1e-6)
-    assert_close(log_likelihood, expected[2], 1e-9)
+    for actual, value in zip(fit, expected, strict=True):
+        assert_close(actual, value)
     # The steady information leaves out the start, which is worth about 3 of the 226 measurements.
-    assert_close(information, expected[1], 1e-9 if time_varying else 0.05)
+    problem = read_problem(*case.arguments, EVERYTHING, False, "test")
+    assert_close(fisher_information(problem, problem.prior, torch.tensor([False]), 4)[0], expected[1], 0.05)
 
 
-@pytest.mark.parametrize("time_varying", [False, True])
-def test_score_counts_a_stationary_start(time_varying):
+def test_score_counts_a_stationary_start():
     y = te.simulate(QUICK, 150, seed=0).y + 3
-    structure, (score, _, log_likelihood) = one_pass(QUICK, y, None, time_varying)
+    structure, (score, _, log_likelihood) = one_pass(QUICK, y, None)
     theta = structure.extract(torch.block_diag(QUICK.Q, QUICK.R)).requires_grad_()
     Q, R, S = structure.split(structure.assemble(theta)[0])
     expected = te.kalman_filter(QUICK.replace(Q=Q, R=R, S=S), y).log_likelihood

@@ -22,7 +22,7 @@ ADVICE = 'Give P0="stationary" to start that mode from its stationary distributi
 def decaying_roots(model: object) -> Tensor:
     """The magnitudes `(..., n)` of the roots that decay although the default start is unknown, or zeros."""
     if not isinstance(model, LinearModel) or model.P0 is not None or not isinstance(model.A, Tensor):
-        return torch.zeros(1)
+        return torch.zeros(1, device="cpu")
     sizes = torch.linalg.eigvals(model.A.detach().cpu().double()).abs()
     decays = sizes < 1 - stability_margin(torch.finfo(model.A.dtype).eps)
     return sizes * (decays & ~decays.all(-1, keepdim=True))

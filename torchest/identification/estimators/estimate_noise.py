@@ -6,24 +6,29 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import torch
+
 from torchest.errors import IdentifiabilityError, InputError, silently
 from torchest.filters.gate import warn_if_overused, without
+from torchest.identification.fitting.likelihoods import Likelihood
 from torchest.identification.fitting.noise import fit_noise
 from torchest.identification.identifiability import is_identifiable
 from torchest.identification.innovations.evaluation import weighted_fit
+from torchest.identification.innovations.time_varying import time_varying_log_likelihood
 from torchest.identification.problem import positive_number, read_lags, read_problem, require_constant_system
 from torchest.identification.progress import Progress
-from torchest.identification.result import NoiseEstimate, conclude
+from torchest.identification.result import NoiseEstimate, conclude, with_noise
 from torchest.identification.robust import fit_robustly
-from torchest.identification.solvers.maximum import log_likelihoods_at
 from torchest.identification.solvers.preconditions import begin_als
 from torchest.identification.solvers.scoring import error_bars, iterate
-from torchest.identification.solvers.verification import verified_likelihood
+from torchest.identification.solvers.semidefinite import invert_definite
 from torchest.identification.structure import StructureOption
+from torchest.identification.unknowns import model_terms
+from torchest.linalg.small import precise
 from torchest.models.base import Model
 from torchest.models.descriptor import DescriptorModel
 from torchest.models.nonlinear import NonlinearModel
-from torchest.models.validation.arrays import ArrayLike, flag, whole_number
+from torchest.models.validation.arrays import ArrayLike, as_tensor, flag, whole_number
 from torchest.models.validation.labels import labelled
 from torchest.models.validation.measurements import read_series
 
@@ -100,21 +105,37 @@ def estimate_noise(
     if isinstance(model, NonlinearModel | DescriptorModel):
         if lags is not None:
             raise InputError(f"Leave out lags: for a {type(model).__name__} the likelihood is maximised.")
-        return fit_noise(model, y, u, structure, pool, None, max_iterations, "estimate_noise")
+        return fit_noise(
+            model, y, u, structure, pool, None, max_iterations, tolerance, "estimate_noise", Likelihood()
+        )
     problem = read_problem(model, y, u, structure, pool, "estimate_noise", unknown_start=True)
     require_constant_system(model, "estimate_noise")
     progress = begin_als(problem, lags, "estimate_noise")
     if lags is not None:
         _require_enough_lags(progress, lags)
     last = iterate(progress, partial(weighted_fit, lags=lags), max_iterations, tolerance)
-    # The steady filter is used only where it is well conditioned.
-    if (
-        unchecked := (progress.time_varying | problem.varies | (problem.per_run(~problem.gapless) > 0))
-        & ~progress.failed
-    ).any():
-        claimed = log_likelihoods_at(progress, progress.theta, unchecked)
-        verified_likelihood(model.replace(P0=math.inf), y, u, progress, claimed, "estimate_noise")
-    return conclude(model, progress, **error_bars(progress, last.information))
+    _check_rounding(model, y, u, progress)
+    return conclude(model, progress, **error_bars(progress, invert_definite(last.information)))
+
+
+@torch.no_grad()
+def _check_rounding(model: Model, y: ArrayLike, u: ArrayLike, progress: Progress) -> None:
+    """Of the time-varying filter. The steady one is used only where it is well conditioned."""
+    problem = progress.problem
+    W = problem.structure.assemble(progress.theta)
+    wanted = progress.time_varying | problem.varies | (problem.per_run(~problem.gapless) > 0)
+    if not (wanted := wanted & problem.structure.is_definite(W) & ~progress.failed).any():
+        return
+    W = torch.where(wanted[:, None, None], W, problem.prior)
+    terms = model_terms(
+        problem.structure, {x: getattr(model, x) for x in "QR"}, W.view(*problem.batch, *W.shape[1:])
+    )
+    with silently():
+        tuned = with_noise(model, **terms).replace(P0=math.inf)
+        checked = Likelihood(checked=True)(tuned, precise(as_tensor("y", y)), u).log_likelihood
+    claimed = problem.per_run(time_varying_log_likelihood(problem, W))
+    agreed = (problem.per_run(checked.flatten()) - claimed).abs() < 1e-2 + 1e-7 * claimed.abs()
+    progress.mark_unconverged(wanted & ~agreed, "lost digits to rounding (use maximum_likelihood)")
 
 
 def _require_enough_lags(progress: Progress, lags: int) -> None:

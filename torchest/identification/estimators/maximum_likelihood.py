@@ -3,37 +3,16 @@
 from functools import partial
 from typing import Any
 
-import torch
-from torch import Tensor
-
+from torchest.identification.fitting.intervals import read_level
+from torchest.identification.fitting.likelihoods import Likelihood
 from torchest.identification.fitting.noise import fit_noise
-from torchest.identification.fitting.parameters import MAX_PARAMETERS
-from torchest.identification.innovations.evaluation import likelihood, weighted_fit
-from torchest.identification.innovations.moments import Scoring
-from torchest.identification.problem import positive_number, read_problem
-from torchest.identification.progress import Progress
-from torchest.identification.result import NoiseEstimate, conclude
+from torchest.identification.problem import positive_number
+from torchest.identification.result import NoiseEstimate
 from torchest.identification.robust import fit_robustly
-from torchest.identification.solvers.maximum import (
-    at_its_operating_point,
-    at_the_end,
-    better_starts,
-    log_likelihoods_at,
-    profile_bounds,
-)
-from torchest.identification.solvers.preconditions import LEAST_STEPS, begin, measured_steps
-from torchest.identification.solvers.profile import read_level
-from torchest.identification.solvers.scoring import error_bars, iterate
-from torchest.identification.solvers.verification import SPOILT, verified_likelihood
 from torchest.identification.structure import StructureOption
 from torchest.models.base import Model
-from torchest.models.descriptor import DescriptorModel
-from torchest.models.nonlinear import NonlinearModel
 from torchest.models.validation.arrays import ArrayLike, flag, whole_number
 from torchest.models.validation.labels import labelled
-
-# The start need only be within a fraction of a standard error.
-_START_ITERATIONS, _START_TOLERANCE = 10, 0.3
 
 
 @labelled
@@ -52,8 +31,8 @@ def maximum_likelihood(
     """The noise covariances that maximise the filter's log-likelihood, with standard errors or intervals.
 
     Use it for short records, time-varying A, C or G, or a known start: x0 and P0 count here. Each run starts
-    from the answer of `estimate_noise` where that applies, or from the model's own values if they are more
-    likely. On a short record, further starts are tried.
+    from a guess that the data give, or from the model's own values if they are more likely. On a short
+    record, further starts are tried.
 
     Parameters
     ----------
@@ -67,6 +46,7 @@ def maximum_likelihood(
     Returns
     -------
     NoiseEstimate
+        Standard errors come from the expected information; a nonlinear or descriptor model has `fit`'s.
 
     Examples
     --------
@@ -91,44 +71,4 @@ def maximum_likelihood(
         return fit_robustly(
             partial(plain, intervals=level), y, u, plain, alike=not (pool or model.batch_shape)
         )
-    if isinstance(model, NonlinearModel | DescriptorModel):
-        return fit_noise(model, y, u, structure, pool, level, max_iterations, caller)
-    progress = begin(read_problem(model, y, u, structure, pool, caller))
-    guess, progress.theta = progress.theta, _starting_point(progress)
-    final = at_the_end(progress, iterate(progress, likelihood, max_iterations, tolerance))
-
-    def maximise_again(runs: Tensor, theta: Tensor) -> Scoring:
-        if not runs.any():
-            return final
-        progress.theta = theta
-        progress.resume(runs)
-        last = iterate(progress, likelihood, max_iterations, tolerance, steadied=False)
-        return at_the_end(progress, last)
-
-    before, progress.problem = progress.problem, at_its_operating_point(progress.problem, progress.theta)
-    if before.steady is not None:
-        moved = (before.x0 != progress.problem.x0).any(-1).expand(len(before.y))
-        final = maximise_again(before.per_run(moved) > 0, progress.theta)
-    final = maximise_again(*better_starts(progress, final, max_iterations))
-    log_likelihood = verified_likelihood(model, y, u, progress, final.log_likelihood, caller)
-    none = torch.zeros_like(progress.failed)
-    lost = progress.unconverged.get(SPOILT, none) | progress.faults.get(Progress.DIVERGED, none)
-    if guess.shape[-1] <= MAX_PARAMETERS and lost.all():
-        return fit_noise(model, y, u, structure, pool, level, max_iterations, caller, guess)
-    ends = {} if level is None else profile_bounds(progress, final, level, max_iterations)
-    return conclude(model, progress, log_likelihood, **error_bars(progress, final.information), **ends)
-
-
-def _starting_point(progress: Progress) -> Tensor:
-    problem, start = progress.problem, progress.theta
-    if not problem.varies:
-        trial = Progress(problem.with_unknown_start(), start)
-        trial.stopped |= progress.stopped | (measured_steps(problem) < LEAST_STEPS)
-        iterate(trial, partial(weighted_fit, lags=None), _START_ITERATIONS, _START_TOLERANCE)
-        start = torch.where(trial.converged[:, None], trial.theta, start)
-
-    progress.problem = at_its_operating_point(problem, start)
-    told = problem.structure.extract(problem.prior).expand_as(start)
-    contested = problem.structure.is_definite(problem.structure.assemble(told)) & ~progress.failed
-    ours, theirs = (log_likelihoods_at(progress, theta, contested) for theta in (start, told))
-    return torch.where((theirs > ours)[:, None], told, start)
+    return fit_noise(model, y, u, structure, pool, level, max_iterations, tolerance, caller, Likelihood())

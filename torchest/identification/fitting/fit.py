@@ -9,20 +9,29 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchest.errors import InputError
+from torchest.errors import InputError, silently
 from torchest.filters.failures import blank
 from torchest.identification.analysis.summary import Fitted, ParameterTable, parameter_table
-from torchest.identification.fitting.objective import Objective, quietly
-from torchest.identification.fitting.parameters import read_parameters
+from torchest.identification.fitting.intervals import profile_intervals, read_level
+from torchest.identification.fitting.likelihoods import Likelihood
+from torchest.identification.fitting.objective import Objective
+from torchest.identification.fitting.parameters import (
+    read_parameters,
+    require_broadcasting,
+    require_one_reading,
+)
 from torchest.identification.fitting.procedure import find_maximum
+from torchest.identification.fitting.searches import Region
 from torchest.identification.fitting.selection import model_at
+from torchest.identification.fitting.uncertainty import covariance_of
+from torchest.identification.progress import Progress
 from torchest.identification.robust import fit_robustly
-from torchest.identification.solvers.profile import read_level
 from torchest.linalg.small import precise
 from torchest.models.base import Model
 from torchest.models.validation.arrays import ArrayLike, common_batch, flag, follow, whole_number
 from torchest.models.validation.labels import labelled
 from torchest.models.validation.measurements import read_series
+from torchest.models.validation.trials import build_trials
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -125,7 +134,8 @@ def fit(
     Returns
     -------
     FitResult
-        Standard errors come from the likelihood's curvature. The results carry no gradients.
+        Standard errors come from the observed information, which is minus the Hessian; or from the expected
+        information where a parameter ends on its bound. The results carry no gradients.
 
     Raises
     ------
@@ -162,10 +172,26 @@ def fit(
     columns = [(x.view(3) if pool else x).expand(*shape, 3).reshape(-1, 3) for x in given.values()]
     first, low, high = torch.stack(columns, -1).to(y.device).unbind(1)
 
-    with torch.no_grad():
-        objective = Objective(build, list(given), first, y, u, batch, pool)
-        best, cov, failed, ends = find_maximum(objective, low, high, level, max_iterations)
-        model = _fitted_model(objective, torch.where(failed[:, None], first, best.theta))
+    def of_trials(theta: Tensor) -> Any:
+        values = {name: x.clone() for name, x in zip(given, theta.unbind(-1), strict=True)}
+        return build_trials(build, values, (len(theta), *batch))
+
+    with torch.inference_mode(False), torch.no_grad(), silently():
+        first, axes = first.clone(), (1,) * len(batch) if pool else batch
+        require_broadcasting(of_trials, first.view(*axes, -1), y, u, batch)
+        if batch:
+            of_numbers = partial(build, **dict(zip(given, first[0].clone(), strict=True)))
+            require_one_reading(of_trials(first[0].expand(1, *axes, -1)), of_numbers, y, u)
+        objective, progress = (
+            Objective(of_trials, first, y, u, batch, pool, Likelihood()),
+            Progress(None, first),
+        )
+        best = find_maximum(objective, Region(_above_zero(objective, low), high), progress, max_iterations)
+        cov, failed = covariance_of(objective, best, progress, list(given)), progress.failed
+        ends = None if level is None else profile_intervals(objective, best, cov, level, max_iterations)
+        estimates = torch.where(failed[:, None], first, best.theta).mT.reshape(-1, *shape).clone()
+        model = _fitted_model(objective, model_at(build, dict(zip(given, estimates, strict=True)), u))
+    progress.warn(shape, "give a start nearer the answer, and bounds that keep the model valid")
 
     def shown(values: Tensor) -> Tensor:
         values = follow(blank(values, failed), like) if values.is_floating_point() else values.to(like.device)
@@ -180,22 +206,29 @@ def fit(
         low=None if ends is None else by_name(ends[0]),
         high=None if ends is None else by_name(ends[1]),
         log_likelihood=shown(best.log_likelihood),
-        converged=shown(best.converged),
+        converged=shown(progress.converged & ~failed),
         failed=shown(failed),
         iterations=shown(best.iterations),
-        history=by_name(torch.stack([*(best.path or [first]), best.theta], 1)),
+        history=by_name(best.history()[0]),
         cov=shown(cov),
         _model=model,
         _bounds=(shown(best.low), shown(best.high), shown(best.on_bound)),
     )
 
 
-def _fitted_model(objective: Objective, theta: Tensor) -> Any:
-    with quietly():
-        columns = theta.mT.reshape(-1, *(() if objective.pooled else objective.batch)).clone()
-        model = model_at(objective.build, dict(zip(objective.names, columns, strict=True)), objective.u)
-        if model is None or not objective.unknown_start:
-            return model
-        # The search kept the start unknown, which is not the default if A has become stable.
-        diffuse = objective.likelihood(model, objective.y, objective.u, False).diffuse
-        return model if diffuse is not None and diffuse.all() else model.replace(P0=math.inf)
+def _above_zero(objective: Objective, low: Tensor) -> Tensor:
+    """The lower bounds, raised to zero for the parameters that make no model when they are just negative."""
+    start = objective.start
+    own = torch.eye(start.shape[-1], dtype=torch.bool, device=start.device)
+    candidate = (low < 0) & (start >= 0)
+    negative = torch.where(candidate, -1e-6 * torch.where(start > 0, start, 1e-30), start)
+    valid = objective.is_valid(torch.where(own, negative[:, None], start[:, None]))
+    return low.masked_fill(candidate & ~valid, 0)
+
+
+def _fitted_model(objective: Objective, model: Any) -> Any:
+    """A search may have kept the start unknown, which is not the default if A has become stable."""
+    if model is None or not objective.unknown_start:
+        return model
+    diffuse = Likelihood()(model, objective.y, objective.u).diffuse
+    return model if diffuse is not None and diffuse.all() else model.replace(P0=math.inf)

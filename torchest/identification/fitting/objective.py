@@ -1,44 +1,39 @@
-"""The log-likelihood of a user's `build`, at many trial points of many runs at once."""
+"""The log-likelihood and its gradient, at many trial points of many runs at once."""
 
 import math
-import warnings
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from torchest.errors import EstimationWarning, InputError
-from torchest.identification.fitting.likelihoods import Whitened, likelihood_for
+from torchest.errors import InputError, silently
+from torchest.identification.fitting.likelihoods import Likelihood, Whitened
 from torchest.identification.fitting.selection import Picks, batched_fields, closures_of, with_inputs
 from torchest.linalg.layout import Shape
 from torchest.linalg.memory import memory_for
 from torchest.models.base import Model
 from torchest.models.validation.matrices import over_time
-from torchest.models.validation.measurements import read_measurements
-from torchest.models.validation.trials import BROADCASTING, build_trials, starts_with
+from torchest.models.validation.trials import BROADCASTING, starts_with
 
-# Entries of one sequence of covariances, and of the built matrices, in one pass. A CPU is quicker in pieces.
+# Entries of one sequence of covariances in one pass, on a CPU and elsewhere. A CPU is quicker in pieces.
 _FILTERED_ENTRIES = {True: 1 << 24, False: 1 << 26}
-_BUILT_ENTRIES = 1 << 24
 
 
 class Values(NamedTuple):
-    """`log_likelihood` (searches, trials) is NaN where the model is invalid.
+    """Each begins with the axes (searches, trials). `log_likelihood` is NaN where the model is invalid.
 
-    The others, (searches, count, count), are the Fisher information between the changes from the first trial
-    to each of the next: that in the innovations' means, and that in their variances. `squared_innovations`
-    (searches,) is the mean square of the first trial's whitened innovations.
-    `rounding` is the noise that the size of
-    the data puts into its log-likelihood.
+    `z` and `weight` are those of `Whitened` for all the measurements of a run, and `rounding` is the noise
+    that the size of the data puts into the log-likelihood.
     """
 
     log_likelihood: Tensor
-    of_means: Tensor
-    of_variances: Tensor
-    squared_innovations: Tensor
-    rounding: Tensor
+    score: Tensor | None = None
+    z: Tensor | None = None
+    weight: Tensor | None = None
+    start: Tensor | None = None
+    rounding: Tensor | None = None
 
 
 class _Invalid(Exception):
@@ -48,132 +43,109 @@ class _Invalid(Exception):
         self.marks = marks
 
 
-@contextmanager
-def quietly() -> Iterator[None]:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", EstimationWarning)
-        yield
-
-
 class Objective:
     """A run is a series, or all of them if `pooled`. Points are (searches, trials, k), and several searches
     may belong to one run. `start` (runs, k) must make a valid model.
 
-    `build` may hold values for each series, so it is always called for the whole batch.
+    `build` takes the parameters as (trials, *batch, k). It may hold values for each series, so it is always
+    called for the whole batch.
     """
 
     def __init__(
         self,
-        build: Callable[..., Model],
-        names: Sequence[str],
+        build: Callable[[Tensor], Model],
         start: Tensor,
         y: Tensor,
         u: Tensor | None,
         batch: Shape,
         pooled: bool,
+        likelihood: Likelihood,
     ) -> None:
-        self.build, self.names, self.start, self.y, self.u = build, names, start, y, u
-        self.batch, self.pooled = batch, pooled
+        self.build, self.start, self.y, self.u = build, start, y, u
+        self.batch, self.pooled, self.likelihood = batch, pooled, likelihood
         self.runs = torch.arange(len(start), device=start.device)
-        # Whether every likelihood is checked for rounding, and computed again stably if in doubt.
-        self.checked = False
+        # Whether autograd can follow `build`, once that has been tried.
+        self.differentiable: bool | None = None
+        # Whether some trial's start has been wide or unknown.
+        self.wide_start = False
         # The default start changes its kind at a root of 1, where the likelihood jumps. Each series keeps the
         # kind that it begins with.
         self.diffuse: Tensor | None = None
         self.unknown_start = False
-        # Whether some trial's start has been wide or unknown.
-        self.wide_start = False
         self._size = torch.linalg.vector_norm(y.nan_to_num(0.0, 0.0, 0.0), dim=-2)
 
-        with quietly():
-            model = self._first_model()
-        self.likelihood = likelihood_for(model)
-        read_measurements(model, y, u, any_inputs=hasattr(model, "f"))
-        together = math.prod(batch) if pooled else 1
-        size, steps = model.states + model.sensors, y.shape[-2]
+        with silently():
+            model = build(self._shaped(start[None]))
+        together, size = math.prod(batch) if pooled else 1, model.states + model.sensors
         shared = math.prod(model.batch_shape) == 1 and not y.isnan().any()
-        self._filtered = steps * size * (size + together if shared else size * together)
-        self._built = sum(over_time(x).numel() for x in model._matrices().values() if _is_matrix(x))
-        self._require_memory(4 * (2 * len(names) + 1) * (self._filtered + self._built))
-        self.has_default_start = getattr(model, "P0", None) is None
-
-    def _first_model(self) -> Model:
-        """Built for one trial and for two, which shows a `build` that does not broadcast."""
+        self._filtered = y.shape[-2] * size * (size + together if shared else size * together)
+        built = sum(over_time(x).numel() for x in model._matrices().values() if getattr(x, "ndim", 2) > 1)
+        # Pieces of the searches are kept large enough to repay a build for the whole batch.
+        self._room = max(_FILTERED_ENTRIES[y.is_cpu] // self._filtered, 1)
+        self._least_searches = max(built // self._filtered, 1)
+        k, measured = start.shape[-1], y.shape[-2] * y.shape[-1] * together
+        needed = 8 * (8 * (self._filtered + built) + 6 * (k + 1) * measured + 12 * len(start) * k**2)
+        if needed > (room := memory_for(needed, y.device)):
+            raise InputError(
+                f"Fitting {k} parameters to these data needs about {needed / 1e9:,.1f} GB, and there are "
+                f"{room / 1e9:,.1f} GB. Fit a shorter record, fewer series or fewer parameters."
+            )
         try:
-            model = self.built(self.start[None])
-            likelihood_for(model)
-            pair = self.built(self.start.expand(2, -1, -1))
-        except InputError:
-            raise
-        except (RuntimeError, TypeError, ValueError) as error:
-            raise InputError(f"build failed at the start: {error}. {BROADCASTING}") from error
-        for name, shape in pair._batches().items():
-            padded = (1,) * (1 + len(self.batch) - len(shape)) + shape
-            fits = zip(padded, (2, *self.batch), strict=False)
-            if len(padded) > 1 + len(self.batch) or any(a not in (1, b) for a, b in fits):
-                raise InputError(
-                    f"For parameters of shape {(2, *self.batch)}, build gave {name} the batch axes {shape}. "
-                    f"Give y every batch axis that the model has. {BROADCASTING}"
-                )
-        if any(len(shape) > len(self.batch) and shape[0] > 1 for shape in model._batches().values()):
-            raise InputError(
-                f"build gave a model with the batch axes {model.batch_shape[-len(self.batch) - 1 :]}, but "
-                f"the data have {self.batch}. Give y every batch axis that the model has."
-            )
-        return model
+            with silently():
+                self._hold_kind_of_start(model)
+        except _Invalid as invalid:
+            raise (invalid.__cause__ or invalid) from None
 
-    def _require_memory(self, entries: int) -> None:
-        if (needed := 8 * entries) > (room := memory_for(needed, self.y.device)):
-            raise InputError(
-                f"Fitting {len(self.names)} parameters to these data needs about {needed / 1e9:,.1f} GB, and "
-                f"there are {room / 1e9:,.1f} GB. Fit a shorter record, fewer series or fewer parameters."
-            )
-
-    def built(self, grid: Tensor) -> Model:
-        """From (trials, runs, k)."""
-        shape = (len(grid), *((1,) * len(self.batch) if self.pooled else self.batch))
-        values = {name: grid[..., i].reshape(shape).clone() for i, name in enumerate(self.names)}
-        return build_trials(self.build, values, (len(grid), *self.batch))
-
-    def hold_kind_of_start(self) -> Tensor:
-        """Evaluate the start, with any error that it raises. Returns its log-likelihood (runs,)."""
+    def _hold_kind_of_start(self, model: Model) -> None:
+        """Filters the start, with any error that it raises."""
         marks, totals = [], []
-        with quietly():
-            try:
-                model, chosen = self._build(self.start[:, None], self.runs)
-                for found, _ in self._filter(model, chosen, self.runs):
-                    none = torch.zeros_like(found.log_likelihood, dtype=torch.bool)
-                    marks.append(none if found.diffuse is None else found.diffuse)
-                    totals.append(found.log_likelihood.sum((1, 2)))
-            except _Invalid as invalid:
-                raise (invalid.__cause__ or invalid) from None
-        if self.has_default_start:
-            diffuse = torch.cat(marks).flatten()
+        for runs in self.runs.split(max(self._room, self._least_searches)):
+            found = self._filter(model, self._picks(runs, 1), False)
+            none = torch.zeros_like(found.log_likelihood, dtype=torch.bool)
+            marks.append(none if found.diffuse is None else found.diffuse)
+            totals.append(found.log_likelihood.sum((1, 2)))
+        self.at_start, diffuse = torch.cat(totals), torch.cat(marks).flatten()
+        if getattr(model, "P0", None) is None:
             self.unknown_start = bool(diffuse.all())
             self.diffuse = None if self.unknown_start else diffuse
-        return torch.cat(totals)
 
     def is_valid(self, points: Tensor) -> Tensor:
         """Whether each of the points, one search a run, makes a model."""
         return ~self._sparing(points, self.runs, lambda points: self._build(points, self.runs))[1]
 
-    def __call__(self, points: Tensor, runs: Tensor, count: int = 0) -> Values:
-        """With the information between the first `count` trials after the first."""
-        copies = int(_rank(runs).max()) + 1
-        room = min(_BUILT_ENTRIES // (self._built * copies), _FILTERED_ENTRIES[False] // self._filtered)
-        first = max(room, count + 1)
-        values = self._evaluate(points[:, :first], runs, count)
-        if first >= points.shape[1]:
-            return values
-        rest = [self._evaluate(part, runs, 0).log_likelihood for part in points[:, first:].split(first, 1)]
-        return values._replace(log_likelihood=torch.cat([values.log_likelihood, *rest], 1))
+    def __call__(
+        self,
+        points: Tensor,
+        runs: Tensor,
+        gradient: bool = False,
+        reduce: Callable[[Values], Any] | None = None,
+    ) -> Any:
+        """The `Values`. Their innovations are too many to return, but are passed to `reduce` in pieces."""
+        size = max(self._room // points.shape[1], self._least_searches)
+        size, pieces = math.ceil(len(runs) / math.ceil(len(runs) / size)), []
+        for some, own in zip(points.split(size), runs.split(size), strict=True):
+            trials = some.split(max(self._room // len(own), 1), 1)
+            values = _joined([self._evaluate(part, own, gradient, reduce is not None) for part in trials], 1)
+            pieces.append(values if reduce is None else reduce(values))
+        return _joined(pieces, 0)
 
-    def _evaluate(self, points: Tensor, runs: Tensor, count: int) -> Values:
+    def _evaluate(self, points: Tensor, runs: Tensor, gradient: bool, innovations: bool) -> Values:
         def attempt(points: Tensor) -> Values:
-            parts = [
-                _reduced(found, size, count) for found, size in self._filter(*self._build(points, runs), runs)
-            ]
-            return Values(*(torch.cat(fields) for fields in zip(*parts, strict=True)))
+            with torch.set_grad_enabled(gradient):
+                model, chosen = self._build(points.requires_grad_(gradient), runs)
+                found = self._filter(model, chosen, innovations)
+                total = found.log_likelihood.sum(2)
+            score = torch.zeros_like(points) if gradient else None
+            if total.requires_grad:
+                (score,) = torch.autograd.grad(total, points, torch.ones_like(total), materialize_grads=True)
+            if found.z is None or found.weight is None:
+                return Values(total.detach(), score)
+            # A wide start has up to two estimates for each state.
+            start = found.z[..., 0, :0] if found.start is None else found.start
+            start = pad(start, (0, 2 * model.states - start.shape[-1]))
+            rounding = (found.weight.amax(-2) * chosen.of(self._size, 1)).flatten(2).norm(dim=2)
+            z, weight, start = (x.flatten(2) for x in (found.z, found.weight, start))
+            return Values(total.detach(), score, z, weight, start, rounding * torch.finfo(total.dtype).eps)
 
         values, invalid = self._sparing(points, runs, attempt)
         invalid = invalid | ~values.log_likelihood.isfinite()
@@ -196,7 +168,7 @@ class Objective:
             half = suspects & (suspects.flatten().cumsum(0).view_as(suspects) <= suspects.sum() // 2)
             return culprits(half) | culprits(suspects & ~half)
 
-        with quietly():
+        with silently():
             while True:
                 try:
                     return attempt(torch.where(invalid[..., None], safe, points)), invalid
@@ -210,55 +182,48 @@ class Objective:
                     )
                 invalid = invalid | marks
 
-    def _build(self, points: Tensor, runs: Tensor) -> tuple[Model, Picks]:
-        trials = points.shape[1]
+    def _shaped(self, grid: Tensor) -> Tensor:
+        return grid.reshape(len(grid), *((1,) * len(self.batch) if self.pooled else self.batch), -1)
+
+    def _picks(self, runs: Tensor, trials: int) -> Picks:
         trial = _rank(runs)[:, None] * trials + torch.arange(trials, device=runs.device)
-        grid = self.start.repeat(int(trial.max()) + 1, 1, 1)
-        grid[trial, runs[:, None]] = points
         series = torch.arange(math.prod(self.batch), device=runs.device) if self.pooled else runs
         series = series.view((1, 1, -1) if self.pooled else (-1, 1, 1))
-        chosen = Picks(trial[..., None], series, (len(grid), *self.batch))
+        return Picks(trial[..., None], series, (int(trial.max()) + 1, *self.batch))
+
+    def _build(self, points: Tensor, runs: Tensor) -> tuple[Model, Picks]:
+        chosen = self._picks(runs, points.shape[1])
+        grid = self.start.repeat(chosen.shape[0], 1, 1)
+        grid[chosen.trial[..., 0], runs[:, None]] = points
         try:
-            return self.built(grid), chosen
+            return self.build(self._shaped(grid)), chosen
         except (ValueError, RuntimeError, ArithmeticError) as error:
-            marks = _marks(error, chosen.shape)
-            if marks is not None:
-                marks = chosen.of(marks, 0).expand(*trial.shape, -1 if marks.numel() > 1 else 1).any(-1)
+            if (marks := _marks(error, chosen.shape)) is not None:
+                marks = chosen.of(marks, 0).expand(*points.shape[:2], -1 if marks.numel() > 1 else 1).any(-1)
             raise _Invalid(marks) from error
 
-    def _filter(self, model: Model, chosen: Picks, runs: Tensor) -> Iterator[tuple[Whitened, Tensor]]:
-        """Results (searches, trials, series of a run, ...), for some searches at a time, and y's norms."""
-        searches, trials, _ = chosen.trial.shape
-        closures = closures_of(model, self.u, self.start)
-        size = max(1, _FILTERED_ENTRIES[runs.is_cpu] // (self._filtered * trials))
-        size = searches if closures and size * 8 >= searches else -(-searches // -(-searches // size))
-        for first in range(0, searches, size):
-            span = slice(first, first + size)
-            part = Picks(
-                chosen.trial[span], chosen.series if self.pooled else chosen.series[span], chosen.shape
-            )
-            lead = (len(part.trial), trials, part.series.shape[-1])
-            u = None if self.u is None else part.of(self.u, 2)
-            functions, u = with_inputs(closures, part, u, self.y.shape[-2])
-            fields = batched_fields(model, part.of) | ({"P0": math.inf} if self.unknown_start else {})
-            y = part.of(self.y, 2).expand(*lead, -1, -1)
-            try:
-                found = self.likelihood(model.replace(**fields, **functions), y, u, self.checked)
-            except InputError as error:
-                if (marks := _marks(error, lead)) is None:
-                    raise _Invalid(None) from error
-                invalid = runs.new_zeros(searches, trials, dtype=torch.bool)
-                invalid[span] = marks.any(-1)
-                raise _Invalid(invalid) from error
-            self.wide_start |= found.start is not None
-            if self.diffuse is not None:
-                flipped = self.diffuse[part.series] != (False if found.diffuse is None else found.diffuse)
-                found = found._replace(log_likelihood=found.log_likelihood.masked_fill(flipped, math.nan))
-            yield found, part.of(self._size, 1)
+    def _filter(self, model: Model, chosen: Picks, innovations: bool) -> Whitened:
+        """With the axes (searches, trials, series of a run)."""
+        lead = (*chosen.trial.shape[:2], chosen.series.shape[-1])
+        u = None if self.u is None else chosen.of(self.u, 2)
+        functions, u = with_inputs(closures_of(model, self.u, self.start), chosen, u, self.y.shape[-2])
+        fields = batched_fields(model, chosen.of) | ({"P0": math.inf} if self.unknown_start else {})
+        y = chosen.of(self.y, 2).expand(*lead, -1, -1)
+        try:
+            found = self.likelihood(model.replace(**fields, **functions), y, u, innovations)
+        except InputError as error:
+            raise _Invalid(None if (marks := _marks(error, lead)) is None else marks.any(-1)) from error
+        self.wide_start |= found.start is not None
+        if self.diffuse is None or self.likelihood.true_innovations:
+            return found
+        flipped = self.diffuse[chosen.series] != (False if found.diffuse is None else found.diffuse)
+        return found._replace(log_likelihood=found.log_likelihood.masked_fill(flipped, math.nan))
 
 
-def _is_matrix(value: Any) -> bool:
-    return not isinstance(value, Tensor) or value.ndim > 1
+def _joined(pieces: list, axis: int) -> Any:
+    if len(pieces) == 1:
+        return pieces[0]
+    return pieces[0]._make(x[0] if x[0] is None else torch.cat(x, axis) for x in zip(*pieces, strict=True))
 
 
 def _marks(error: Exception, shape: Shape) -> Tensor | None:
@@ -274,31 +239,3 @@ def _rank(runs: Tensor) -> Tensor:
     ordered, order = runs.sort(stable=True)
     rank = torch.arange(len(runs), device=runs.device) - torch.searchsorted(ordered, ordered)
     return torch.empty_like(rank).index_copy_(0, order, rank)
-
-
-def _reduced(found: Whitened, size: Tensor, count: int) -> Values:
-    """For a scalar normal, the information is (d mean / deviation)^2 + 2 (d log deviation)^2."""
-    z, weight = found.z[:, : count + 1], found.weight[:, : count + 1]
-    steps, head = z.shape[-2], weight.shape[-2]
-    log_weight = weight.masked_fill(weight == 0, 1).log()
-    widening, base = log_weight[:, :1] - log_weight[:, 1:], z[:, :1]
-    shift = torch.sub(z[:, 1:], base, out=z.new_empty(z[:, 1:].shape))
-    shift[..., :head, :].addcmul_(base[..., :head, :], widening)
-    shift[..., head:, :].addcmul_(base[..., head:, :], widening[..., -1:, :])
-
-    def gram(changes: Tensor) -> Tensor:
-        return changes.flatten(2) @ changes.flatten(2).mT
-
-    of_means = gram(shift)
-    if found.start is not None:
-        of_means = of_means + gram(found.start[:, 1 : count + 1] - found.start[:, :1])
-    of_variances = 2 * (gram(widening) + (steps - head) * gram(widening[..., -1, :]))
-    squared_innovations = base.square().mean((1, 2, 3, 4))
-    rounding = (weight[:, :1].amax(-2) * size).flatten(1).norm(dim=1) * torch.finfo(z.dtype).eps
-    return Values(
-        found.log_likelihood.sum(2),
-        of_means,
-        of_variances,
-        squared_innovations,
-        rounding / squared_innovations.clamp(min=1).sqrt(),
-    )

@@ -1,18 +1,24 @@
-"""Reads the `start` and `bounds` of a fit."""
+"""Reads the `build`, `start` and `bounds` of a fit."""
 
 import inspect
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchest.errors import InputError
+from torchest.identification.fitting.selection import tried
+from torchest.linalg.layout import Shape
+from torchest.models.base import Model
 from torchest.models.validation.arrays import as_tensor, require_finite
+from torchest.models.validation.matrices import PerStep
+from torchest.models.validation.measurements import read_measurements
+from torchest.models.validation.trials import BROADCASTING, plain
 
-# A Hessian takes k^2 + k + 1 passes of the filter.
-MAX_PARAMETERS = 50
+# The standard errors take a gradient for each parameter.
+MAX_PARAMETERS = 500
 
 
 def read_parameters(build: Any, start: Any, bounds: Any) -> dict[str, Tensor]:
@@ -79,3 +85,56 @@ def _read_one(name: str, value: Any, pair: Any) -> Tensor:
             f"{low[outside][0].item():.6g} to {high[outside][0].item():.6g}."
         )
     return torch.stack([first, low, high], -1)
+
+
+def require_broadcasting(
+    of_trials: Callable[[Tensor], Any], start: Tensor, y: Tensor, u: Tensor | None, batch: Shape
+) -> None:
+    """Builds one trial and two of the `start` (*batch, k), which shows a `build` that does not broadcast."""
+    try:
+        model, pair = (of_trials(start.expand(count, *start.shape)) for count in (1, 2))
+    except InputError:
+        raise
+    except (RuntimeError, TypeError, ValueError) as error:
+        raise InputError(f"build failed at the start: {error}. {BROADCASTING}") from error
+    if not isinstance(model, Model):
+        raise InputError(f"build must return a model, but returned a {type(model).__name__}.")
+    for trials, built in enumerate((model, pair), 1):
+        for name, shape in built._batches().items():
+            sizes = zip(reversed(shape), reversed((trials, *batch)), strict=False)
+            if len(shape) > 1 + len(batch) or any(own not in (1, size) for own, size in sizes):
+                raise InputError(
+                    f"For parameters of shape {(trials, *batch)}, build gave {name} the batch axes {shape}. "
+                    f"Give y every batch axis that the model has. {BROADCASTING}"
+                )
+    read_measurements(model, y, u, any_inputs=hasattr(model, "f"))
+
+
+def require_one_reading(trial: Any, of_numbers: Callable[[], Any], y: Tensor, u: Tensor | None) -> None:
+    """A vector as long as the batch may hold a value for each series, or a diagonal's entries.
+
+    So the `trial` model must be the one that plain numbers give, if they give one for these sensors.
+    """
+
+    def contents(model: Any) -> dict[str, Tensor]:
+        found = {name: x.matrices if isinstance(x, PerStep) else x for name, x in model._matrices().items()}
+        found |= {"dt": model.dt} if isinstance(getattr(model, "dt", None), Tensor) else {}
+        return found | {
+            name: tried(name, getattr(model, name), model, u, y) for name in "fh" if hasattr(model, name)
+        }
+
+    try:
+        expected = of_numbers()
+        wanted = contents(expected)
+    except (RuntimeError, TypeError, ValueError, IndexError):
+        return
+    for name, values in contents(trial).items() if expected.sensors == y.shape[-1] else ():
+        try:
+            same = torch.allclose(plain(values), wanted[name].to(values), 1e-5, 0, equal_nan=True)
+        except RuntimeError:
+            same = False
+        if not same:
+            raise InputError(
+                f"build gives another {name} for a batch of parameters than for plain numbers, as it "
+                f"multiplies one by a vector that is as long as the batch. {BROADCASTING}"
+            )

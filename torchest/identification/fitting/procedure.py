@@ -1,95 +1,115 @@
-"""The stages of a fit: the search, other starts, a check of rounding, a verdict, and intervals."""
+"""The stages of every fit: the search, other starts, a check of rounding, and a verdict."""
 
 import math
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchest.errors import IdentifiabilityError, warn
-from torchest.filters.failures import name_series
-from torchest.identification.fitting.intervals import profile_intervals
+from torchest.identification.fitting.maximiser import maximise, newton
 from torchest.identification.fitting.objective import Objective
-from torchest.identification.fitting.restarts import try_other_starts
-from torchest.identification.fitting.search import Searches, maximise, maximise_roughly
-from torchest.identification.fitting.uncertainty import (
-    correct_information,
-    covariance_of,
-    describe_undetermined,
-    undetermined,
-)
+from torchest.identification.fitting.searches import Region, Searches
+from torchest.identification.fitting.uncertainty import expected_covariance
+from torchest.identification.progress import Progress
 
+TOLERANCE = 1e-4
+# Standard errors from a bound within which a parameter is weakly determined.
+_WEAK = 2.5
+# Gains in log-likelihood: one that no other start makes up, one that ends its search, and one that counts.
+_HOPELESS, _ROUGH, _BETTER = 30.0, 1e-2, 1e-3
 # By how much a log-likelihood may differ from its checked value before the search is done again, with checks.
 _AGREED, _COARSELY_AGREED = 1e-3, 3e-2
 # The share of the expected fall that shows a likelihood to be flat.
 _FLAT = 1e-2
-# The noise in a log-likelihood at which differences of a whole standard error barely give its curvature.
+# The noise in a log-likelihood at which moves of a whole standard error barely give its curvature.
 _TOO_NOISY = 1e-2
 
 
-class Maximum(NamedTuple):
-    """`cov` (runs, k, k) is that of the estimates, and `ends` are those of their intervals."""
-
-    searches: Searches
-    cov: Tensor
-    failed: Tensor
-    ends: tuple[Tensor, Tensor] | None
-
-
 def find_maximum(
-    objective: Objective, low: Tensor, high: Tensor, level: float | None, max_iterations: int
-) -> Maximum:
-    faults = _faults(objective)
-    failed = torch.stack(list(faults.values())).any(0)
-    best = _search(objective, _above_zero(objective, low), high, failed, max_iterations)
-    correct_information(objective, best)
-    cov = covariance_of(best)
-    _report(objective, best, faults, failed)
-    ends = None if level is None else profile_intervals(objective, best, cov, level, max_iterations)
-    return Maximum(best, cov, failed, ends)
+    objective: Objective,
+    region: Region,
+    progress: Progress,
+    max_iterations: int,
+    tolerance: float = TOLERANCE,
+    observed: bool = True,
+    restarts: Tensor | bool = True,
+) -> Searches:
+    """From the theta of `progress`, which gets the verdict on each run.
 
+    The searches end with the `observed` information, if that is wanted. `restarts` marks the runs that may be
+    worth other starts.
+    """
+    y, enough = objective.y, (tolerance / 10) ** 2 / 2
 
-def _faults(objective: Objective) -> dict[str, Tensor]:
-    """The runs that cannot be fitted, by cause."""
-    infinite, measured = (
-        marks.flatten(-2).any(-1).expand(objective.batch).reshape(len(objective.runs), -1).any(-1)
-        for marks in (objective.y.isinf(), ~objective.y.isnan())
+    def in_any(marks: Tensor) -> Tensor:
+        """From marks of each series' sensors."""
+        return marks.any(-1).expand(objective.batch).reshape(len(objective.runs), -1).any(-1)
+
+    progress.fail(in_any(y.isinf().any(-2)), Progress.INFINITE)
+    progress.fail(~in_any(~y.isnan().all(-2)), "had no measurement")
+    progress.fail(~objective.at_start.isfinite(), "diverged at the start (check the model and its values)")
+    wanted, best = ~progress.failed, Searches(region, progress.theta, objective.runs)
+    limit = max(max_iterations - observed, 1)
+    maximise(objective, best, wanted, limit, enough)
+    improved = _try_other_starts(objective, best, wanted & restarts, limit)
+    maximise(objective, best, improved, limit, enough)
+    newton(objective, best, wanted & observed, max_iterations)
+
+    objective.likelihood = objective.likelihood._replace(checked=True)
+    spoilt = _finish(objective, best, wanted, _AGREED) & ~(best.rounding > _TOO_NOISY)
+    if spoilt.any():
+        best.restart(spoilt, best.theta[spoilt], Searches(region, best.theta, best.runs).unit[spoilt])
+        newton(objective, best, spoilt, int(best.iterations.max()) + max_iterations)
+        best.converged &= ~_finish(objective, best, spoilt, _COARSELY_AGREED)
+    objective.likelihood = objective.likelihood._replace(checked=bool(spoilt.any()))
+
+    noisy = best.rounding > _TOO_NOISY
+    # The likelihood of a stuck sensor grows without bound as its variance goes to zero.
+    stuck = y.nan_to_num(-math.inf).amax(-2) == y.nan_to_num(math.inf).amin(-2)
+    progress.fail(in_any(stuck) & (noisy | ~best.converged), Progress.STUCK)
+    progress.theta, progress.iterations = best.theta, best.iterations
+    progress.finish(best.converged)
+    progress.mark_unconverged(
+        noisy,
+        "had measurements so large beside their noise that rounding spoils the fit (subtract their offset)",
     )
-    unusable = ~objective.hold_kind_of_start().isfinite()
-    return {
-        "held an infinite measurement (mark a gap with NaN)": infinite,
-        "had no measurement": ~measured,
-        "had no finite likelihood at the start (give other values)": unusable & measured & ~infinite,
-    }
-
-
-def _above_zero(objective: Objective, low: Tensor) -> Tensor:
-    """The lower bounds, raised to zero for the parameters that make no model when they are just negative."""
-    start = objective.start
-    own = torch.eye(start.shape[-1], dtype=torch.bool, device=start.device)
-    candidate = (low < 0) & (start >= 0)
-    negative = torch.where(candidate, -1e-6 * torch.where(start > 0, start, 1e-30), start)
-    valid = objective.is_valid(torch.where(own, negative[:, None], start[:, None]))
-    return low.masked_fill(candidate & ~valid, 0)
-
-
-def _searches(objective: Objective, theta: Tensor, low: Tensor, high: Tensor) -> Searches:
-    size = torch.where(theta != 0, theta.abs(), (high - low).nan_to_num(posinf=1.0))
-    return Searches.at(theta, objective.runs.clone(), low.clone(), high.clone(), size / 10)
-
-
-def _search(objective: Objective, low: Tensor, high: Tensor, failed: Tensor, max_iterations: int) -> Searches:
-    best = _searches(objective, objective.start, low, high)
-    maximise(objective, best, max_iterations, ~failed)
-    try_other_starts(objective, best, covariance_of(best).diagonal(dim1=-2, dim2=-1).sqrt(), max_iterations)
-    objective.checked = True
-    if (spoilt := _finish(objective, best, ~failed, _AGREED)).any():
-        again = _searches(objective, best.theta, low, high)
-        maximise(objective, again, max_iterations, spoilt)
-        again.converged &= ~_finish(objective, again, spoilt, _COARSELY_AGREED)
-        best.put(spoilt, again, spoilt)
-    objective.checked = bool(spoilt.any())
     return best
+
+
+def _try_other_starts(objective: Objective, best: Searches, wanted: Tensor, limit: int) -> Tensor:
+    """Restarts the searches that another start improves on, and marks them.
+
+    Where the data leave open which of several noises is at work, as on a short trend, the likelihood has a
+    maximum for each. So in turn each bounded parameter starts far from its bound and the others near theirs,
+    and then the reverse.
+    """
+    theta, low, high, none = best.theta, best.low, best.high, torch.zeros_like(wanted)
+    stderr = expected_covariance(best.information).diagonal(dim1=-2, dim2=-1).sqrt()
+    bound = torch.where(theta - low <= high - theta, low, high)
+    gap, inwards = (theta - bound).abs(), torch.where(bound == low, 1.0, -1.0)
+    if len(rows := (wanted & (gap < _WEAK * stderr).any(-1)).nonzero()[:, 0]) == 0 or theta.shape[-1] == 1:
+        return none
+    # On its bound, a variance's standard error is far less than it is anywhere else.
+    distance = torch.minimum(gap + stderr * torch.where(gap < stderr / 10, 10, 2), (high - low) / 2)
+    usable, others = bound.isfinite() & distance.isfinite(), theta * (best.region.cone is None)
+    far, near = (torch.where(usable, bound + inwards * distance * x, others)[rows, None] for x in (1, 0.01))
+    if (
+        len(own := torch.eye(theta.shape[-1], dtype=torch.bool, device=theta.device)[usable[rows].any(0)])
+        == 0
+    ):
+        return none
+    starts = torch.where(torch.cat([own, ~own]) if len(own) > 2 else own, far, near)
+    hopeful = objective(starts, rows).log_likelihood > best.log_likelihood[rows, None] - _HOPELESS
+    if len(runs := rows[hopeful.nonzero()[:, 0]]) == 0:
+        return none
+    rivals = Searches(best.region, starts[hopeful], runs, best.unit[runs])
+    maximise(objective, rivals, ~rivals.converged, limit, _ROUGH, best)
+    reached = torch.full_like(starts[..., 0], -math.inf).masked_scatter(hopeful, rivals.log_likelihood)
+    highest, choice = reached.nan_to_num(-math.inf).max(1)
+    won = highest > best.log_likelihood[rows] + _BETTER
+    winners = (hopeful.flatten().cumsum(0).view_as(hopeful) - 1).gather(1, choice[:, None])[won, 0]
+    best.restart(rows[won], rivals.theta[winners], rivals.unit[winners])
+    best.log_likelihood[rows[won]] = highest[won]
+    return none.index_fill(0, rows[won], True)
 
 
 def _finish(objective: Objective, best: Searches, wanted: Tensor, slack: float) -> Tensor:
@@ -113,40 +133,3 @@ def _finish(objective: Objective, best: Searches, wanted: Tensor, slack: float) 
         spoilt[rows] = ~agreed | flat
         wanted = spoilt & last_step
     return spoilt
-
-
-def _report(objective: Objective, best: Searches, faults: dict[str, Tensor], failed: Tensor) -> None:
-    """One warning for all the runs that need care, or an error if the model itself is at fault."""
-    vague = undetermined(best.information).any(-1) & best.information.isfinite().all(-1).all(-1)
-    if vague.any():
-        run = int(vague.nonzero()[0])
-        fault = describe_undetermined(objective.names, best.information[run])
-        if (vague | failed).all():
-            at_start = _searches(objective, objective.start, best.low, best.high)
-            maximise_roughly(objective, at_start, 1, math.inf)
-            if undetermined(at_start.information)[~failed].any(-1).all():
-                raise IdentifiabilityError(
-                    f"The data {fault}. Fix the value of one, or fit a combination of them."
-                )
-
-    def series(marked: Tensor) -> str:
-        return "The pooled fit" if objective.pooled else name_series(marked.view(objective.batch))
-
-    sentences = []
-    if listed := "; ".join(f"{series(marked)} {cause}" for cause, marked in faults.items() if marked.any()):
-        sentences.append(f"{listed}. Such results are NaN, and marked in `.failed`.")
-    if (noisy := (best.rounding > _TOO_NOISY) & ~failed).any():
-        best.converged &= ~noisy
-        sentences.append(
-            f"{series(noisy)} had measurements so large beside their noise that rounding spoils the fit "
-            "(subtract their offset, and check that they change). Such results are False in `.converged`."
-        )
-    if (unfinished := ~best.converged & ~failed & ~noisy).any():
-        sentences.append(
-            f"{series(unfinished)} did not converge (give a start nearer the answer, and bounds that keep "
-            "the model valid). Such results are False in `.converged`."
-        )
-    if vague.any():
-        sentences.append(f"{series(vague)} ended where the data {fault}. Such standard errors are inf.")
-    if sentences:
-        warn(" ".join(sentences))

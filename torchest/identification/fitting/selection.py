@@ -23,7 +23,7 @@ class Picks(NamedTuple):
 
     def of(self, values: Tensor, axes: int) -> Tensor:
         """From values with this many axes of their own. What all trials or series share stays shared."""
-        values = plain(values).detach().to(self.trial.device)
+        values = plain(values).to(self.trial.device)
         lead, tail = values.shape[: values.ndim - axes], values.shape[values.ndim - axes :]
         trials, *batch = (1,) * (len(self.shape) - len(lead)) + tuple(lead)
         if math.prod(batch) == 1:
@@ -44,14 +44,19 @@ def batched_fields(model: Model, function: Callable[[Tensor, int], Tensor]) -> d
     return fields
 
 
+def tried(name: str, function: Callable[..., Tensor], model: Any, u: Tensor | None, like: Tensor) -> Tensor:
+    """The model's f, h or G at a state of ones."""
+    x, k = like.new_ones(model.states), like.new_zeros(())
+    b = like.new_ones(model.biases) if model.biases else None
+    first = None if u is None else u.reshape(-1, u.shape[-1])[0].clone()
+    return function(*((x, k) if name == "G" else (x, b, first, k)))
+
+
 def closures_of(model: Any, u: Tensor | None, like: Tensor) -> dict[str, Closure]:
     """The model's functions, each called once to see which trial values it uses."""
     closures = {name: f for name in ("f", "h", "G") if isinstance(f := getattr(model, name, None), Closure)}
     for name, closure in closures.items():
-        x, k = like.new_ones(model.states), like.new_zeros(())
-        b = like.new_ones(model.biases) if model.biases else None
-        first = None if u is None else u.reshape(-1, u.shape[-1])[0].clone()
-        closure(*((x, k) if name == "G" else (x, b, first, k)))
+        tried(name, closure, model, u, like)
     if "G" in closures and closures["G"].used:
         raise InputError("A function G cannot use a fitted parameter. Put that factor into Q.")
     return closures

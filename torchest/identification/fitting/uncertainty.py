@@ -7,74 +7,65 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchest.identification.fitting.differences import differentiate
-from torchest.identification.fitting.likelihoods import with_true_innovations
+from torchest.errors import IdentifiabilityError
+from torchest.identification.fitting.derivatives import differentiate
+from torchest.identification.fitting.maximiser import maximise
 from torchest.identification.fitting.objective import Objective
-from torchest.identification.fitting.search import ILL_CONDITIONED, SINGULAR, Searches
-from torchest.identification.identifiability import correlations
+from torchest.identification.fitting.searches import ILL_CONDITIONED, SINGULAR, Searches
+from torchest.identification.identifiability import correlations, describe_undetermined
+from torchest.identification.progress import Progress
 from torchest.identification.solvers.semidefinite import invert_definite
-from torchest.linalg.routes import eigh
+from torchest.linalg.routes import eigh, eigvalsh
 
 _INVOLVED = 1e-4
 _MOST_TRIES = 4
 
 
-def undetermined(information: Tensor) -> Tensor:
-    """(runs, k): the parameters that have a part in a direction without information."""
+def expected_covariance(information: Tensor) -> Tensor:
+    """Its inverse. A parameter that has a part in a direction without information has infinite variance."""
+    unit = information.diagonal(dim1=-2, dim2=-1).rsqrt().nan_to_num(posinf=0.0, nan=math.nan)
     values, vectors = eigh(correlations(information))
-    return (vectors.square() * (values < SINGULAR)[:, None]).sum(-1) > _INVOLVED
+    cov = (vectors * torch.where(values < SINGULAR, 0.0, 1 / values)[:, None]) @ vectors.mT
+    undetermined = (vectors.square() * (values < SINGULAR)[:, None]).sum(-1) > _INVOLVED
+    cov = (cov * unit[:, :, None] * unit[:, None]).masked_fill(undetermined.diag_embed(), math.inf)
+    return cov.masked_fill(~information.isfinite(), math.nan)
 
 
-def covariance_of(found: Searches) -> Tensor:
-    """The inverse of the observed curvature. At a bound, where that need not be definite, of the information.
+def covariance_of(objective: Objective, best: Searches, progress: Progress, names: Sequence[str]) -> Tensor:
+    """The inverse of the observed information; at a bound, where that need not be definite, of the expected.
 
-    An undetermined parameter has infinite variance.
+    Undetermined parameters are noted in `progress`, or raise an error if the model is at fault.
     """
-    unit = found.information.diagonal(dim1=-2, dim2=-1).rsqrt().nan_to_num(posinf=0.0, nan=math.nan)
-    values, vectors = eigh(correlations(found.information))
-    expected = (vectors * torch.where(values < SINGULAR, 0.0, 1 / values)[:, None]) @ vectors.mT
-    expected = expected * unit[:, :, None] * unit[:, None]
-    expected = expected.masked_fill(undetermined(found.information).diag_embed(), math.inf)
-    observed, usable = _observed(found, values)
-    cov = torch.where(usable[:, None, None], observed, expected)
-    return cov.masked_fill(found.information.isnan(), math.nan)
+    observed, least = invert_definite(best.curvature), eigvalsh(correlations(best.information))[:, 0]
+    usable = observed.isfinite().all(-1).all(-1) & (least > ILL_CONDITIONED) & ~best.on_bound.any(-1)
+    if objective.wide_start and not objective.likelihood.checked:
+        _use_true_innovations(objective, best, ~usable & (least >= SINGULAR) & ~progress.failed)
+    cov = torch.where(usable[:, None, None], observed, expected_covariance(best.information))
+
+    undetermined = cov.diagonal(dim1=-2, dim2=-1).isinf()
+    if not (vague := undetermined.any(-1) & ~progress.failed).any():
+        return cov
+    run = int(vague.nonzero()[0])
+    fault = describe_undetermined(names, undetermined[run], best.information[run].diagonal() == 0)
+    if (vague | progress.failed).all():
+        at_start = Searches(best.region, objective.start, objective.runs)
+        maximise(objective, at_start, vague, 1, math.inf)
+        if expected_covariance(at_start.information)[vague].isinf().any(-1).any(-1).all():
+            raise IdentifiabilityError(
+                f"The data {fault}. Fix the value of one, or fit a combination of them."
+            )
+    progress.remarks[f"ended where the data {fault}. Such standard errors are inf."] = vague
+    return cov
 
 
-def _observed(found: Searches, eigenvalues: Tensor) -> tuple[Tensor, Tensor]:
-    cov = invert_definite(found.curvature)
-    definite = cov.isfinite().all(-1).all(-1) & (eigenvalues[:, 0] > ILL_CONDITIONED)
-    return cov, definite & ~found.on_bound.any(-1)
-
-
-def correct_information(objective: Objective, found: Searches) -> None:
-    """Where the standard errors will rest on it. The search's own will do for a search only."""
-    if objective.checked or not objective.wide_start:
-        return
-    eigenvalues = eigh(correlations(found.information))[0]
-    wanted = ~_observed(found, eigenvalues)[1] & (eigenvalues[:, 0] >= SINGULAR)
-    exact, unit = copy.copy(objective), found.unit.clone()
-    exact.likelihood = with_true_innovations(objective.likelihood)
-    wanted &= found.log_likelihood.isfinite()
+def _use_true_innovations(objective: Objective, best: Searches, wanted: Tensor) -> None:
+    """For the information that standard errors rest on. The search's own will do for a search only."""
+    exact, s = copy.copy(objective), Searches(best.region, best.theta, best.runs, best.unit)
+    exact.likelihood, s.rounding = objective.likelihood._replace(true_innovations=True), best.rounding
     for _ in range(_MOST_TRIES):
         if not len(rows := wanted.nonzero()[:, 0]):
             break
-        at = found.theta, found.runs, unit, found.low, found.high, found.rounding
-        theta, runs, step, low, high, rounding = (values[rows] for values in at)
-        better = differentiate(exact, theta, runs, step, low, high, rounding, second=False)
-        taken = better.sound & ~undetermined(better.information).any(-1)
-        found.information[rows[taken]] = better.information[taken]
-        unit[rows], wanted[rows] = better.unit, ~better.sound
-
-
-def describe_undetermined(names: Sequence[str], information: Tensor) -> str:
-    """Of one run: such as "cannot tell a, b apart"."""
-    involved, unobserved = undetermined(information[None])[0], information.diagonal() == 0
-
-    def listed(marks: Tensor) -> str:
-        return ", ".join(name for name, mark in zip(names, marks.tolist(), strict=True) if mark)
-
-    faults = [f"say nothing about {listed(unobserved)}"] if unobserved.any() else []
-    faults += (
-        [f"cannot tell {listed(involved & ~unobserved)} apart"] if (involved & ~unobserved).any() else []
-    )
-    return " and ".join(faults)
+        found = differentiate(exact, s, rows, observed=False)
+        taken = found.sound & expected_covariance(found.information).isfinite().all(-1).all(-1)
+        best.information[rows[taken]] = found.information[taken]
+        s.unit[rows], wanted[rows] = found.unit, ~found.sound

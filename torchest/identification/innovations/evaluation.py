@@ -15,13 +15,11 @@ from torchest.identification.innovations.steady import (
     plain_autocovariances,
     steady_filter,
     steady_information,
-    steady_likelihood,
     whitened_autocovariances,
 )
 from torchest.identification.innovations.time_varying import (
     time_varying_autocovariances,
     time_varying_likelihood,
-    time_varying_log_likelihood,
 )
 from torchest.identification.problem import NoiseProblem, select
 from torchest.linalg.routes import entries_at_once, on_accelerator, read
@@ -76,30 +74,13 @@ def weighted_fit(
     return Scoring(*fields), time_varying
 
 
-def likelihood(problem: NoiseProblem, W: Tensor, time_varying: Tensor) -> tuple[Scoring, Tensor]:
-    fields, time_varying = _run(problem, W, time_varying, steady_likelihood, time_varying_likelihood)
-    return Scoring(*fields), time_varying
-
-
-def log_likelihood_at(problem: NoiseProblem, W: Tensor, time_varying: Tensor) -> Tensor:
-    """The log-likelihood alone, (runs,)."""
-    (values,), _ = _run(
-        problem,
-        W,
-        time_varying,
-        lambda part, steady, W: [steady_likelihood(part, steady, W).log_likelihood],
-        lambda part, W: [time_varying_log_likelihood(part, W)],
-    )
-    return values
-
-
-def fisher_information(problem: NoiseProblem, W: Tensor, time_varying: Tensor) -> Tensor:
+def fisher_information(problem: NoiseProblem, W: Tensor, time_varying: Tensor, memories: int = 1) -> Tensor:
     """(runs, k, k). It depends on where the gaps are, but not on the measured values."""
     (information,), _ = _run(
         problem,
         W,
         time_varying,
-        lambda part, steady, _: [steady_information(part, steady)],
+        lambda part, steady, _: [steady_information(part, steady, memories)],
         lambda part, W: [time_varying_likelihood(part, W).information],
     )
     return information

@@ -1,4 +1,4 @@
-"""Autocovariances and likelihood from the steady-state filter, for long records without gaps.
+"""Autocovariances from the steady-state filter, for long records without gaps.
 
 The prediction error follows `error[k+1] = closed_loop error[k] + drive [w; v]`. The filter starts with its
 steady covariance. What differs from that at the start has rank n, and is estimated and removed on its own.
@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchest.engine.recursions import response
 from torchest.filters.linear.problem import stack_signal
-from torchest.identification.innovations.moments import Autocovariances, Scoring, lag_sums, weigh, with_fixed
+from torchest.identification.innovations.moments import Autocovariances, lag_sums, weigh, with_fixed
 from torchest.identification.problem import NoiseProblem
 from torchest.identification.solvers.semidefinite import inverse_root, invert_definite
 from torchest.linalg.routes import on_accelerator
@@ -25,11 +25,10 @@ from torchest.linalg.steady import (
     sum_lyapunov,
 )
 from torchest.linalg.timeline import map_tensors
-from torchest.models.linear import split_unknown
 
 # The filter's memory is the lag after which this share of the information is left.
 FORGOTTEN = 1e-3
-# After four memories the sensitivity to the start, and so any error in the likelihood, is about 1e-6.
+# After four memories, what is left of the information is rounding.
 LIKELIHOOD_MEMORIES = 4
 # The steady filter describes a record only if its start is a small part of it.
 LEAST_MEMORIES = 8
@@ -110,9 +109,9 @@ def steady_filter(problem: NoiseProblem, W: Tensor) -> SteadyFilter:
     return steady._replace(gram=gram, memory=memory)
 
 
-def steady_information(problem: NoiseProblem, steady: SteadyFilter) -> Tensor:
-    """The Fisher information (records, k, k), without a pass over the data."""
-    taper = steady.taper()
+def steady_information(problem: NoiseProblem, steady: SteadyFilter, memories: int) -> Tensor:
+    """The Fisher information (records, k, k) of a long record, without a pass over the data."""
+    taper = steady.taper(memories)
     pairs = _pairs(problem, taper.shape[1])
     design = _design(steady, _covariances(problem, steady), pairs)
     theta = problem.y.new_zeros(1, problem.structure.unknowns)
@@ -121,9 +120,9 @@ def steady_information(problem: NoiseProblem, steady: SteadyFilter) -> Tensor:
 
 def plain_autocovariances(problem: NoiseProblem, steady: SteadyFilter, lags: int) -> Autocovariances:
     """Of the innovations in the sensors' units, for an unknown start. The filter may be badly tuned."""
-    start = _fit_start(problem, steady, steady.taper(2))
+    start, _ = _fit_start(problem, steady, steady.taper(2))
     pairs, covariances = _pairs(problem, lags), _covariances(problem, steady)
-    sums = lag_sums(_innovations(problem, steady, start.mean, problem.steps), lags)
+    sums = lag_sums(_innovations(problem, steady, start, problem.steps), lags)
     design = _design(steady, covariances, pairs) - _absorbed_if_coloured(steady, covariances, lags)
     identity = torch.eye(sums.shape[-1], dtype=sums.dtype, device=sums.device)
     factor = torch.linalg.solve_triangular(steady.whitener, identity, upper=False)
@@ -133,71 +132,23 @@ def plain_autocovariances(problem: NoiseProblem, steady: SteadyFilter, lags: int
 
 def whitened_autocovariances(problem: NoiseProblem, steady: SteadyFilter, lags: int) -> Autocovariances:
     """Of z, for an unknown start and a filter that is tuned but for a common factor."""
-    start = _fit_start(problem, steady, steady.taper())
+    start, start_cov = _fit_start(problem, steady, steady.taper())
     pairs = _pairs(problem, lags)
-    sums = lag_sums(_innovations(problem, steady, start.mean, problem.steps), lags)
+    sums = lag_sums(_innovations(problem, steady, start, problem.steps), lags)
     # Fitting the start took n of the record's degrees of freedom; give back what they hold on average.
     squares = sums[:, 0].diagonal(dim1=-2, dim2=-1).sum(-1)
     level = squares / (problem.lengths * problem.y.shape[-1] - problem.states)
-    sums = sums + level[:, None, None, None] * _absorbed(steady, start.cov, lags)
+    sums = sums + level[:, None, None, None] * _absorbed(steady, start_cov, lags)
     return Autocovariances(sums, _design(steady, _covariances(problem, steady), pairs), pairs)
 
 
-def steady_likelihood(problem: NoiseProblem, steady: SteadyFilter, W: Tensor) -> Scoring:
-    """The exact log-likelihood and score for the model's own start, and the long-record information."""
-    taper = steady.taper(LIKELIHOOD_MEMORIES)
-    lags, sensors = taper.shape[1], problem.y.shape[-1]
-    start = _fit_start(problem, steady, taper, problem.start_cov(W))
-    pairs = _pairs(problem, lags)
-    sums = lag_sums(_innovations(problem, steady, start.mean, problem.steps), lags)
-    covariances = _covariances(problem, steady)
-    design = _design(steady, covariances, pairs)
-    moments = Autocovariances(sums + _absorbed(steady, start.cov, lags), design, pairs)
-    score, information, _ = weigh(moments, problem.structure.extract(W), taper[..., None, None])
-
-    # The autocovariances assume that the start's covariance moves with the steady one. It does not.
-    mismatch = problem.start_sensitivity(problem.structure.basis[None]) - covariances.error[:, :-1]
-    score = score + (mismatch * start.slope[:, None]).sum((-2, -1))
-
-    weights = steady.whitener.diagonal(dim1=-2, dim2=-1)
-    normaliser = problem.lengths * (weights.log().sum(-1) - sensors * math.log(2 * math.pi) / 2)
-    squares = sums[:, 0].diagonal(dim1=-2, dim2=-1).sum(-1)
-    return Scoring(score, information, normaliser - (squares + start.penalty) / 2)
-
-
-class _Start(NamedTuple):
-    """The filter's best first mean, and the covariance of that choice."""
-
-    mean: Tensor
-    cov: Tensor
-    penalty: Tensor  # what the choice adds to -2 log-likelihood
-    slope: Tensor  # of the log-likelihood with respect to P0
-
-
-def _fit_start(
-    problem: NoiseProblem, steady: SteadyFilter, taper: Tensor, P0: Tensor | None = None
-) -> _Start:
-    """The first error has covariance `steady.cov + excess`, where the excess need not be definite."""
+def _fit_start(problem: NoiseProblem, steady: SteadyFilter, taper: Tensor) -> tuple[Tensor, Tensor]:
+    """The least-squares estimate of the unknown start, and the covariance of its error."""
     sensitivity = steady.sensitivity(taper.shape[1])
     weighted = (sensitivity * taper[..., None, None]).flatten(1, 2)
-    gram = weighted.mT @ sensitivity.flatten(1, 2)
+    cov = invert_definite(weighted.mT @ sensitivity.flatten(1, 2))
     evidence = weighted.mT @ _innovations(problem, steady, problem.x0, taper.shape[1]).flatten(1)[..., None]
-
-    known, unknown = split_unknown(problem.P0 if P0 is None else P0)
-    unit = gram.diagonal(dim1=-2, dim2=-1).sqrt()
-    units = unit[:, :, None] * unit[:, None]
-    identity = torch.eye(problem.states, dtype=gram.dtype, device=gram.device)
-    excess = (known - steady.cov) * units
-    # cov = (I + excess gram)^-1 excess, with the rows of unknown states divided by their infinite variance.
-    left = torch.where(unknown[..., None], gram / units, identity + excess @ (gram / units))
-    cov = torch.linalg.solve_ex(left, torch.where(unknown[..., None], identity, excess)).result / units
-    cov = (cov + cov.mT) / 2
-    shift = cov @ evidence
-
-    pull = (evidence - gram @ shift) * ~unknown[..., None]
-    volume = torch.linalg.slogdet(left).logabsdet + 2 * (unit.log() * unknown).sum(-1)
-    slope = (pull @ pull.mT - gram + gram @ cov @ gram) / 2
-    return _Start(problem.x0 + shift[..., 0], cov, volume + (shift * pull).sum((-2, -1)), slope)
+    return problem.x0 + (cov @ evidence)[..., 0], cov
 
 
 def _innovations(problem: NoiseProblem, steady: SteadyFilter, start: Tensor, steps: int) -> Tensor:

@@ -46,14 +46,14 @@ def begin(problem: NoiseProblem, faults: dict[str, Tensor] | None = None, unique
     """
     change = mean_square_change(problem)
     progress = Progress(problem, first_guess(problem, change))
-    progress.fail(problem.per_run(problem.corrupt) > 0, "held an infinite measurement (mark a gap with NaN)")
+    progress.fail(problem.per_run(problem.corrupt) > 0, Progress.INFINITE)
     for cause, marked in (faults or {}).items():
         progress.fail(marked, cause)
     # The likelihood of a stuck sensor grows without bound as its variance goes to zero.
     structure = problem.structure
     stuck = (change == 0) & structure.blocks(structure.spread(structure.is_variance))[1].diagonal()
     stuck = stuck.all(-1) if "R" in structure.factored else stuck.any(-1)
-    progress.fail(stuck, "had a sensor whose readings never change (leave it out, or hold its entry of R)")
+    progress.fail(stuck, Progress.STUCK)
     if len(runs := progress.active) == 0 or not unique:
         return progress
 

@@ -1,4 +1,4 @@
-"""Fisher scoring inside the cone of covariances, which `estimate_noise` and `maximum_likelihood` share.
+"""Fisher scoring inside the cone of covariances, which is the iteration of `estimate_noise`.
 
 Each step is a weighted least-squares fit plus a barrier, `mu log det W`. The fit is in units of
 log-likelihood, so mu has no units: mu = 1 keeps a variance about one standard error from zero, which steadies
@@ -27,7 +27,6 @@ LAST_BARRIER = {torch.float64: 1e-7, torch.float32: 1e-3}
 # Steps shorter than this many standard errors measure the local curvature.
 _LOCAL = 2.0
 _RETREAT = 0.3
-_SMALL_BARRIER = 1e-3
 # A fall in log-likelihood that counts as none. Rounding reaches it where y is 1e12 times its noise.
 _SLACK = 1e-2
 
@@ -59,18 +58,13 @@ class _Accepted:
             kept[runs] = torch.where(chosen.view(-1, *[1] * (new.ndim - 1)), new, kept[runs])
 
 
-def iterate(
-    progress: Progress, evaluate: Evaluate, max_iterations: int, tolerance: float, steadied: bool = True
-) -> Scoring:
+def iterate(progress: Progress, evaluate: Evaluate, max_iterations: int, tolerance: float) -> Scoring:
     """Step each run until it moves by less than `tolerance` standard errors. Returns its last fit.
 
-    Where `evaluate` gives a log-likelihood, a step that lowers it is shortened. Unless `steadied`, the
-    barrier is small from the first, so that a run stays near the side of the cone that it starts on.
+    Where `evaluate` gives a log-likelihood, a step that lowers it is shortened.
     """
     least = LAST_BARRIER[progress.problem.like.dtype]
     accepted = _Accepted.nothing(progress.theta)
-    if not steadied:
-        accepted.barrier.fill_(max(least, _SMALL_BARRIER))
     for iteration in range(max_iterations):
         if len(runs := progress.active) == 0:
             break
@@ -104,11 +98,11 @@ def iterate(
     return Scoring(accepted.score, accepted.information, accepted.log_likelihood)
 
 
-def error_bars(progress: Progress, information: Tensor) -> dict[str, Tensor]:
+def error_bars(progress: Progress, cov: Tensor) -> dict[str, Tensor]:
     """The standard error and boundary flag of each entry of W. Fixed entries have zero and False."""
     structure = progress.problem.structure
     W = structure.assemble(progress.theta)
-    stderr = standard_errors(structure, information)
+    stderr = structure.spread(cov.diagonal(dim1=-2, dim2=-1).sqrt())
 
     # The barrier alone holds up a noise whose variance, given the others, is under sqrt(mu) standard errors.
     unexplained = 1 / invert_definite(structure.cone(W)).diagonal(dim1=-2, dim2=-1)
