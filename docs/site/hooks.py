@@ -27,7 +27,7 @@ def on_files(files, config):
     for title, names in _sections().items():
         entries = (f"::: {PATHS[name]}" for name in names)
         pages[_page_of(title)] = "\n\n".join([f"# {title}", *entries])
-    for path in (ROOT / "tests/papers").glob("test_*.py"):
+    for path in (ROOT / "tests/papers").glob("[!_]*.py"):
         pages[f"papers/{path.stem}.md"] = (
             f"# The paper's equations\n\n```python\n{path.read_text('utf-8')}```"
         )

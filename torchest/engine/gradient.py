@@ -69,7 +69,11 @@ class Adjoint(Filter):
     def maps(self, updated: Any, later: Any, at: AdjointInputs) -> tuple[Any, Any]:
         if not self.has_maps or (forward := self.inner.maps(updated[1], (), at.at)[0]) is None:
             return None, None
-        return forward, tuple(type(own)(own.F.T) for own in leaves(forward, (MeanMap, CovarianceMap)))
+        # A covariance's adjoint is indefinite, so its entries cancel further than a covariance's do.
+        return forward, tuple(
+            MeanMap(own.F.T) if isinstance(own, MeanMap) else CovarianceMap(own.F.T, precision=1e-9)
+            for own in leaves(forward, (MeanMap, CovarianceMap))
+        )
 
 
 class WithoutTape(torch.autograd.Function):

@@ -1,7 +1,7 @@
 """What each operation of a graph is in torch, on tensors `(rows, cols, time, groups)`."""
 
 from collections.abc import Callable, Collection, Iterable
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -26,6 +26,7 @@ ELEMENTWISE: dict[str, Callable[..., Tensor]] = {
     "stop": Tensor.detach,
     "where": lambda condition, a, b: torch.where(condition.bool(), a, b),
 }
+_SHORT_AXIS, _LARGE_TENSOR = 8, 1 << 13
 _TAKE_MASKS = {"and", "or", "not", "where", "stop", "transpose", "block", "expand", "whitener", "call"}
 
 
@@ -36,6 +37,13 @@ def _whitener(given: tuple[bool, bool], cov: Tensor, *rest: Tensor) -> Tensor:
 def _join(axis: int, *parts: Tensor) -> Tensor:
     batch = [max(part.shape[own] for part in parts) for own in (2, 3)]
     return torch.cat([part.expand(-1, -1, *batch) for part in parts], axis)
+
+
+def _reduced(at_once: Callable[..., Tensor], of_two: Callable[..., Tensor], axis: int, a: Tensor) -> Tensor:
+    """A CPU's own reduction over a short axis of a large tensor takes ten times as long."""
+    if a.is_cpu and a.shape[axis] <= _SHORT_AXIS and a.numel() > _LARGE_TENSOR:
+        return reduce(of_two, a.split(1, axis))
+    return at_once(a, axis, keepdim=True)
 
 
 def _in_torch(node: Node, series: int, kind: dict[str, Any]) -> Callable[..., Tensor]:
@@ -53,8 +61,8 @@ def _in_torch(node: Node, series: int, kind: dict[str, Any]) -> Callable[..., Te
         "diagonal": small.diagonal,
         "expand": lambda a: a.expand(rows, cols, -1, -1),
         "join": partial(_join, option),
-        "sum": lambda a: a.sum(option, keepdim=True),
-        "max": lambda a: a.amax(option, keepdim=True),
+        "sum": partial(_reduced, torch.sum, torch.add, option),
+        "max": partial(_reduced, torch.amax, torch.maximum, option),
         "whitener": partial(_whitener, option),
         "solve_shifted": small.solve_shifted,
         "narrowing_rotation": lambda a: small.batch_last(narrowing_rotation(small.batch_first(a))),

@@ -16,8 +16,7 @@ from torchest.engine.protocol import Changing, Columns, CovarianceMap, Filter, M
 from torchest.linalg.timeline import map_tensors, tensors, window
 
 
-@dataclass(frozen=True)
-class _Input:
+class _Input(NamedTuple):
     """Stands for a tensor or a `Function` in a signature."""
 
     shape: Shape
@@ -69,19 +68,19 @@ def map_leaves(function: Callable[[Any], Any], tree: Any, kind: Any = Matrix) ->
     return tree
 
 
-def signature_of(at: Any) -> tuple[Any, list[Any]]:
-    """All that the equations depend on, which is not the length, the batch or the values; and the inputs."""
-    inputs = []
+def signature_of(at: Any) -> tuple[Any, list[Any], list[type]]:
+    """All that the equations depend on, which is not the length, the batch or the values.
+
+    Then the inputs, and their kinds.
+    """
+    inputs, kinds = [], []
 
     def described(leaf: Tensor | Columns | Changing | Function) -> _Input:
-        inputs.append(leaf.values if isinstance(leaf, tuple) else leaf)
-        rows, cols = inputs[-1].shape[:2]
-        return _Input(
-            (rows, SERIES if isinstance(leaf, Columns) else cols),
-            Tensor if isinstance(leaf, Tensor) else type(leaf),
-        )
+        inputs.append(values := leaf.values if isinstance(leaf, tuple) else leaf)
+        kinds.append(kind := Tensor if isinstance(leaf, Tensor) else type(leaf))
+        return _Input((values.shape[0], SERIES if kind is Columns else values.shape[1]), kind)
 
-    return map_leaves(described, at, (Tensor, Columns, Changing, Function)), inputs
+    return map_leaves(described, at, (Tensor, Columns, Changing, Function)), inputs, kinds
 
 
 def _variables(graph: Graph, signature: Any) -> tuple[Any, list[int]]:
@@ -130,7 +129,7 @@ def program_of(filter: Filter, signature: Any, wanted: tuple[str, ...], native: 
 
 def evaluate(equations: Callable[..., Any], *operands: Any) -> Any:
     """A function of matrices at every step at once, for tensors `(rows, cols, time or 1, groups or 1)`."""
-    graph, (signature, inputs) = Graph(native=False), signature_of(operands)
+    graph, (signature, inputs, _) = Graph(native=False), signature_of(operands)
     at, nodes = _variables(graph, signature)
     results = equations(*at)
     wanted = [result.node for result in leaves(results)]
@@ -153,9 +152,9 @@ class Job:
     wanted: tuple[str, ...]
 
     def __post_init__(self) -> None:
-        self.signature, self.inputs = signature_of(self.at)
-        pairs = zip(self.inputs, leaves(self.signature, _Input), strict=True)
-        shapes = [(x.shape, own.kind) for x, own in pairs if own.kind is not Function]
+        self.signature, self.inputs, self.kinds = signature_of(self.at)
+        pairs = zip(self.inputs, self.kinds, strict=True)
+        shapes = [(x.shape, kind) for x, kind in pairs if kind is not Function]
         matrices = [shape for shape, kind in shapes if kind is not Columns]
         self.like = floating(self.inputs)
         self.series = max((shape[1] for shape, kind in shapes if kind is Columns), default=1)
@@ -175,18 +174,15 @@ class Job:
         """Of the inputs, and of the carries before the first step."""
         if (key := (program, torch.is_grad_enabled())) not in self._values:
             values = dict(zip(program.inputs, self.inputs, strict=True))
-            for node in (x for x in values if program.graph.nodes[x].shape[1] == SERIES):
-                values[node] = values[node].expand(-1, self.series, -1, -1)
+            for node, kind in zip(program.inputs, self.kinds, strict=True):
+                if kind is Columns and values[node].shape[1] < self.series:
+                    values[node] = values[node].expand(-1, self.series, -1, -1)
             firsts = self._at_step(0, program, values, tuple(carry.first for carry in program.carries))
             self._values[key] = values | {carry.node: firsts[carry.first] for carry in program.carries}
         return dict(self._values[key])
 
     def changing(self, program: Program) -> list[int]:
-        return [
-            node
-            for node, own in zip(program.inputs, leaves(self.signature, _Input), strict=True)
-            if own.kind is Changing
-        ]
+        return [node for node, kind in zip(program.inputs, self.kinds, strict=True) if kind is Changing]
 
     def floors(self, program: Program, values: dict[int, Any]) -> dict[int, Tensor]:
         floors = {

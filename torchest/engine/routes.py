@@ -24,7 +24,7 @@ from torchest.engine.native.build import BuildError
 from torchest.engine.native.kernel import Kernel, for_patterns
 from torchest.engine.native.loop import MOST_COLUMNS, NativeLoop, kernels
 from torchest.engine.plan import SCAN_ERROR, Plan
-from torchest.engine.program import Job, Program, leaves, map_leaves
+from torchest.engine.program import Job, Program, map_leaves
 from torchest.engine.protocol import CovarianceMap
 from torchest.engine.stages import Stage, stages_of
 from torchest.engine.torch_loop import TorchLoop
@@ -276,7 +276,7 @@ def _native_plan(job: Job, setting: _Setting, repeats: int) -> Plan | None:
         if kernels(job.like.dtype, setting.route is not None or _account.seconds > _BUILDING_KERNELS) is None:
             return None
     inlined = job
-    if any(leaves(job.at, Function)):
+    if Function in job.kinds:
         inlined = replace(job, at=map_leaves(Function.inlined, job.at, Function))
     program = inlined.program(native=True)
     # A smoother's gradient is found with a tape, which is best made by the user's own functions.
@@ -333,7 +333,7 @@ def _agrees_with_torch(plan: Plan, job: Job) -> bool:
     """On a few steps of a few series, to within what rounding the inputs changes in torch's own results."""
     sample, eps = job.sample(_STEPS_CHECKED, MOST_COLUMNS), torch.finfo(job.like.dtype).eps
     # So little work is quicker on the host, but a user's function may read tensors of the device.
-    sample = sample if any(leaves(job.at, Function)) else replace(sample, at=_on_host(sample.at))
+    sample = sample if Function in job.kinds else replace(sample, at=_on_host(sample.at))
     found, expected = (
         _results(plan, plan.job.sample(_STEPS_CHECKED, MOST_COLUMNS)),
         _results(torch_plan(sample, "loop")),

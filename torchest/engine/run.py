@@ -1,6 +1,7 @@
 """The engine's entry point."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 from torch import Tensor
@@ -8,7 +9,7 @@ from torch import Tensor
 from torchest.engine.functions import Function
 from torchest.engine.gradient import WithoutTape
 from torchest.engine.plan import SCAN_ERROR
-from torchest.engine.program import Job, leaves
+from torchest.engine.program import Job
 from torchest.engine.protocol import Filter
 from torchest.engine.routes import choose_route
 from torchest.linalg.layout import distinct
@@ -22,11 +23,14 @@ def run(filter: Filter, at: Any, steps: int, wanted: Iterable[str]) -> dict[str,
     fields reach the steps as they are. An input or an output that is shorter than the record holds its last
     value.
     """
-    if needs_gradient(at) or any(function.trainable for function in leaves(at, Function)):
-        # The caller may write to its data before it asks for the gradient.
-        at = map_tensors(lambda x: x if x.requires_grad else distinct(x).clone().expand_as(x), at)
-    plan = choose_route(Job(filter, at, steps, tuple(wanted)))
+    job = Job(filter, at, steps, tuple(wanted))
+    functions = [x for x in job.inputs if isinstance(x, Function)]
+    if not (needs_gradient(*job.inputs) or any(function.trainable for function in functions)):
+        return choose_route(job).run()
+    # The caller may write to its data before it asks for the gradient.
+    at = map_tensors(lambda x: x if x.requires_grad else distinct(x).clone().expand_as(x), at)
+    plan = choose_route(replace(job, at=at))
     at = plan.job.at
-    if not needs_gradient(at) or is_transformed() or any(leaves(at, Function)):
+    if not needs_gradient(at) or is_transformed() or Function in plan.job.kinds:
         return plan.run()
     return dict(zip((*plan.job.wanted, SCAN_ERROR), WithoutTape.apply(plan, *tensors(at)), strict=True))

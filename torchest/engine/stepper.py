@@ -30,17 +30,16 @@ class _OneStep(Filter):
         return following | {name: next(leaves(x)) for name, x in self.inner.outputs(updated, at).items()}
 
 
-def _job(filter: Filter, state: Any, at: Any, wanted: Iterable[str]) -> Job:
+def _one_step(filter: Filter, state: Any, at: Any, wanted: Iterable[str]) -> tuple[Filter, Any, int, tuple]:
     parts = [str(place) for place, _ in enumerate(tensors(state))]
-    return Job(_OneStep(filter), (map_tensors(Changing, state), at), 1, (*parts, *wanted))
+    return _OneStep(filter), (map_tensors(Changing, state), at), 1, (*parts, *wanted)
 
 
 def run_step(
     filter: Filter, state: Any, at: Any, wanted: Iterable[str], run: Callable[..., Any] = run
 ) -> tuple[Any, dict[str, Tensor]]:
     """The next state and the outputs. `evaluate(filter.init, at)` gives the first state."""
-    job = _job(filter, state, at, wanted)
-    found = run(job.filter, job.at, 1, job.wanted)
+    found = run(*_one_step(filter, state, at, wanted))
     following = iter(found.values())
     return map_tensors(lambda _: next(following), state), found
 
@@ -93,7 +92,7 @@ class KeptPlan:
     """
 
     def __init__(self, filter: Filter, state: Any, at: Any, wanted: Sequence[str], repeats: int) -> None:
-        job = _job(filter, state, at, wanted)
+        job = Job(*_one_step(filter, state, at, wanted))
         plan, self.groups, self._at = choose_route(job, repeats), job.groups, at
         program, (stage,), (loop,) = plan.program, plan.stages, plan.loops
         self.places: dict[str, tuple[int, int, int]] = {}

@@ -76,6 +76,10 @@ class TorchLoop:
             stage.memo[key] = _Equations(stage, constant, self.series, self.like, self.scans)
         equations, state = stage.memo[key], [self._full(x, 1) for x in state]
         once, error = equations.once(values), self.like.new_zeros(())
+        if steps == 1:
+            found, state = self._stepped(equations, equations.before(once | values), state, 1)
+            outputs = (self._full(found[node], 1).to(self.like.dtype, copy=True) for _, node in stage.outputs)
+            return Pass(list(outputs), state)
         length = entries_at_once(self.like, _ENTRIES_AT_ONCE, _COPIES) // (equations.largest * self.groups)
         length = 1 if length < _FEWEST_AT_ONCE else length if self.scans else min(length, _MOST_STEPPED)
         varying = {node: _by_step(x, length) for node, x in values.items() if node not in constant}

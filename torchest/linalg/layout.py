@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from torch import Tensor
@@ -10,6 +11,7 @@ from torch import Tensor
 from torchest.linalg.timeline import TIME, stretch
 
 Shape = tuple[int, ...]
+broadcast_shapes = lru_cache(maxsize=256)(np.broadcast_shapes)
 
 
 @dataclass(frozen=True)
@@ -24,8 +26,8 @@ class Layout:
 
     @staticmethod
     def of(matrix_batches: Sequence[Shape], other_batches: Sequence[Shape]) -> "Layout":
-        batch = np.broadcast_shapes(*matrix_batches, *other_batches)
-        return Layout(batch, np.broadcast_shapes((1,) * len(batch), *matrix_batches))
+        batch = broadcast_shapes(*matrix_batches, *other_batches)
+        return Layout(batch, broadcast_shapes((1,) * len(batch), *matrix_batches))
 
     @property
     def groups(self) -> int:
@@ -60,6 +62,8 @@ class Layout:
 
     def pack_vectors(self, vectors: Tensor) -> Tensor:
         """`(..., T, size)` to `(size, series, T, groups)`."""
+        if not self.batch:
+            return vectors.mT[:, None, :, None]
         tail = vectors.shape[-2:]
         ordered = vectors.expand(*self.batch, *tail).permute(*self._order, -2, -1)
         return ordered.reshape(self.groups, self.series, *tail).permute(3, 1, 2, 0)

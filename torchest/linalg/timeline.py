@@ -124,7 +124,7 @@ def allocate(shape: tuple[int, ...], like: Tensor) -> Tensor:
     On a CPU the first touch of each page costs more than the arithmetic done on it. NumPy asks the
     system for huge pages and torch does not, so large buffers come from NumPy.
     """
-    if like.device.type == "cpu" and math.prod(shape) * like.element_size() >= _HUGE_PAGE_BYTES:
+    if like.is_cpu and math.prod(shape) * like.element_size() >= _HUGE_PAGE_BYTES:
         return torch.from_numpy(np.empty(shape, dtype=f"f{like.element_size()}"))
     return like.new_empty(shape)
 

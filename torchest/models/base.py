@@ -105,9 +105,9 @@ class Model(Batched):
             vars(self).update(_off=off, _usable_R=fields["R"], R=given_R)
 
     def _matrices(self) -> dict[str, Matrix]:
-        fields = {name: getattr(self, name, None) for name in self._AXES}
-        fields["R"] = getattr(self, "_usable_R", fields["R"])
-        return {name: value for name, value in fields.items() if isinstance(value, Tensor | PerStep)}
+        own = vars(self._trained.current() if "_trained" in vars(self) else self)
+        fields = {name: own[name] for name in self._AXES if isinstance(own.get(name), (Tensor, PerStep))}
+        return fields | {"R": own["_usable_R"]} if "_usable_R" in own else fields
 
     def _batches(self) -> dict[str, Shape]:
         return {

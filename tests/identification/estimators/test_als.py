@@ -4,7 +4,6 @@ import pytest
 import torch
 
 import torchest as te
-from tests.identification.als_paper import constrained_estimate, least_squares_problem
 from tests.identification.problems import (
     BAD_PRIOR,
     LOCAL_LEVEL,
@@ -15,6 +14,7 @@ from tests.identification.problems import (
     basis_matrices,
     variances,
 )
+from tests.papers.als import constrained_estimate, least_squares_problem
 
 RUNS = 600
 # Means, deviations and the share not definite, from an independent NumPy version over 2000 runs.

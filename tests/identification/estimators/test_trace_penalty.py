@@ -6,8 +6,8 @@ import pytest
 import torch
 
 import torchest as te
-from tests.identification.als_paper import least_squares_problem
 from tests.identification.problems import QUICK, with_gaps
+from tests.papers.als import least_squares_problem
 from tests.referee import assert_close
 
 # Three states and two sensors, so the data cannot determine a full Q.

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchest.errors import InputError
-from torchest.linalg.layout import Shape
+from torchest.linalg.layout import Shape, broadcast_shapes
 from torchest.models.validation.trials import marking, plain
 
 ArrayLike: TypeAlias = Any
@@ -130,7 +130,7 @@ def flag(name: str, value: Any) -> bool:
 def common_batch(shapes: Mapping[str, Shape]) -> Shape:
     """The shape that all these named batch shapes broadcast to."""
     try:
-        return np.broadcast_shapes(*shapes.values())
+        return broadcast_shapes(*shapes.values())
     except ValueError:
         listed = ", ".join(f"{name} has {tuple(shape)}" for name, shape in shapes.items() if shape)
         raise InputError(

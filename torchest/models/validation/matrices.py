@@ -71,7 +71,7 @@ def first_step(matrix: Matrix, like: Tensor) -> Tensor:
 
 
 def batch_of(matrix: Matrix) -> Shape:
-    return tuple(over_time(matrix).shape[:-3])
+    return tuple(matrix.matrices.shape[:-3] if isinstance(matrix, PerStep) else matrix.shape[:-2])
 
 
 def transform(matrix: Matrix, function: Callable[[Tensor], Tensor]) -> Matrix:
