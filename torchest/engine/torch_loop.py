@@ -76,8 +76,8 @@ class TorchLoop:
             stage.memo[key] = _Equations(stage, constant, self.series, self.like, self.scans)
         equations, state = stage.memo[key], [self._full(x, 1) for x in state]
         once, error = equations.once(values), self.like.new_zeros(())
-        if steps == 1:
-            found, state = self._stepped(equations, equations.before(once | values), state, 1)
+        if steps == 1 and len(constant) == len(values):
+            found, state = self._stepped(equations, equations.before(once), state, 1)
             outputs = (self._full(found[node], 1).to(self.like.dtype, copy=True) for _, node in stage.outputs)
             return Pass(list(outputs), state)
         length = entries_at_once(self.like, _ENTRIES_AT_ONCE, _COPIES) // (equations.largest * self.groups)
