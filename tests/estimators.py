@@ -44,6 +44,7 @@ STATE_ESTIMATORS = {
     "kalman_filter": lambda y, u: te.kalman_filter(linear(), y, u),
     "unknown start": lambda y, u: te.kalman_filter(unknown_start(), y, u),
     "noise-free sensor": lambda y, u: te.smooth(linear(R=[0, 1]), y, u),
+    "adaptive_filter": lambda y, u: te.adaptive_filter(unknown_start(), y, u),
     "irregular times": irregular,
     "forecast": lambda y, u: te.forecast(linear(), y[..., :-3, :], u, steps=3),
     "OnlineFilter": online,

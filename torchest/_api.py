@@ -2,6 +2,7 @@
 
 from torchest.engine.routes import compiled
 from torchest.errors import EstimationWarning, IdentifiabilityError, InputError
+from torchest.filters.adaptive.adaptive_filter import AdaptiveResult, adaptive_filter
 from torchest.filters.descriptor.descriptor_filter import DescriptorResult, descriptor_filter
 from torchest.filters.forecast import Forecast, forecast
 from torchest.filters.linear.kalman_filter import FilterResult, kalman_filter
@@ -41,6 +42,7 @@ from torchest.smoothers.two_filter.add_channel import ChannelResult, add_channel
 from torchest.smoothers.two_filter.smooth_two_filter import TwoFilterResult, smooth_two_filter
 
 __all__ = [
+    "AdaptiveResult",
     "AllanDeviation",
     "ChannelResult",
     "ContinuousModel",
@@ -71,6 +73,7 @@ __all__ = [
     "SmootherResult",
     "SteadyState",
     "TwoFilterResult",
+    "adaptive_filter",
     "add_channel",
     "allan_deviation",
     "als",

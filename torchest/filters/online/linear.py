@@ -102,7 +102,7 @@ class LinearStream:
         if self.steady is not None and u is not None:
             self.shift, self.steady = layout.pack_vectors((self.steady @ u.mT).mT), None
         if self.shift is not None:
-            form = self._at_operating_point(form, dynamics, signal, self.shift)
+            form = form.shifted(self._shift_at_start(form, dynamics, signal, self.shift))
         if self.gate is None:
             self.form, reading = form.step(dynamics, signal, self.like.dtype)
         else:
@@ -178,7 +178,7 @@ class LinearStream:
         require_batch(batches, self.layout.batch)
         return self._pack(now)
 
-    def _at_operating_point(self, form: Form, dynamics: Dynamics, signal: Tensor, shift: Tensor) -> Form:
+    def _shift_at_start(self, form: Form, dynamics: Dynamics, signal: Tensor, shift: Tensor) -> Tensor:
         """As `at_operating_point` decides it for a whole record, at each series' first measurement."""
         with torch.no_grad():
             at_rest, moved = (
@@ -190,7 +190,7 @@ class LinearStream:
             None if observed is None else product(dynamics.system.A, shift) * ~observed.any(0, keepdim=True)
         )
         self.shift = waiting if waiting is not None and waiting.any() else None
-        return form.shifted(shift * (moved - at_rest > OVERWHELMING))
+        return shift * (moved - at_rest > OVERWHELMING)
 
     def _warn(self, reading: Reading, signal: Tensor) -> None:
         if self.steps % _LOOK_EVERY == 0 and reading.ill_conditioned is None:

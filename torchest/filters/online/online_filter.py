@@ -1,7 +1,7 @@
 """A filter that takes one measurement at a time."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -10,10 +10,12 @@ from torch import Tensor
 from torchest._compatibility import Pickled, State, read_state, versioned
 from torchest.display.text import counted
 from torchest.errors import InputError
+from torchest.filters.adaptive.preparation import read_adaptation
 from torchest.filters.failures import blank, flag_failures
 from torchest.filters.gate import PATIENCE, read_gate
 from torchest.filters.linear.diffuse import mark_unknown
 from torchest.filters.nonlinear.options import FilterOptions
+from torchest.filters.online.adaptive import AdaptiveStream
 from torchest.filters.online.linear import LinearStream, require_batch
 from torchest.filters.online.nonlinear import NonlinearStream, own_sensors
 from torchest.filters.online.quick import QuickSteps
@@ -50,6 +52,9 @@ class OnlineFilter(Pickled):
         The filter for a nonlinear model. For the other models both are exact, and the same.
     alpha, beta, kappa, bias_variance
         As in `unscented_kalman_filter`. The first three need `method="unscented"`.
+    forgetting, structure
+        With a `forgetting`, it follows a linear model's Q and R as `adaptive_filter` does. A step's own R is
+        then multiplied by what has been learnt.
 
     Attributes
     ----------
@@ -63,6 +68,8 @@ class OnlineFilter(Pickled):
         For a nonlinear model, marks the series whose innovations have been too large for their covariances.
     outliers : (..., m) or None
         With `robust=True`, marks the readings that the last step left out. Their `.innovation` is kept.
+    Q, R : Tensor or None
+        With `forgetting`, their latest estimates `(..., rows, cols)`.
     failed : (...)
         Marks the series that have held an infinity or diverged. Their means stay NaN.
 
@@ -90,6 +97,8 @@ class OnlineFilter(Pickled):
         beta: float = 2.0,
         kappa: float = 0.0,
         bias_variance: ArrayLike = 0.0,
+        forgetting: float | None = None,
+        structure: str | Mapping[str, str] = "diagonal",
     ) -> None:
         if not isinstance(model, ContinuousModel | NonlinearModel):
             require_model(model, LinearModel, "OnlineFilter")
@@ -101,6 +110,11 @@ class OnlineFilter(Pickled):
         self._failed: Tensor | None = None
         self._innovation: Gaussian | None = None
         self._gate = read_gate(robust, patience, together, model.sensors)
+        if forgetting is None and structure != "diagonal":
+            raise InputError("structure says which noise is adapted, so it needs forgetting, such as 0.99.")
+        self._adaptation = (
+            None if forgetting is None else read_adaptation(model, forgetting, structure, self._gate)
+        )
         self._quick = QuickSteps()
 
     def __copy__(self) -> "OnlineFilter":
@@ -123,6 +137,8 @@ class OnlineFilter(Pickled):
             numbers = self._gate.instruments
             together = [[i for i, own in enumerate(numbers) if own == first] for first in set(numbers)]
             options |= {"patience": self._gate.patience, "together": together}
+        if self._adaptation is not None:
+            options |= {"forgetting": self._adaptation.forgetting, "structure": self._adaptation.structure}
         state = {"model": self._model, "options": options, "steps": 0}
         if self._stream is not None:
             state |= state_of(self._current()) | {"failed": self.failed, "innovation": self.innovation}
@@ -132,7 +148,7 @@ class OnlineFilter(Pickled):
         state = read_state(state)
         OnlineFilter.__init__(self, state["model"], **state["options"])
         if state["steps"]:
-            self._stream = stream_of(state, self._options, self._gate)
+            self._stream = stream_of(state, self._options, self._gate, self._adaptation)
             self._failed = state["failed"] if state["failed"].any() else None
             self._innovation = state["innovation"]
 
@@ -166,6 +182,16 @@ class OnlineFilter(Pickled):
         if not isinstance(self._model, NonlinearModel):
             return None
         return self.failed if self._stream is None else self._current().inconsistent & ~self.failed
+
+    @property
+    def Q(self) -> Tensor | None:
+        """With `forgetting`, the latest estimate `(..., p, p)`. None without it, or before a step."""
+        return blank(self._stream.noise("Q"), self.failed) if self._adaptation and self._stream else None
+
+    @property
+    def R(self) -> Tensor | None:
+        """With `forgetting`, the latest estimate `(..., m, m)`. None without it, or before a step."""
+        return blank(self._stream.noise("R"), self.failed) if self._adaptation and self._stream else None
 
     @property
     def log_likelihood(self) -> Tensor:
@@ -218,7 +244,7 @@ class OnlineFilter(Pickled):
             return state
         before = self._current()
         state = self._checked_step(before, y, u, self._changes(dt, C, R))
-        if isinstance(self._stream, LinearStream):
+        if type(self._stream) is LinearStream:
             is_plain = self._gate is None and self._failed is None and not self._has_sensors_off
             self._quick.follow(self._stream if is_plain else None, before, state, y, u, dt, C, R)
         return state
@@ -233,6 +259,8 @@ class OnlineFilter(Pickled):
                 stream = NonlinearStream(
                     model, batch, y, None if u is None else u.shape[-1], self._options, self._gate
                 )
+            elif self._adaptation is not None:
+                stream = AdaptiveStream(model, batch, y, self._adaptation)
             else:
                 stream = LinearStream(model, batch, y, self._gate)
         require_batch(batches, stream.layout.batch)

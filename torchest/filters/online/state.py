@@ -32,6 +32,9 @@ A linear model's prediction is in float64, and also has:
             largest_noise_free  (...), the largest term so far in a noise-free measurement
             diffuse_terms       the fields of a `DiffuseVolume`, which `log_likelihood` includes
 
+With `forgetting`, `adaptive` takes the place of `mean`, `cov`, `diffuse` and `square_root`. It has the fields
+of an `AdaptiveForm`, each as a list of its tensors `(..., rows, cols)`.
+
 Its state also has `previous`. For a continuous model that holds the last step's `y`, `u`, `C` and `R`, and
 the `prediction` before it, to predict again over another dt. Otherwise it is None.
 """
@@ -46,9 +49,11 @@ from torch.nn.functional import pad
 
 from torchest._compatibility import State
 from torchest.errors import silently
+from torchest.filters.adaptive.preparation import Adaptation
 from torchest.filters.gate import Counts, Gate
 from torchest.filters.kalman import Moments
 from torchest.filters.nonlinear.options import FilterOptions
+from torchest.filters.online.adaptive import AdaptiveForm, AdaptiveStream
 from torchest.filters.online.forms import CovarianceForm, SquareRootForm, square_root_form
 from torchest.filters.online.gate import GateMemory
 from torchest.filters.online.linear import LinearStream
@@ -57,7 +62,7 @@ from torchest.filters.square_root.filter import SquareRootState
 from torchest.filters.square_root.rescaled import OTHER_UNITS, first_copy
 from torchest.filters.square_root.volume import DiffuseVolume
 from torchest.linalg.layout import Layout
-from torchest.linalg.timeline import map_tensors
+from torchest.linalg.timeline import map_tensors, tensors
 from torchest.models.linear import Prior
 from torchest.models.nonlinear import NonlinearModel
 
@@ -84,7 +89,9 @@ def state_of(stream: LinearStream | NonlinearStream) -> State:
     return state | {"prediction": _prediction_of(stream), "previous": previous}
 
 
-def stream_of(state: State, options: FilterOptions, gate: Gate | None) -> LinearStream | NonlinearStream:
+def stream_of(
+    state: State, options: FilterOptions, gate: Gate | None, adaptation: Adaptation | None
+) -> LinearStream | NonlinearStream:
     like = state["failed"].new_empty(0, dtype=getattr(torch, state["dtype"]))
     prediction, steps = state["prediction"], state["steps"]
     if isinstance(state["model"], NonlinearModel):
@@ -101,7 +108,8 @@ def stream_of(state: State, options: FilterOptions, gate: Gate | None) -> Linear
         nonlinear.memory = _memory_from(nonlinear.layout, prediction, state.get("streaks"))
         return nonlinear
     with silently():
-        start = LinearStream(state["model"], state["batch"], like, gate)
+        given = state["model"], state["batch"], like
+        start = LinearStream(*given, gate) if adaptation is None else AdaptiveStream(*given, adaptation)
     stream = _linear_stream(start, steps, prediction, state.get("streaks"))
     stream.outliers = state["outliers"]
     if (last := state["previous"]) is not None:
@@ -154,6 +162,10 @@ def _prediction_of(stream: LinearStream) -> State:
         "gate": _memory_of(stream),
         "operating_point": None if stream.shift is None else _unpack(layout, stream.shift)[..., 0],
     }
+    if isinstance(form, AdaptiveForm):
+        parts = {"state": list(tensors(form.state)), "warned": [form.warned]}
+        parts |= {name: [x] for name, x in form.found.items()}
+        return state | {"adaptive": {name: [_unpack(layout, x) for x in own] for name, own in parts.items()}}
     if isinstance(form, CovarianceForm):
         state |= {"mean": _unpack(layout, form.x)[..., 0], "cov": _unpack(layout, form.P)}
         return state | {"diffuse": None, "square_root": None}
@@ -176,14 +188,21 @@ def _prediction_of(stream: LinearStream) -> State:
 
 
 def _linear_stream(start: LinearStream, steps: int, prediction: State, streaks: dict | None) -> LinearStream:
-    stream, layout, scale = copy.copy(start), start.layout, start.form.scale
+    stream, layout = copy.copy(start), start.layout
     stream.steps, stream.steady = steps, None if steps else start.steady
     stream.memory = _memory_from(layout, prediction, streaks)
     stream.flagged = torch.stack([prediction["warned"], prediction["contradicted"]])
     if (shift := prediction["operating_point"]) is not None:
         stream.shift = _pack(layout, shift[..., None])
-    mean, diffuse, stored = prediction["mean"][..., None], prediction["diffuse"], prediction["square_root"]
     total = _pack(layout, prediction["log_likelihood"][..., None, None])
+    if isinstance(start, AdaptiveStream):
+        parts = {name: (_pack(layout, x) for x in own) for name, own in prediction["adaptive"].items()}
+        state, warned = map_tensors(lambda _: next(parts["state"]), start.form.state), next(parts["warned"])
+        found = {name: next(parts[name]) for name in parts.keys() - {"state", "warned"}}
+        stream.form = AdaptiveForm(start.form.adaptation, state, total, warned, found)
+        return stream
+    mean, diffuse, stored = prediction["mean"][..., None], prediction["diffuse"], prediction["square_root"]
+    scale = start.form.scale
     if stored is None:
         prior = map_tensors(lambda x: _pack(layout, x), Prior(mean, prediction["cov"], diffuse))
         if diffuse is None:

@@ -1,0 +1,1 @@
+"""The Kalman filter that follows Q and R as they change."""
