@@ -4,6 +4,10 @@ A gate alone cannot tell a wild reading from a wrong estimate. So from the first
 also runs a second estimate, which restarts what that sensor observes and takes the rejected readings. It
 replaces the first once it has explained more than `patience` of them in a row, and the other sensors as well.
 
+A restart loses what the filter knew. So a third estimate, the reserve, goes on without the last thing that
+was taken on trust: a restart, or a reading that only a wide prediction let in. If the reserve has taken the
+same readings as the second estimate, it replaces the first in its place.
+
 It wraps any filter that meets three conditions. Its state holds the prediction as its first `Moments`, what
 its `update` returns holds an `Updated`, and its inputs have the field `observed`. Each series must be a group
 of its own, and an unknown start needs a finite P0, for which see `wide_start`.
@@ -39,9 +43,11 @@ from torchest.models.validation.arrays import flag, whole_number
 
 # In standard deviations. Six in 100,000 good readings lie beyond it.
 GATE = 4.0
+# The second estimate's is wider, since a good reading that it rejects leaves a wrong first estimate in place.
+_SECOND_GATE = 5.0
 PATIENCE = 3
 # A restarted state's deviation, as a multiple of the correction that believing the reading would make.
-_RESTART_WIDTH = 3.0
+_RESTART_WIDTH = 1.5
 # A sensor has been out, or silent, for long after this many times its patience, or its usual interval.
 _LONG = 5
 # Marks past these suggest a wrong model: the share of a series' readings, and the steps in a row.
@@ -89,6 +95,7 @@ class Counts(NamedTuple):
     awaited: Any  # 1 if it observes what was restarted, and has had no reading since
     silence: Any  # the steps since its last reading
     interval: Any  # the steps between its last two readings
+    disputed: Any  # 1 if the reserve has rejected one of its readings that the second estimate has taken
 
 
 class GateState(NamedTuple):
@@ -96,12 +103,13 @@ class GateState(NamedTuple):
 
     first: Any
     second: Any
+    reserve: Any
     misfit: Any
     counts: Counts
 
 
 class GateStep(NamedTuple):
-    """`state` holds both estimates as the inner filter's `update` leaves them.
+    """`state` holds the estimates as the inner filter's `update` leaves them.
 
     `innovation` and F are those by which the first estimate judged the readings.
     """
@@ -130,7 +138,7 @@ class Gated(Filter):
         first = self.inner.init(at)
         like = next(leaves(first))
         none = zeros(_step_of(self.inner.update(first, at)).F.rows, 1, like)
-        return GateState(first, first, like.like(0), Counts(none, none, none, none, none))
+        return GateState(first, first, first, like.like(0), Counts(*[none] * len(Counts._fields)))
 
     def update(self, state: GateState, at: Any) -> GateStep:
         trial = _step_of(self.inner.update(state.first, at))
@@ -142,9 +150,11 @@ class Gated(Filter):
         return step if self.gate.patience is None else self._reconsidered(step, state.first, measured, at)
 
     def predict(self, updated: GateStep, at: Any) -> GateState:
-        first, second, *rest = updated.state
-        second = second if self.gate.patience is None else self.inner.predict(second, at)
-        return GateState(self.inner.predict(first, at), second, *rest)
+        first, *others, misfit, counts = updated.state
+        second, reserve = (
+            others if self.gate.patience is None else (self.inner.predict(x, at) for x in others)
+        )
+        return GateState(self.inner.predict(first, at), second, reserve, misfit, counts)
 
     def outputs(self, updated: GateStep, at: Any) -> Outputs:
         prior = _step_of(updated.state.first).prior
@@ -182,7 +192,8 @@ class Gated(Filter):
 
     def _reconsidered(self, step: GateStep, prediction: Any, measured: Matrix, at: Any) -> GateStep:
         """Advance the second estimate, and let it take over if the first is found to be wrong."""
-        (first, second, misfit, counts), rejected, patience = step.state, step.outliers, self.gate.patience
+        (first, second, reserve, misfit, counts), rejected = step.state, step.outliers
+        patience = self.gate.patience
         assert patience is not None
         own = _step_of(first)._replace(innovation=step.innovation)
         streak = where(measured, where(rejected, counts.streak + 1, 0), counts.streak)
@@ -193,19 +204,30 @@ class Gated(Filter):
         # Past this variance a restart may have been cut short, so its mean cannot judge a reading.
         limit = own.F.diagonal() * widest(self.dtype) ** 0.5
 
-        def tried(state: Any, earlier: Matrix) -> tuple[Updated, Matrix, Matrix]:
+        def tried(state: Any, count: Matrix) -> tuple[Updated, Matrix, Matrix]:
             trial = _step_of(self.inner.update(state, at))
             F = trial.F.diagonal()
-            taken = offered & (F >= 0) & ~self._beyond(trial.innovation, trial.F, offered, limit >= F)
-            return trial, taken, where(measured, where(rejected & taken, earlier + 1, 0), earlier)
+            innovation = trial.innovation * (GATE / _SECOND_GATE)
+            taken = offered & (F >= 0) & ~self._beyond(innovation, trial.F, offered, limit >= F)
+            return trial, taken, where(measured, where(rejected & taken, count + 1, 0), count)
+
+        on_trust = measured & ~rejected & (own.innovation.square() > GATE**2 * own.sensors.cov.diagonal())
+        on_trust = on_trust & ~((streak > 0) & ~long_out).any()
+        earlier = _chosen(on_trust.any(), prediction, reserve)
+        reserve, kept = self._reserve(earlier, measured & ~on_trust, at)
+        # A reserve that is narrow enough to contradict the first estimate is a better start than a wide one.
+        narrow = GATE**2 * _step_of(reserve).F.diagonal() < own.innovation.square()
+        recalled = (rejected & offered & kept & narrow).any() & ~(offered & ~rejected & ~kept).any()
 
         running = where(set_aside, 0, counts.explained)
         last, _, continued = tried(second, running)
-        anew = ~((running > 0) & (continued > 0)).any()
-        restart = self._restart(own, last, rejected & offered, (streak > 1).any())
-        second = _chosen(anew, map_leaves(_first_becomes(restart), prediction, Moments), second)
+        anew = ~((running > 0) & (continued > 0)).any() | (recalled & (counts.disputed > 0).any())
+        restart = self._restart(own, last, rejected & offered, streak)
+        restart = _chosen(recalled, earlier, map_leaves(_first_becomes(restart), prediction, Moments))
+        second = _chosen(anew, restart, second)
         trial, taken, explained = tried(second, where(anew, 0, running))
         second = self.inner.update(second, at._replace(observed=taken))
+        disputed = (~anew & (counts.disputed > 0)) | (taken & ~kept)
 
         other = _step_of(second)
         squares = where(other.W.diagonal().square() * limit > 1, other.z.square(), 0) - own.z.square()
@@ -218,31 +240,44 @@ class Gated(Filter):
         interval = where(measured, counts.silence + 1, counts.interval)
         working = (silence <= _LONG * patience * interval) | (silence < streak.max() - patience)
         witness = working & streak.equals(0)
-        awaited = where(anew, trial.F.diagonal() > 2 * own.F.diagonal(), counts.awaited > 0)
+        change = trial.F.diagonal() + (trial.sensors.value - own.sensors.value).square()
+        awaited = where(anew, change > 2 * own.F.diagonal(), counts.awaited > 0)
         agreed = (explained > patience).any() & ~(witness & awaited & ~measured).any()
         # If the model explains the readings in no way and nothing speaks for the estimate, follow them.
         forced = anew & (long_out & (explained > 0)).any() & ~(witness & awaited).any()
 
         restarted = agreed | forced
         streak, explained = where(agreed & (explained > 0), 0, streak), where(restarted, 0, explained)
-        counts = Counts(streak, explained, where(awaited & ~measured, 1, 0), silence, interval)
-        state = GateState(_chosen(restarted, second, first), second, misfit, counts)
+        counts = Counts(
+            streak, explained, where(awaited & ~measured, 1, 0), silence, interval, where(disputed, 1, 0)
+        )
+        successor = _chosen(agreed & ~disputed.any(), reserve, second)
+        state = GateState(
+            _chosen(restarted, successor, first), second, _chosen(restarted, first, reserve), misfit, counts
+        )
         outliers = where(restarted, measured & ~taken, rejected)
         return step._replace(state=state, outliers=outliers, restarted=restarted)
 
-    def _restart(self, own: Updated, last: Updated, suspects: Matrix, has_tried: Matrix) -> Moments:
+    def _reserve(self, prediction: Any, offered: Matrix, at: Any) -> tuple[Any, Matrix]:
+        """The reserve after this step, and the readings that its own gate let in."""
+        trial = _step_of(self.inner.update(prediction, at))
+        sound = offered & (trial.F.diagonal() >= 0) & (abs(trial.innovation) < math.inf)
+        kept = sound & ~self._beyond(trial.innovation, trial.F, sound, sound)
+        return self.inner.update(prediction, at._replace(observed=kept)), kept
+
+    def _restart(self, own: Updated, last: Updated, suspects: Matrix, streak: Matrix) -> Moments:
         """The prediction, with each state as uncertain as the suspect readings would have it be wrong."""
         (x, P), C, F = own.prior, own.sensors.jacobian, own.F.diagonal()
         CP = C @ P
         of_state = (CP * C).sum(1)
         gain = CP / where(of_state > 0, of_state, 1)
-        wanted, most = (
-            where(suspects, _RESTART_WIDTH * abs(own.innovation), 0),
-            (widest(self.dtype) * F).sqrt(),
-        )
+        # An error that goes on growing is that of a rate, which only a wider restart reaches.
+        grows = (last.innovation * own.innovation > 0) & (abs(last.innovation) < abs(own.innovation))
+        wanted = where(suspects, _RESTART_WIDTH * where(grows, streak, 1) * abs(own.innovation), 0)
+        most = (widest(self.dtype) * F).sqrt()
         variances = (gain * where(wanted < most, wanted, most)).square().sum(0).T
         # An error too large for one restart is removed in several, each from where the last one ended.
-        nearer = has_tried & ((wanted > most) & (abs(last.innovation) < abs(own.innovation) / 100)).any()
+        nearer = ((streak > 1) & (wanted > most) & (abs(last.innovation) < abs(own.innovation) / 100)).any()
         return Moments(where(nearer, last.prior.x, x), P + identity(P.rows, P) * variances)
 
 

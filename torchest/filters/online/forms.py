@@ -144,7 +144,7 @@ class SquareRootForm:
 
     def _parts(self) -> tuple[Tensor, Tensor | None, Tensor]:
         """The prediction's mean, its unknown directions, and the factor of its covariance."""
-        rows, columns = first_copy(self.filter.rows), self.filter.columns
+        rows, columns = first_copy(self.filter.root.rows), self.filter.columns
         return rows[:, :1], rows[:, columns.d] if columns.diffuse else None, rows[:, columns.xi]
 
     def moments(self) -> Moments:

@@ -49,7 +49,7 @@ class LinearStream:
         self.steady = prior.steady
         self.shift: Tensor | None = None
         self.redo: tuple | None = None
-        self.gate, self.memory = gate, GateMemory(None, None, {})
+        self.gate, self.memory = gate, GateMemory()
         self.outliers: Tensor | None = None
         self.flagged = torch.zeros(2, *batch, dtype=torch.bool, device=wide.device)
 

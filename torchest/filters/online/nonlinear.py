@@ -113,7 +113,7 @@ class NonlinearStream:
         self.warned = torch.zeros_like(self.total, dtype=torch.bool)
         self.inconsistent = torch.zeros_like(self.warned)
         self.bias: Gaussian | None = None
-        self.gate, self.memory = gate, GateMemory(None, None, {})
+        self.gate, self.memory = gate, GateMemory()
         self.outliers: Tensor | None = None
         self.held: Tensor | None = None
 

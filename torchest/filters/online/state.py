@@ -12,8 +12,8 @@ Tensors start with the batch axes. Before the first step the state has only the 
         mean, cov       (..., n) and (..., n, n)
         log_likelihood  (...), of the steps so far
         warned          (...), the series whose loss of precision has been reported
-        gate            with `robust`: the second estimate's `mean`, `cov` and `misfit`; and `counts`, which
-                        has (..., m, 5) by the flattened pattern of a step's own C, or by () for the model's
+        gate            with `robust`: the fields of `GateMemory`. `second` and `reserve` are pairs
+                        (..., n, 1) and (..., n, n), and `misfit` is (..., 1, 1)
 
 In place of `gate`, release 0.2 has `streaks` beside `outliers`, which is the first column of `counts`.
 
@@ -41,6 +41,7 @@ the `prediction` before it, to predict again over another dt. Otherwise it is No
 
 import copy
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -132,25 +133,23 @@ def _pack(layout: Layout, values: Tensor) -> Tensor:
 
 
 def _memory_of(stream: LinearStream | NonlinearStream) -> State | None:
-    second, misfit, counts = stream.memory
+    second, reserve, misfit, *tables = stream.memory
     if second is None:
         return None
-    mean, cov, misfit = (_unpack(stream.layout, x) for x in (*second, misfit))
-    counts = {key: _unpack(stream.layout, x) for key, x in counts.items()}
-    return {"mean": mean[..., 0], "cov": cov, "misfit": misfit[..., 0, 0], "counts": counts}
+    unpack = partial(_unpack, stream.layout)
+    parts = tuple(map(unpack, second)), tuple(map(unpack, reserve)), unpack(misfit)
+    by_key = ({key: unpack(x) for key, x in table.items()} for table in tables)
+    return dict(zip(GateMemory._fields, (*parts, *by_key), strict=True))
 
 
 def _memory_from(layout: Layout, prediction: State, streaks: dict | None) -> GateMemory:
+    pack = partial(_pack, layout)
     if (stored := prediction.get("gate")) is None:
         counts = {key: pad(x[..., None], (0, len(Counts._fields) - 1)) for key, x in (streaks or {}).items()}
-        return GateMemory(
-            None, None, {key: _pack(layout, x.to(prediction["mean"])) for key, x in counts.items()}
-        )
-    parts = stored["mean"][..., None], stored["cov"], stored["misfit"][..., None, None]
-    mean, cov, misfit = (_pack(layout, x) for x in parts)
-    return GateMemory(
-        Moments(mean, cov), misfit, {key: _pack(layout, x) for key, x in stored["counts"].items()}
-    )
+        return GateMemory(counts={key: pack(x.to(prediction["mean"])) for key, x in counts.items()})
+    second, reserve = (Moments(*map(pack, stored[name])) for name in ("second", "reserve"))
+    counts, rows = ({key: pack(x) for key, x in stored[name].items()} for name in ("counts", "rows"))
+    return GateMemory(second, reserve, pack(stored["misfit"]), counts, rows)
 
 
 def _prediction_of(stream: LinearStream) -> State:
