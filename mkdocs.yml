@@ -23,6 +23,7 @@ plugins:
       handlers:
         python:
           options:
+            extensions: [docs/site/reference.py]
             docstring_style: numpy
             docstring_options: {warn_missing_types: false, warn_unknown_params: false}
             docstring_section_style: list
@@ -31,7 +32,9 @@ plugins:
             show_source: false
             filters: ["!^_"]
             show_bases: false
+            show_labels: false
             separate_signature: true
+            line_length: 70
             merge_init_into_class: true
 
 nav:

@@ -1,10 +1,12 @@
 """MkDocs hooks: the README as the first page, the reference from the docstrings, and equations as MathML."""
 
 import ast
+import json
 import re
 from pathlib import Path
 
 from latex2mathml.converter import convert
+from mkdocs.plugins import event_priority
 from mkdocs.structure.files import File
 
 import torchest as te
@@ -46,6 +48,19 @@ def on_page_markdown(markdown, page, **_):
 def on_page_content(html, **_):
     """A docstring introduces its equations with two colons."""
     return html.replace("::</p>", ":</p>")
+
+
+@event_priority(-100)
+def on_post_build(config):
+    """A search also finds the names that only begin with the query, so a shorter name gets more weight."""
+    path = Path(config.site_dir) / "search/search_index.json"
+    index = json.loads(path.read_text("utf-8"))
+    for entry in index["docs"]:
+        if entry["location"].startswith("reference/") and entry["title"] in te.__all__:
+            entry["boost"] = 1 + 100 / len(entry["title"]) ** 2 + entry["title"].islower()
+        elif entry["location"] == "your-data.html":
+            entry["boost"] = 10  # Its title is the commonest question, of which many names share a word.
+    path.write_text(json.dumps(index), "utf-8")
 
 
 def _sections():
