@@ -20,7 +20,7 @@ from torchest.models.parts import projected, split_sensors
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Gaussian(OverTime):
-    """An estimate with its error.
+    """An estimate with its error. Its tensors need not be contiguous, so use `reshape` and not `view`.
 
     Attributes
     ----------
