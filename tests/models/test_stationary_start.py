@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pytest
 import scipy.linalg
@@ -45,6 +47,39 @@ def test_the_default_start_is_silent_where_it_costs_little():
     )
     transient = te.LinearModel(A=[[1, 0], [0, 0.99]], C=[[1, 1]], Q=0, R=1)
     assert te.smooth(transient, y).state.std.isfinite().all()
+
+
+def test_uneven_times_get_that_warning_too():
+    times = np.random.default_rng(0).exponential(size=59)
+    model = te.ContinuousModel(A=[[0, 0], [0, -0.004]], C=[[1, 1]], Q=[0, 0.004], R=1, dt=times)
+    with pytest.warns(te.EstimationWarning, match="State 1 decays, but slowly"):
+        te.smooth(model, record(steps=60))
+
+
+def walk_and_noise(walk, size, tau, P0=None):
+    pole = torch.as_tensor(-1 / tau).double().exp()
+    return te.LinearModel(A=[[1, 0], [0, pole]], C=[[1, 1]], Q=[walk, size * (1 - pole**2)], R=1, P0=P0)
+
+
+@pytest.mark.parametrize("bounds", [{"tau": (1, 1e4)}, None])
+def test_a_fit_says_when_the_default_start_lets_a_time_constant_run_away(bounds):
+    y = te.simulate(walk_and_noise(1e-3, 0.3, 20, "stationary"), 400, runs=7, seed=0).y[[5, 6]]
+    options = {"start": {"walk": 1e-3, "size": 0.3, "tau": 200}, "bounds": bounds}
+    found = te.fit(partial(walk_and_noise, P0="stationary"), y, **options)
+    assert ((found.parameters["tau"] - 20).abs() < 2 * found.stderr["tau"]).all()
+    assert (found.parameters["tau"] < 50).all()
+    message = r'1 of 2 series \(1\) ended with a mode that hardly decays \(tau\).*P0="stationary"'
+    with pytest.warns(te.EstimationWarning, match=message):
+        assert te.fit(walk_and_noise, y, **options).parameters["tau"][1] > 9999
+
+
+def test_a_slow_transient_is_fitted_without_a_warning():
+    def cooling(pole):
+        return te.LinearModel(A=[[1, 0], [0, pole]], C=[[1, 1]], Q=0, R=1e-4)
+
+    y = 20 + 50 * 0.99 ** np.arange(50)
+    found = te.fit(cooling, y, start={"pole": 0.9}, bounds={"pole": (0, 0.98)})
+    assert found.parameters["pole"].item() == pytest.approx(0.98)
 
 
 @given(st.integers(0, 1000), st.sampled_from([[[1.0]], [[1, 1], [0, 1]], [[0, -1], [1, 0]], [[-1.05]]]))

@@ -91,7 +91,7 @@ class Progress:
 
         def listed(causes: dict[str, Tensor], among: Tensor, ending: str) -> str:
             marks = {cause: (marked & among).view(batch) for cause, marked in causes.items()}
-            text = "; ".join(
+            text = ("; " if ending else " ").join(
                 f"{name_series(marked)} {cause}" for cause, marked in marks.items() if marked.any()
             )
             return text and text + ending

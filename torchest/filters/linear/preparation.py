@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchest.filters.linear.forward import filter_pass
 from torchest.filters.linear.problem import LinearProblem, PackedModel, lay_out
-from torchest.filters.linear.slow_modes import decaying_roots, is_slow, warn_of_slow_mode
+from torchest.filters.linear.slow_modes import decaying_roots, evenly_sampled, is_slow, warn_of_slow_mode
 from torchest.linalg.layout import Layout
 from torchest.linalg.timeline import TIME, is_transformed
 from torchest.models.base import Model
@@ -45,12 +45,15 @@ def prepare(model: Model, y: ArrayLike, u: ArrayLike, caller: str, apart: bool =
 
     `apart` makes each series a group of its own.
     """
-    model = as_linear(model, caller)
+    described, model = model, as_linear(model, caller)
     given = read_measurements(model, y, u)
     record = given.widened()
     *_, matrices, prior, packed, slowest = _set_up(model, record.y, given.y.dtype)
     problem = lay_out(matrices, prior, record, given.y.new_empty(0), packed, apart)
     # A fit judges only the model that it ends with.
+    if caller != "fit" and prior.unknown is not None and model.P0 is None and hasattr(model, "_starts_as"):
+        model = evenly_sampled(described)
+        slowest = 0.0 if is_transformed() else float(decaying_roots(model).max())
     if caller != "fit" and is_slow(slowest, problem.steps):
         warn_of_slow_mode(model, problem, lambda start: lay_out(matrices, start, record))
     return at_operating_point(problem, prior.steady, record.u)

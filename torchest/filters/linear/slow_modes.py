@@ -1,6 +1,7 @@
 """Warns where the default start costs much, by taking a mode that decays slowly as unknown."""
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -9,6 +10,7 @@ from torchest.errors import silently, warn
 from torchest.filters.linear.forward import filter_pass
 from torchest.filters.linear.problem import LinearProblem
 from torchest.linalg.precise.stationary import stability_margin
+from torchest.models.continuous import ContinuousModel
 from torchest.models.linear import LinearModel, Prior, prior_of
 
 # A mode is slow if its time constant is more than this share of the record.
@@ -17,6 +19,11 @@ _SLOW = 0.1
 _MUCH_WIDER = 1.5
 _GROUPS_CHECKED = 8
 ADVICE = 'Give P0="stationary" to start that mode from its stationary distribution, or P0=inf to keep this.'
+
+
+def evenly_sampled(model: Any) -> Any:
+    """A continuous model at its mean interval, and any other as it is."""
+    return model._sampled(model.dt.detach().mean()) if isinstance(model, ContinuousModel) else model
 
 
 def decaying_roots(model: object) -> Tensor:
@@ -28,7 +35,7 @@ def decaying_roots(model: object) -> Tensor:
     return sizes * (decays & ~decays.all(-1, keepdim=True))
 
 
-def is_slow(root: float, steps: int) -> bool:
+def is_slow(root: Any, steps: int) -> Any:
     return root ** (_SLOW * steps) > 1 / torch.e
 
 

@@ -186,7 +186,8 @@ def fit(
             Objective(of_trials, first, y, u, batch, pool, Likelihood()),
             Progress(None, first),
         )
-        best = find_maximum(objective, Region(_above_zero(objective, low), high), progress, max_iterations)
+        region = Region(_above_zero(objective, low), high)
+        best = find_maximum(objective, region, progress, max_iterations, names=list(given))
         cov, failed = covariance_of(objective, best, progress, list(given)), progress.failed
         ends = None if level is None else profile_intervals(objective, best, cov, level, max_iterations)
         estimates = torch.where(failed[:, None], first, best.theta).mT.reshape(-1, *shape).clone()

@@ -75,7 +75,7 @@ class Objective:
         self._size = torch.linalg.vector_norm(y.nan_to_num(0.0, 0.0, 0.0), dim=-2)
 
         with silently():
-            model = build(self._shaped(start[None]))
+            model = self.model_at(start[None])
         together, size = math.prod(batch) if pooled else 1, model.states + model.sensors
         shared = math.prod(model.batch_shape) == 1 and not y.isnan().any()
         self._filtered = y.shape[-2] * size * (size + together if shared else size * together)
@@ -182,8 +182,11 @@ class Objective:
                     )
                 invalid = invalid | marks
 
-    def _shaped(self, grid: Tensor) -> Tensor:
-        return grid.reshape(len(grid), *((1,) * len(self.batch) if self.pooled else self.batch), -1)
+    def model_at(self, grid: Tensor) -> Model:
+        """Of the parameters (trials, runs, k)."""
+        return self.build(
+            grid.reshape(len(grid), *((1,) * len(self.batch) if self.pooled else self.batch), -1)
+        )
 
     def _picks(self, runs: Tensor, trials: int) -> Picks:
         trial = _rank(runs)[:, None] * trials + torch.arange(trials, device=runs.device)
@@ -196,7 +199,7 @@ class Objective:
         grid = self.start.repeat(chosen.shape[0], 1, 1)
         grid[chosen.trial[..., 0], runs[:, None]] = points
         try:
-            return self.build(self._shaped(grid)), chosen
+            return self.model_at(grid), chosen
         except (ValueError, RuntimeError, ArithmeticError) as error:
             if (marks := _marks(error, chosen.shape)) is not None:
                 marks = chosen.of(marks, 0).expand(*points.shape[:2], -1 if marks.numel() > 1 else 1).any(-1)

@@ -1,6 +1,7 @@
 """The stages of every fit: the search, other starts, a check of rounding, and a verdict."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -8,6 +9,7 @@ from torch import Tensor
 from torchest.identification.fitting.maximiser import maximise, newton
 from torchest.identification.fitting.objective import Objective
 from torchest.identification.fitting.searches import Region, Searches
+from torchest.identification.fitting.slow_modes import note_slow_modes
 from torchest.identification.fitting.uncertainty import expected_covariance
 from torchest.identification.progress import Progress
 
@@ -32,11 +34,12 @@ def find_maximum(
     tolerance: float = TOLERANCE,
     observed: bool = True,
     restarts: Tensor | bool = True,
+    names: Sequence[str] = (),
 ) -> Searches:
     """From the theta of `progress`, which gets the verdict on each run.
 
     The searches end with the `observed` information, if that is wanted. `restarts` marks the runs that may be
-    worth other starts.
+    worth other starts. `names` are those of the parameters, where these may change A.
     """
     y, enough = objective.y, (tolerance / 10) ** 2 / 2
 
@@ -56,7 +59,10 @@ def find_maximum(
 
     objective.likelihood = objective.likelihood._replace(checked=True)
     spoilt = _finish(objective, best, wanted, _AGREED) & ~(best.rounding > _TOO_NOISY)
-    if spoilt.any():
+    # A time constant that runs away has no maximum for a more careful search to find.
+    away = note_slow_modes(objective, best, progress, names)
+    best.converged &= ~(spoilt & away)
+    if (spoilt := spoilt & ~away).any():
         best.restart(spoilt, best.theta[spoilt], Searches(region, best.theta, best.runs).unit[spoilt])
         newton(objective, best, spoilt, int(best.iterations.max()) + max_iterations)
         best.converged &= ~_finish(objective, best, spoilt, _COARSELY_AGREED)
