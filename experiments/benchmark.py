@@ -88,6 +88,7 @@ WORKLOADS = {
 SELF_TIMED = {
     "fits": ("fitting", lambda own: own.many_fits_seconds(), "statsmodels"),
     "seasonal_fit": ("fitting", lambda own: own.seasonal_fit_seconds(), "statsmodels"),
+    "stations": ("stations", lambda own: own.stations_seconds(), "dense SciPy"),
     "reading": ("reading", lambda own: own.reading_seconds(), "pandas"),
 }
 NAMES = [*WORKLOADS, *SELF_TIMED]

@@ -1,0 +1,125 @@
+"""GNSS stations under white and power-law noise, against dense restricted maximum likelihood.
+
+python experiments/bench/stations.py    the coverage of the command's intervals, and times for long records
+"""
+
+import json
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import cho_factor, solve_triangular
+from scipy.optimize import minimize
+from scipy.signal import fftconvolve
+
+import torchest as te
+
+FIVE_YEARS, VELOCITY = 1826, 3.0
+
+
+def design(steps: int) -> np.ndarray:
+    years = np.arange(steps) / 365.2425
+    seasons = [wave(2 * np.pi * i * years) for i in (1, 2) for wave in (np.cos, np.sin)]
+    return np.column_stack([np.ones(steps), years, *seasons])
+
+
+def response(index: float, steps: int) -> np.ndarray:
+    lags = np.arange(1, steps)
+    return np.cumprod(np.r_[1, (lags - 1 - index / 2) / lags])
+
+
+def simulate(count: int, steps: int = FIVE_YEARS) -> np.ndarray:
+    """In mm, from the exact power law. Each station has its own noise, 5% of days lost, and an outage."""
+    rng = np.random.default_rng(0)
+    y = design(steps) @ [10, VELOCITY, 2, 1, 0.5, 0.5] + rng.normal(size=(count, steps))
+    for own in y:
+        exact = response(rng.uniform(-1.2, -0.7), steps)
+        own += rng.uniform(0.6, 1.2) * fftconvolve(exact, rng.normal(size=steps))[:steps]
+        own[rng.random(steps) < 0.05] = np.nan
+        own[rng.integers(steps) :][:60] = np.nan
+    return y
+
+
+def ours(y: np.ndarray) -> np.ndarray:
+    """Each station's velocity and its standard error."""
+    trend = te.regression(design(steps := y.shape[-1]))
+
+    def station(white, power, index):
+        return trend + te.power_law(power, steps=steps, index=index, R=white)
+
+    start = {"white": 1, "power": 1, "index": -1}
+    model = te.fit(station, y[..., None], start=start, bounds={"index": (-2, 0)}).model
+    state = te.smooth(model, y[..., None], full_cov=False).state
+    return np.column_stack([state.mean[:, -1, 1], state.std[:, -1, 1]])
+
+
+def dense(y: np.ndarray) -> np.ndarray:
+    """The same for one station. The noise's scale has a closed form, so the search has two parameters."""
+    seen = np.isfinite(y)
+    columns = np.column_stack([design(len(y)), y])[seen]
+    freedom = len(columns) - columns.shape[1] + 1
+
+    def solved(share: float, index: float) -> tuple[float, np.ndarray]:
+        h = response(index, len(y))
+        cov = np.outer(share * h, h)
+        for row in range(1, len(y)):
+            cov[row, 1:] += cov[row - 1, :-1]
+        cov = cov[seen][:, seen]
+        cov.flat[:: len(cov) + 1] += 1 - share
+        root = cho_factor(cov.T, lower=True, overwrite_a=True, check_finite=False)[0]
+        R = np.linalg.qr(solve_triangular(root, columns, lower=True, check_finite=False), "r")
+        logs, inverse = np.log(abs(R.diagonal())), np.linalg.inv(R[:-1, :-1])
+        cost = np.log(root.diagonal()).sum() + logs[:-1].sum() + freedom * logs[-1]
+        stderr = np.linalg.norm(inverse[1]) * abs(R[-1, -1]) / freedom**0.5
+        return cost, np.array([inverse[1] @ R[:-1, -1], stderr])
+
+    options = {"eps": 1e-6, "ftol": 1e-8}
+    best = minimize(lambda x: solved(*x)[0], [0.5, -1], bounds=[(0, 1), (-2, 0)], options=options)
+    return solved(*best.x)[1]
+
+
+def stations_seconds(count: int = 200, peer_count: int = 5) -> tuple[float, float]:
+    """Seconds for torchest and for the dense fit, whose time for the first `peer_count` is scaled up."""
+    y, timings = simulate(count), []
+    for _ in range(2):
+        start = time.process_time()
+        found = ours(y)
+        timings.append(time.process_time() - start)
+    start = time.process_time()
+    expected = np.array([dense(own) for own in y[:peer_count]])
+    assert (abs(found[:peer_count] - expected) < 0.03 * expected[:, 1:]).all()
+    return min(timings), (time.process_time() - start) * count / peer_count
+
+
+def from_the_command(y: np.ndarray) -> pd.DataFrame:
+    """The velocity of each station, from one file that has no rows for the missing days."""
+    table = pd.DataFrame(y.T, pd.date_range("2020", periods=y.shape[1], name="date"))
+    with tempfile.TemporaryDirectory() as folder:
+        table.melt(var_name="station", value_name="up", ignore_index=False).dropna().to_csv(f"{folder}/y.csv")
+        keys = "model=station algorithm=fit algorithm.intervals=false hydra.run.dir=run"
+        data = "data.path=y.csv data.time=date data.id=station data.y=up"
+        command = [sys.executable, "-m", "torchest", *keys.split(), *data.split()]
+        subprocess.run(command, cwd=folder, check=True, stdout=subprocess.DEVNULL)
+        series = json.loads(Path(folder, "run/summary.json").read_text("utf-8"))["results"][0]["series"]
+    return pd.DataFrame({int(x["name"]): x["parameter"]["velocity"] for x in series}).T.sort_index()
+
+
+def main(count: int = 1000, compared: int = 10) -> None:
+    found = from_the_command(y := simulate(count))
+    covered = (found["low"] < VELOCITY) & (found["high"] > VELOCITY)
+    print(f"The 95% interval covers {covered.mean():.1%} of {count} stations.")
+    ratios = found["stderr"][:compared] / [dense(own)[1] for own in y[:compared]]
+    print(f"On {compared} of them, the error bar is within {abs(ratios - 1).max():.2%} of the dense one.")
+    for steps in (1000, 10_000, 100_000):
+        ours(y := simulate(1, steps))
+        start = time.process_time()
+        ours(y)
+        print(f"{steps:,} steps: {time.process_time() - start:.2f} s")
+
+
+if __name__ == "__main__":
+    main()
