@@ -136,17 +136,17 @@ def test_tensorboard_in_a_browser(command, tmp_path):
     run = command("experiment=ials_table", "runs=5", "algorithm.max_iterations=3", draw=True)
     assert figures(run) == {"covariances", "covariances_rmse", "convergence", "innovations"}
     flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking"
-    flags += " --disable-component-update --disable-sync --window-size=1600,1600 --virtual-time-budget=20000"
+    flags += " --disable-component-update --disable-sync --window-size=1600,2000 --virtual-time-budget=20000"
     flags += " --no-sandbox" if hasattr(os, "geteuid") and os.geteuid() == 0 else ""
     with tensorboard(run.folder / "tensorboard") as url:
         wait_for(f"{url}/data/plugin/scalars/tags", lambda runs: len(runs) == 5 and all(runs.values()))
         columns = wait_for(f"{url}/data/plugin/hparams/experiment?request=%7B%7D", lambda found: found)
         browse = [BROWSER, *flags.split(), f"--user-data-dir={tmp_path / 'profile'}", "--dump-dom", url]
         page = subprocess.run(browse, capture_output=True, encoding="utf-8", timeout=300, check=True).stdout
-    assert {"algorithm", "prior.Q"} <= {info["name"] for info in columns["hparamInfos"][:5]}
+    assert {"algorithm", "prior.Q"} <= {info["name"] for info in columns["hparamInfos"] if info["differs"]}
     assert columns["metricInfos"][0]["displayName"] == "RMSE of Q11"
     for text in ("als_true_prior", "(truth)", "Convergence by iteration", "Statistics by number of runs"):
         assert text in page
     assert page.index("1 Summary") < page.index("2 Convergence") < page.index("9 Solver")
-    assert page.count("<image-card ") == 4
+    assert page.count("<image-card ") >= 7
     assert page.count("<scalar-card ") == 4

@@ -90,6 +90,7 @@ def _reworded(message: str) -> str:
         lambda found: "Use 'algorithm.structure=" + re.sub("[' ]", "", found[1]) + "'",
         message,
     )
+    message = message.replace("False in `.", "0 in `.").replace(" They are marked in `.inconsistent`.", "")
     return re.sub(r"`\.(failed|converged)`", r"the column \1 of runs.csv", with_entry_names(message))
 
 

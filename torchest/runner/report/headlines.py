@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from torchest.runner.montecarlo.statistics import Statistic, is_skewed
 from torchest.runner.report.result import QUANTITIES, SHARES, STAGES, score_title
 from torchest.runner.report.summaries import NAMES, Row, column_name
-from torchest.runner.report.tables.digits import ABSENT, percent, plain, with_error, with_median
+from torchest.runner.report.tables.digits import ABSENT, percent, rounded, with_error, with_median
 
 _LABELS = {"scheme": "label", "scenario": "scenario_label"}
 _SMALL_P_VALUE = 0.01
@@ -38,11 +38,11 @@ class Headline(NamedTuple):
     def text(self, row: Row, brief: bool = False) -> str:
         """With the median where a few runs dominate the mean. `brief` leaves out the standard error."""
         found = self.of(row)
-        if self.column == "converged" and not math.isnan(found.value):
+        if self.column in ("converged", "not_definite") and not math.isnan(found.value):
             return "yes" if found.value else "no"
         if self.kind == "found" or self.column.removesuffix(".mean") in SHARES:
             return percent(Statistic(found.value) if brief else found)
-        text = plain(found.value, 3) if brief and self.kind != "score" else with_error(found)
+        text = rounded(found.value) if brief and self.kind != "score" else with_error(found)
         if self.has_lost_runs(row):
             return with_median(text, self.of(row, self.median), 2 if brief else 3)
         return text
@@ -52,6 +52,9 @@ class Headline(NamedTuple):
         return self.of(row, f"{self.name}.bound").value if self.column == f"{self.name}.rmse" else math.nan
 
     def has_lost_runs(self, row: Row) -> bool:
+        # Where each run has its own bound, the errors differ in scale although no run is lost.
+        if self.kind == "error" and self.of(row, f"{self.name}.bound").stderr > 0:
+            return False
         return bool(self.median) and is_skewed(self.of(row), self.of(row, self.median))
 
     def is_wrong(self, row: Row) -> bool:
@@ -95,6 +98,9 @@ class Overview:
 
     def among(self, *kinds: str) -> list[Headline]:
         return [headline for headline in self.headlines if headline.kind in kinds]
+
+    def largest(self, headline: Headline) -> float:
+        return max((x for row in self.rows if math.isfinite(x := headline.of(row).value)), default=-math.inf)
 
     def leading(self, most: int) -> list[Headline]:
         """The errors or estimates, with room kept for what says whether to believe them."""

@@ -1,7 +1,6 @@
 """One table for a whole sweep, made from its jobs' summaries."""
 
 import json
-import math
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -10,7 +9,7 @@ from torchest.runner.folder import RunFolder, quoted, write_text
 from torchest.runner.report.files import strict, write_rows
 from torchest.runner.report.headlines import Headline, Overview, described, label_of
 from torchest.runner.report.summaries import FORMAT_VERSION, NAMES, Row, read_json, sweep_rows, swept_keys
-from torchest.runner.report.tables.digits import ABSENT, plain
+from torchest.runner.report.tables.digits import ABSENT, rounded
 from torchest.runner.report.tables.latex import as_latex
 from torchest.runner.report.terminal import ReportTable, Terminal
 
@@ -120,8 +119,5 @@ def _table(title: str, overview: Overview, headlines: list[Headline]) -> ReportT
 
 def _bounds(rows: list[Row], headlines: list[Headline]) -> list[tuple[str, ...]]:
     """Schemes that estimate different entries have different bounds."""
-    found = (
-        tuple(plain(h.bound(row), 3) if math.isfinite(h.bound(row)) else ABSENT for h in headlines)
-        for row in rows
-    )
+    found = (tuple(rounded(h.bound(row)) for h in headlines) for row in rows)
     return [bounds for bounds in dict.fromkeys(found) if set(bounds) - {ABSENT}]

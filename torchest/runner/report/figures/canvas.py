@@ -1,5 +1,6 @@
 """The look that all figures share."""
 
+import logging
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -42,6 +43,7 @@ def drawing(**more: Any) -> Iterator[None]:
 
 def save(figure: Figure, path: Path, formats: list[str]) -> list[Path]:
     """As a PNG file, and beside it in each vector format that was asked for."""
+    logging.getLogger("fontTools").setLevel(logging.WARNING)  # Hydra would print a line for each glyph.
     paths = [path, *(path.with_suffix(f".{kind}") for kind in formats if kind != "tex")]
     for own in paths:
         with atomically(own) as temporary:

@@ -1,6 +1,6 @@
 """TensorBoard's first page. It shows no text and shrinks each figure, so the results are drawn to its size.
 
-Two cards are in view on a small screen. The first has the conclusion, and any warnings follow it.
+Two cards are in view on a small screen. They have the conclusion, and any warnings follow them.
 """
 
 import io
@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from PIL import Image
 
 from torchest.display.drawing import color, literal
 from torchest.display.text import counted, printable, shortened
@@ -25,7 +26,9 @@ from torchest.runner.report.summaries import Row
 
 # TensorBoard shows twelve cards on a page, each of about this size.
 _MOST_CARDS, _MOST_OF_WARNINGS = 12, 6
-_INCHES, _CHARACTERS, _LINES = (3.22, 1.98), 53, 13
+_INCHES, _CHARACTERS, _LINES = (3.18, 1.98), 53, 13
+# A longer name gives its card a scroll bar.
+_LONGEST_NAME = 22
 _MOST_ROWS, _MOST_COLUMNS, _LONGEST_LABEL = 8, 5, 25
 _SMALL = {
     "font.size": 7.5,
@@ -57,26 +60,23 @@ def of_run(report: Report, overview: Overview) -> list[tuple[str, bytes]]:
     tables = [_results(part) for part in parts]
     panels = [_panels(results, report) for results in report.by_scenario()]
     if len(parts) > 2 and (across := _across(overview, "scenario")):
-        return _cards([across], report.warnings, [*tables, *_in_turn(panels)])
-    return _cards(tables[:2], report.warnings, [*tables[2:], *_in_turn(panels)])
+        tables.insert(0, across)
+    return _cards([*tables, *_in_turn(panels)], report.warnings)
 
 
 def of_sweep(overview: Overview, warnings: list[str]) -> list[tuple[str, bytes]]:
     panels = sweep.panels(overview, overview.among("ratio")[:4] + overview.leading(6))
     across = len(overview.rows) > _MOST_ROWS and _across(overview, sweep.across(overview))
-    return _cards([across or _results(overview), *panels[:1]], warnings, [*panels[1:]])
+    return _cards([across or _results(overview), *panels], warnings)
 
 
 def _in_turn(lists: list[list[Panel]]) -> list[Panel]:
     return list(filter(None, chain(*zip_longest(*lists))))
 
 
-def _cards(
-    first: list[Table | Panel], warnings: list[str], rest: list[Table | Panel]
-) -> list[tuple[str, bytes]]:
-    banner = (
-        f"{counted(len(warnings), 'warning')}: see the card {'below' if len(first) > 1 else 'beside this'}"
-    )
+def _cards(items: list[Table | Panel], warnings: list[str]) -> list[tuple[str, bytes]]:
+    first, rest = items[:2], items[2:]
+    banner = f"{counted(len(warnings), 'warning')}: see card {len(first) + 1}"
 
     def card(item: Table | Panel) -> tuple[str, Callable[[Figure], None]]:
         if isinstance(item, Panel):
@@ -88,9 +88,17 @@ def _cards(
     with drawing(**_SMALL):
         for title, draw in [*map(card, first), *pages, *map(card, rest)][:_MOST_CARDS]:
             draw(figure := Figure(_INCHES))
-            figure.savefig(file := io.BytesIO(), format="png")
-            cards.append((title, file.getvalue()))
+            cards.append((shortened(title, _LONGEST_NAME), _as_png(figure)))
     return cards
+
+
+def _as_png(figure: Figure) -> bytes:
+    """Enlarged smoothly, since TensorBoard resizes by dropping pixels, and one may be a decimal point."""
+    figure.savefig(pixels := io.BytesIO(), format="rgba", dpi=figure.dpi)
+    image = Image.frombytes("RGBA", figure.canvas.get_width_height(), pixels.getvalue()).convert("RGB")
+    image = image.resize((3 * image.width, 3 * image.height), Image.Resampling.BICUBIC)
+    image.save(file := io.BytesIO(), "png", compress_level=3)
+    return file.getvalue()
 
 
 def _panels(results: list[Result], report: Report) -> list[Panel]:
@@ -103,16 +111,21 @@ def _panels(results: list[Result], report: Report) -> list[Panel]:
     if report.record:
         panels = [
             *track.panels(results, report),
-            *faults.events(results, report)[:2],
+            *_titled(faults.events(results, report)[:2], after=report.which_series),
+            *_titled(trajectories.allan_deviations(results), "Allan deviation: ", report.which_series),
             *paths[:4],
-            *convergence,
+            *_titled(convergence, after=report.which_series),
         ]
     else:
-        panels = [*faults.alarms(results)[:2], *faults.events(results, report)[:4], *errors[:1]]
-        panels += [*accuracy.consistency(results)[:1], *paths[:1], *convergence[:1]]
+        panels = [*faults.alarms(results)[:2], *_titled(faults.events(results, report)[:4], "Run 0, ")]
+        panels += [*errors[:1], *accuracy.consistency(results)[:1], *paths[:1], *convergence[:1]]
         panels += [*covariances.errors(results), *errors[1:3], *convergence[1:5]]
     scenario = results[0].method.scenario.label
-    return [panel._replace(title=f"{scenario}: {panel.title}") for panel in panels] if scenario else panels
+    return _titled(panels, f"{scenario}: " if scenario else "")
+
+
+def _titled(panels: list[Panel], before: str = "", after: str = "") -> list[Panel]:
+    return [panel._replace(title=before + panel.title + after) for panel in panels]
 
 
 def _results(overview: Overview) -> Table:
@@ -121,7 +134,7 @@ def _results(overview: Overview) -> Table:
     labels = [Cell(described(row, keys), color(index)) for index, row in enumerate(rows)]
     if "series" in keys:
         labels = [label._replace(color="black") for label in labels]
-    ratios = {ratio.name: ratio for ratio in overview.among("ratio")}
+    ratios = overview.among("ratio")
     is_relative = len(rows) > 2 and 0 < len(ratios) == len(overview.among("error"))
     title = "RMSE over the Cramér-Rao bound" if is_relative else "Results"
     if len(rows) <= 2:
@@ -134,9 +147,11 @@ def _results(overview: Overview) -> Table:
     else:
         title = "RMSE" if overview.among("error") and not is_relative else title
         for most in range(_MOST_COLUMNS, 0, -1):
-            headlines = [
-                ratios[h.name] if is_relative and h.kind == "error" else h for h in overview.leading(most)
-            ]
+            headlines = overview.leading(most)
+            if is_relative:  # If some entries must be left out, the worst are kept.
+                others = [h for h in headlines if h.kind != "error"]
+                worst = sorted(ratios, key=overview.largest, reverse=True)[: len(headlines) - len(others)]
+                headlines = [ratio for ratio in ratios if ratio in worst] + others
             columns = [_cells(headline, rows, brief=True) for headline in headlines]
             table = Table(
                 title,
@@ -145,7 +160,6 @@ def _results(overview: Overview) -> Table:
             )
             if sum(_widths(table)) <= _CHARACTERS:
                 break
-    title += " (median run)" * any(h.has_lost_runs(row) for h in headlines for row in rows)
     title += f", first {len(rows)} of {len(overview.rows):,}" * (len(overview.rows) > len(rows))
     if len(overview.values("scenario")) == 1 and rows[0].get("scenario"):
         title = f"{label_of(rows[0], 'scenario')}: {title}"
@@ -164,7 +178,7 @@ def _across(overview: Overview, key: str) -> Table | None:
     def cell(row: Row) -> Cell:
         known = [ratio for ratio in ratios if math.isfinite(ratio.of(row).value)]
         worst = max(known, key=lambda ratio: ratio.of(row).value, default=(ratios or shared)[0])
-        return _cells(worst._replace(median=""), [row], brief=True)[0]._replace(bar=math.nan)
+        return _cells(worst, [row], brief=True)[0]._replace(bar=math.nan)
 
     title = "Worst RMSE over its bound" if ratios else shared[0].title
     header = ["", *(label_of(overview.only(key, value).rows[0], key) for value in values)]
@@ -193,7 +207,7 @@ def _cells(headline: Headline, rows: list[Row], brief: bool) -> list[Cell]:
 def _widths(table: Table) -> list[int]:
     """In characters. A heading is broken into up to three lines."""
     widths = [max((len(row[i].text) for row in table.rows), default=0) for i in range(len(table.header))]
-    words = [max((min(len(word), 10) for word in _words(name).split()), default=0) for name in table.header]
+    words = [max((min(len(word), 13) for word in _words(name).split()), default=0) for name in table.header]
     return [
         min(widths[0], _LONGEST_LABEL + 8 * (len(widths) < 4)),
         *(2 + max(pair) for pair in zip(widths[1:], words[1:], strict=True)),
@@ -226,7 +240,7 @@ def _draw_table(table: Table, banner: str, figure: Figure) -> None:
         figure.text(
             edge, top, "\n".join(map(literal, lines)), fontsize=size, ha="right", va="bottom", color="#555555"
         )
-    pitch = min(0.14, (top - 0.09 * bool(banner)) / max(len(table.rows), 1))
+    pitch = min(0.14, (top - 0.09) / max(len(table.rows), 1))
     for index, (label, *cells) in enumerate(table.rows):
         height = top - (index + 0.45) * pitch
         figure.text(
@@ -257,10 +271,12 @@ def _draw_table(table: Table, banner: str, figure: Figure) -> None:
                     )
                 )
     figure.text(0.005, 0.01, banner, color=ALARM, fontweight="bold", va="bottom")
+    if any(cell.text.endswith(")") for row in table.rows for cell in row[1:]):
+        figure.text(0.995, 0.01, "(of the median run)", color="#555555", ha="right", va="bottom")
 
 
 def _pages(warnings: list[str]) -> Iterator[list[str]]:
-    wrap = partial(textwrap.wrap, width=_CHARACTERS + 2, initial_indent="• ", subsequent_indent="  ")
+    wrap = partial(textwrap.wrap, width=_CHARACTERS + 6, initial_indent="• ", subsequent_indent="  ")
     lines = [line for warning in warnings for line in wrap(printable(warning))]
     if len(lines) > _MOST_OF_WARNINGS * _LINES:
         lines[_MOST_OF_WARNINGS * _LINES - 1 :] = [f"The Text tab has all {len(warnings)} warnings."]

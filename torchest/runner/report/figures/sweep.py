@@ -51,7 +51,7 @@ def _is_numeric(overview: Overview, key: str) -> bool:
 
 def _lines(overview: Overview) -> dict[str, list[Row]]:
     """One for each scheme and each value of the other keys."""
-    others, lines = overview.varying(across(overview)), dict[str, list[Row]]()
+    others, lines = overview.varying(across(overview)) or ["scheme"], dict[str, list[Row]]()
     for row in overview.rows:
         lines.setdefault(described(row, others), []).append(row)
     return lines

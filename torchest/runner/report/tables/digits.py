@@ -15,6 +15,14 @@ def plain(value: float, digits: int = 4) -> str:
     return ABSENT if math.isnan(value) else Number(f"{value + 0.0:.{digits}g}")
 
 
+def rounded(value: float, digits: int = 3) -> str:
+    """With its trailing zeros, so that 1.00 stands beside 0.998."""
+    if not math.isfinite(value):
+        return plain(value)
+    text = f"{value:.0f}" if 10**digits <= abs(value) < 1e5 else f"{value + 0.0:#.{digits}g}"
+    return Number(text.removesuffix(".").replace("e+0", "e").replace("e-0", "e-"))
+
+
 def with_error(statistic: Statistic | None) -> str:
     """Such as 0.0591 ± 0.0030, or (1.02 ± 0.11)e-22. An error below the digits shown is left out."""
     if statistic is None:
@@ -31,7 +39,7 @@ def with_error(statistic: Statistic | None) -> str:
 
 
 def with_median(text: str, median: Statistic, digits: int = 3) -> str:
-    return Number(f"{text} ({plain(median.value, digits)})")
+    return Number(f"{text} ({rounded(median.value, digits)})")
 
 
 def percent(statistic: Statistic | None) -> str:

@@ -7,7 +7,16 @@ from itertools import product
 from torchest.runner.montecarlo.result import Result
 from torchest.runner.montecarlo.statistics import Statistic, is_skewed
 from torchest.runner.report.result import QUANTITIES, SHARES, names_in, score_title
-from torchest.runner.report.tables.digits import ABSENT, Number, like, percent, plain, with_error, with_median
+from torchest.runner.report.tables.digits import (
+    ABSENT,
+    Number,
+    like,
+    percent,
+    plain,
+    rounded,
+    with_error,
+    with_median,
+)
 from torchest.runner.report.terminal import ReportTable
 
 _COLUMNS = 5
@@ -86,7 +95,7 @@ def _parameter_errors(results: list[Result], entries: list[str]) -> ReportTable:
         for label, statistic, show in lines:
             if any(find(entry, statistic) for entry in entries):
                 rows.append([label, *(show(find(entry, statistic)) for entry in entries)])
-    bounds = [plain(bound, 3) for bound in _constants(results, entries, "bound")]
+    bounds = [rounded(bound) for bound in _constants(results, entries, "bound")]
     if set(bounds) != {ABSENT}:
         rows.append(["Cramér-Rao bound", *bounds])
     return ReportTable("RMSE of the estimates ± its Monte Carlo standard error", ["Scheme", *entries], rows)
