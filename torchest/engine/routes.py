@@ -46,7 +46,7 @@ _LONG = {True: 8000, False: 400}
 _SCAN_WORK = {True: 1 << 15, False: 1 << 23}
 _SHORTEST_SCAN = 8
 # Seconds: to build the matrix kernels; for a torch call, an operation on an entry, and a user's function.
-_BUILDING_KERNELS, _CALL, _OPERATION, _FUNCTION = 1.0, 2e-6, 2e-10, 3e-4
+_BUILDING_KERNELS, _CALL, _OPERATION, _FUNCTION = 1.0, 6e-6, 4e-10, 1e-3
 # Estimated seconds on a GPU: for a torch call, a thread's step, and an operation on an entry in each.
 _GPU_CALL, _THREAD_STEP, _GPU_OPERATION, _THREAD_OPERATION = 1e-5, 2e-6, 2e-11, 2e-9
 # A kernel is built once torch has taken a tenth of a build's time: so long, and more for each operation.
