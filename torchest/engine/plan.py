@@ -21,9 +21,7 @@ SCAN_ERROR = "scan_error"
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """`first_looks` has, for each stage, the steps before the first look at whether it is at its steady
-    state.
-    """
+    """`first_looks` has the steps that each stage takes before its first test for a steady state."""
 
     job: Job
     program: Program

@@ -81,9 +81,7 @@ def run_lyapunov(
 
 
 def response(F: Tensor, G: Tensor, H: Tensor, D: Tensor, signal: Tensor, start: Tensor) -> Tensor:
-    """`run_system` for constant matrices `(..., rows, cols)`, a signal `(..., T, inputs)` and a start `(...,
-    n)`.
-    """
+    """`run_system` for constant `(..., rows, cols)`, a signal `(..., T, inputs)` and a start `(..., n)`."""
     layout = Layout.of([x.shape[:-2] for x in (F, G, H, D)], [signal.shape[:-2], start.shape[:-1]])
     F, G, H, D = (layout.pack_matrices(x.unsqueeze(-3)) for x in (F, G, H, D))
     return layout.unpack_vectors(

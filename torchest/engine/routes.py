@@ -36,11 +36,9 @@ from torchest.linalg.timeline import is_transformed, map_tensors, needs_gradient
 ROUTES = "unrolled", "interpreted", "cuda", "scan", "loop"
 # Rows of a matrix past which its products are better left to BLAS, and up to which they are cheap.
 _LARGEST_NATIVE, _SMALL = 100, 9
-# Series for which a native loop computes their shared covariances again, since its vectors have room for
-# them.
+# Up to so many series, each SIMD lane computes the shared covariances for itself, at no extra cost.
 _FEW_SERIES = 8
-# Constant steps from which stopping at the steady state repays a stage of its own, for small and large
-# matrices.
+# Constant steps from which it pays to stop at the steady state, for small and for large matrices.
 _LONG = {True: 8000, False: 400}
 # A scan does several times the arithmetic. That pays while a step is mostly the overhead of its calls.
 _SCAN_WORK = {True: 1 << 15, False: 1 << 23}

@@ -40,9 +40,7 @@ class Smoother(KalmanFilter):
         return closed_loop(step, self.propagate(step, at))
 
     def weight(self, later: Later, step: Updated, at: LinearInputs) -> Matrix:
-        """What the smoothed estimates give to this step's measurement: the smoothed v is R times this,
-        without S.
-        """
+        """The smoothed estimates' weight on this measurement. Without S, the smoothed v is R times this."""
         return step.W.T @ (step.z - self.loop(step, at).K.T @ later.r)
 
     def init_backward(self, state: Moments, at: LinearInputs) -> Later:

@@ -48,9 +48,7 @@ def smooth_readout(problem: LinearProblem, readout: Tensor, is_noise: bool = Fal
 
 
 def filtered_noise(problem: LinearProblem) -> FilterPass:
-    """The noise given the measurements up to its step, as the output "0", and what smoothing it further
-    needs.
-    """
+    """The filtered noise, as the output "0", and what is needed to smooth it."""
     more = problem.loading, Readout.of(problem, noise_readout(problem))
     return filter_pass(
         problem, ["0", "z"], ["0_cov", "0_D", "0_terms", "L", "H"], filter=ReadoutFilter(), more=more

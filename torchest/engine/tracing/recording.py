@@ -67,9 +67,7 @@ class Recording(NamedTuple):
     like: Tensor
 
     def constants(self) -> Tensor:
-        """As a row `(1, count, 1, 1)`, never empty, through which gradients flow to the function's own
-        tensors.
-        """
+        """A row `(1, count, 1, 1)`, never empty. Gradients flow through it to the function's tensors."""
         like, values = self.like, self.values or [0.0]
         if not any(isinstance(x, Tensor) for x in values):
             return like.new_tensor(values).view(1, -1, 1, 1)

@@ -39,7 +39,7 @@ class Posterior(NamedTuple):
     tolerance: float
 
     def condition(self) -> Tensor:
-        """Per lane, of the information over the directions that are known, in the best units."""
+        """For each step and group, of the information over the directions that are known, in the best units."""
         return (self.root.detach() / transpose(self.unit)).square().sum((0, 1), keepdim=True)
 
     def log_determinant(self) -> Tensor:
@@ -50,7 +50,7 @@ class Posterior(NamedTuple):
         return torch.logdet(batch_first(gram)) - 2 * diagonal(self.root).log().sum(0, keepdim=True)
 
     def leak_of(self, sensitivity: Tensor, least: Tensor | float = 0.0) -> Tensor:
-        """Each row's square along the blind directions, as a share of its largest so far, or of `least`.
+        """Each row's square along the unobservable directions, over its largest so far or `least`.
 
         A row that has decayed keeps the rounding of its earlier size. NaN for a row of zeros.
         """

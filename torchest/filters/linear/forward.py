@@ -109,9 +109,7 @@ def filter_pass(
     more: Any = (),
     checked: bool = True,
 ) -> FilterPass:
-    """With these outputs of the filter and the likelihood, and if it is `checked`, an estimate of its
-    rounding.
-    """
+    """With these outputs and the likelihood. If it is `checked`, its rounding error is estimated too."""
     at, start = problem.inputs(more), problem.start
     wanted = [*means, *others, "log_normaliser", "squared_innovations" if start.basis is None else "z"]
     wanted += ROUNDING_OUTPUTS if checked else []

@@ -83,7 +83,7 @@ def _groups_at_once(problem: LinearProblem, sizes: Sequence[int], full_cov: bool
 
 
 def _is_soon_steady(problem: LinearProblem) -> bool:
-    """Within the steps that there is room for, and with its start forgotten."""
+    """Within the steps that fit in memory, and with its start forgotten."""
     steps = _VARIANCES_ONLY_BYTES // (8 * 12 * problem.groups * len(problem.system.A) ** 2)
     if 2 * constant_from(problem.system) >= steps or needs_gradient(problem.tensors):
         return False

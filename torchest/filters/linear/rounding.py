@@ -1,5 +1,4 @@
-"""Estimates the rounding error of the covariance form, so that only ill-conditioned series are computed
-again.
+"""Estimates the rounding error of the covariance form, to find the series that are ill-conditioned.
 
 Each step rounds the entries of a covariance P by about eps times their deviations. That matters as far as P
 is ill-conditioned. The rounding is followed through the record, as the covariance E of one more noise.

@@ -1,4 +1,4 @@
-"""Splits the start into a modest covariance and a diffuse part, which is estimated on its own.
+"""Splits the start into a finite covariance and a diffuse part, which is estimated on its own.
 
 x[0] = mean + basis d + error. The recursions see only the error's covariance. Every estimate is linear in
 d, so the effect of d is added afterwards (see `diffuse.py`). This makes an unknown start exact, and keeps a
@@ -17,7 +17,7 @@ from torchest.linalg.small import add_product, diagonal, identity, product, squa
 from torchest.linalg.timeline import TIME
 
 # In multiples of `resolution`. A start wider than the first is split. The second is what the recursions
-# are left with: above zero, so that exact sensors and unstable states without noise stay regular.
+# are left with: above zero, so that noise-free sensors and noise-free unstable states stay regular.
 _WIDE, FINITE_PART = 1e2, 1e-3
 
 
@@ -61,7 +61,7 @@ def split_start(known: Tensor, unknown: Tensor | None, scale: Tensor) -> Start:
     start = Start(known)
     if (wide := excess > _WIDE).any():
         kept, root = torch.where(wide, FINITE_PART / excess, 1.0), square_root(known)
-        # A variance of zero has no column in the root, so its gradient goes through the modest part.
+        # A variance of zero has no column in the root, so its gradient goes through the finite part.
         dropped = diagonal(root) == 0
         rest = (known - product(root, transpose(root))) * (dropped & transpose(dropped)) * (1 - kept)
         start = Start(

@@ -59,9 +59,7 @@ class _Readings(NamedTuple):
 
 @dataclass(frozen=True)
 class _RoutineStep(Filter):
-    """For a continuous model, the state also has the last filtered estimate and input, to predict over any
-    dt.
-    """
+    """For a continuous model, the state also has the last estimate and input, to predict over any dt."""
 
     def update(self, state: Any, at: _Readings) -> Any:
         prediction, observed, R = state[0], ~at.y.isnan(), at.model.R

@@ -89,9 +89,7 @@ class _InformationFilter(KalmanFilter):
 
 
 def backward_information(forward: FilterPass) -> Information:
-    """It uses the forward pass, with its output W, only to leave out noise-free measurements that say nothing
-    new.
-    """
+    """The forward pass's W serves only to leave out noise-free measurements that say nothing new."""
     problem = forward.problem
     at = problem.inputs()._replace(reference=problem.reference)
     at = at._replace(observed=diagonal(forward.found["W"]) != 0) if at.noise_free else at
