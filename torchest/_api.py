@@ -8,6 +8,8 @@ from torchest.filters.forecast import Forecast, forecast
 from torchest.filters.linear.kalman_filter import FilterResult, kalman_filter
 from torchest.filters.nonlinear.driver import NonlinearResult
 from torchest.filters.nonlinear.extended_kalman_filter import extended_kalman_filter
+from torchest.filters.nonlinear.imm_filter import IMMResult, imm_filter
+from torchest.filters.nonlinear.particle_filter import ParticleResult, particle_filter
 from torchest.filters.nonlinear.separate_bias_filter import SeparateBiasResult, separate_bias_filter
 from torchest.filters.nonlinear.unscented_kalman_filter import unscented_kalman_filter
 from torchest.filters.online.online_filter import OnlineFilter
@@ -57,6 +59,7 @@ __all__ = [
     "FitResult",
     "Forecast",
     "Gaussian",
+    "IMMResult",
     "IdentifiabilityError",
     "InputError",
     "LinearModel",
@@ -67,6 +70,7 @@ __all__ = [
     "NonlinearModel",
     "NonlinearResult",
     "OnlineFilter",
+    "ParticleResult",
     "PerStep",
     "SeparateBiasResult",
     "Simulation",
@@ -91,8 +95,10 @@ __all__ = [
     "forecast",
     "gauss_markov",
     "ials",
+    "imm_filter",
     "kalman_filter",
     "maximum_likelihood",
+    "particle_filter",
     "power_law",
     "regression",
     "sample_states",

@@ -79,7 +79,8 @@ class Function:
 
     def evaluate(self, option: tuple[tuple[bool, ...], int], given: Sequence[Tensor]) -> Tensor:
         """For tensors `(size, points, time, groups)`: the value, and beside it any Jacobian."""
-        if self.reads_step and (steps := max(x.shape[2] for x in given)) > 1:
+        if self.reads_step and given[-1].shape[2] > 1:
+            steps = max(x.shape[2] for x in given)
             each = ([x[:, :, min(k, x.shape[2] - 1), None] for x in given] for k in range(steps))
             return torch.cat([self.evaluate(option, one) for one in each], 2)
         (present, variables), batch = option, [max(x.shape[axis] for x in given) for axis in (1, 2, 3)]

@@ -82,8 +82,8 @@ def forecast(
         The inputs, future ones included. `PerStep` matrices cover the future too.
     steps : int
         How many steps to predict.
-    method : "extended" or "unscented"
-        The filter for a nonlinear model. For the other models both are exact, and the same.
+    method : "extended", "unscented" or "quadrature"
+        The filter for a nonlinear model. For the other models all are exact, and the same.
     alpha, beta, kappa, bias_variance
         As in `unscented_kalman_filter`. The first three need `method="unscented"`.
 

@@ -67,12 +67,15 @@ class Equation(NamedTuple):
         return placed(jacobian, 0, 0, square), placed(noise, 0, 0, square)
 
 
+def columns_of_G(G: Any, x: Matrix, k: Matrix) -> list[Matrix]:
+    """For each noise, its column of the function G at each column of x."""
+    values, count = G(x, k), x.shape[1]
+    return [values[:, start : start + count] for start in range(0, values.shape[1], count)]
+
+
 def through_G(G: Any, x: Matrix, k: Matrix, w: Matrix) -> Matrix:
     """G w at each column of x, for a function G. If G is None, w is that already."""
-    if G is None:
-        return w
-    columns, count = G(x, k), x.shape[1]
-    return sum((columns[:, j * count : (j + 1) * count] * w[j] for j in range(w.rows)), x.like(0))
+    return w if G is None else sum((own * w[j] for j, own in enumerate(columns_of_G(G, x, k))), x.like(0))
 
 
 class Moved(NamedTuple):

@@ -88,8 +88,8 @@ def smooth(
     robust : bool
         Leave out each reading that is more than four standard deviations from what all the others say. A
         nonlinear model's readings are judged by those before them, as in its filter.
-    method : "extended" or "unscented"
-        The filter for a nonlinear model. For the other models both are exact, and the same.
+    method : "extended", "unscented" or "quadrature"
+        The filter for a nonlinear model. For the other models all are exact, and the same.
     alpha, beta, kappa, bias_variance
         As in `unscented_kalman_filter`. The first three need `method="unscented"`.
     iterations : int or "auto"

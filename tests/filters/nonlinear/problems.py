@@ -2,6 +2,7 @@
 
 import numpy as np
 import torch
+from scipy.stats import norm
 
 import torchest as te
 
@@ -48,3 +49,17 @@ def van_der_pol(mu, **changes):
 def nees(estimate, x):
     error = (estimate.mean - x).unsqueeze(-1)
     return (error.mT @ torch.linalg.solve(estimate.cov, error)).mean().item() / x.shape[-1]
+
+
+def on_a_grid(y, Q=0.5, R=0.5):
+    """The bent sensor's exact filter, by sums over 801 values of the state, and its log-likelihood."""
+    x = np.linspace(-8, 8, 801)
+    step = norm.pdf(x[:, None], 0.8 * x + 0.2 * np.sin(x), Q**0.5) * (x[1] - x[0])
+    mass, total, moments = norm.pdf(x) * (x[1] - x[0]), 0, []
+    for reading in y.flatten().tolist():
+        mass = mass * norm.pdf(reading, x + 0.2 * x**3, R**0.5)
+        mass, total = mass / mass.sum(), total + np.log(mass.sum())
+        moments.append([mass @ x, mass @ (x - mass @ x) ** 2])
+        mass = step @ mass
+    mean, variance = torch.tensor(moments).T
+    return te.Gaussian(mean[:, None], variance[:, None, None]), total

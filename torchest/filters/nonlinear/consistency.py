@@ -23,7 +23,8 @@ _TOGETHER, _ALONE = 2, 8
 
 FILTER_CURE = (
     'If the start is far off, use smooth with iterations="auto". If f or h bends within the errors, use '
-    'method="quadrature" or particle_filter. Otherwise Q or R is too small, or y has outliers.'
+    "the unscented filter, its quadrature, or particle_filter. Otherwise Q or R is too small, or y has "
+    "outliers."
 )
 
 

@@ -11,7 +11,7 @@ from torchest.engine.functions import differentiation
 from torchest.errors import InputError
 from torchest.filters.nonlinear.gaussian_filter import GaussianFilter
 from torchest.filters.nonlinear.inputs import NonlinearProblem, prepare_nonlinear
-from torchest.filters.nonlinear.sigma_points import SigmaPoints
+from torchest.filters.nonlinear.sigma_points import QUADRATURE_ORDERS, Quadrature, SigmaPoints
 from torchest.models.base import Model
 from torchest.models.nonlinear import NonlinearModel
 from torchest.models.validation.arrays import ArrayLike, as_tensor, require_finite
@@ -30,11 +30,13 @@ class FilterOptions(NamedTuple):
     bias_variance: ArrayLike = 0.0
 
     def read(self, model: Model) -> tuple[SigmaPoints | None, Tensor | None]:
-        """Any sigma points, and the bias's variance. On a linear model both methods are exact."""
+        """Any sigma points, and the bias's variance. On a linear model all methods are exact."""
         biases = getattr(model, "biases", 0)
         size, walk = model.states + biases, _read_bias_variance(self.bias_variance, biases)
-        if not isinstance(self.method, str) or self.method not in ("extended", "unscented"):
-            raise InputError(f'method must be "extended" or "unscented", but is {self.method!r}.')
+        if not isinstance(self.method, str) or self.method not in ("extended", "unscented", "quadrature"):
+            raise InputError(
+                f'method must be "extended", "unscented" or "quadrature", but is {self.method!r}.'
+            )
         require_between("alpha", self.alpha, 1e-8, 1e8, "a number above zero, such as 1")
         require_between("beta", self.beta, -math.inf, math.inf, "a finite number")
         above = f"a number above {-size}, as the filter has {size} states"
@@ -43,14 +45,23 @@ class FilterOptions(NamedTuple):
             return SigmaPoints.of(size, float(self.alpha), float(self.beta), float(self.kappa)), walk
         if self[1:4] != DEFAULT_OPTIONS[1:4]:
             raise InputError('alpha, beta and kappa place sigma points, so they need method="unscented".')
-        return None, walk
+        if self.method == "extended" or not isinstance(model, NonlinearModel):
+            return None, walk
+        if size not in QUADRATURE_ORDERS:
+            raise InputError(
+                f'method="quadrature" takes at most {max(QUADRATURE_ORDERS)} states and biases, as its grid '
+                f'grows exponentially, but the model has {size}. Use method="unscented".'
+            )
+        return Quadrature.over(size), walk
 
     def prepare(
-        self, model: NonlinearModel, y: ArrayLike, u: ArrayLike
+        self, model: NonlinearModel, y: ArrayLike, u: ArrayLike, derivatives: bool = True
     ) -> tuple[NonlinearProblem, GaussianFilter]:
         with differentiation():
             record, (points, walk) = read_measurements(model, y, u, any_inputs=True), self.read(model)
-            return prepare_nonlinear(model, record, walk, derivatives=points is None), GaussianFilter(points)
+            return prepare_nonlinear(model, record, walk, derivatives and points is None), GaussianFilter(
+                points
+            )
 
 
 DEFAULT_OPTIONS = FilterOptions()

@@ -1,20 +1,27 @@
-"""The unscented transform, as the regression of a function's values on the sigma points.
+"""The unscented transform and Gauss-Hermite quadrature, as the regression of a function on their points.
 
-That gives the same moments as the usual weighted sums, in the form of a Jacobian and a noise. So the
-unscented filter shares the updates of every other filter, and no covariance is a difference of large terms.
+That gives the same moments as the usual weighted sums, in the form of a Jacobian and a noise. So these
+filters share the updates of every other filter, and no covariance is a difference of large terms.
 """
 
+import itertools
 import math
-from typing import NamedTuple
+from dataclasses import dataclass
 
+import numpy as np
 import torch
 
-from torchest.engine.matrix import Matrix, hstack, lower_triangle, where, whitener
+from torchest.engine.matrix import Matrix, hstack, lower_triangle, symmetric, where, whitener
 from torchest.filters.kalman import Affine, rounding_floor
 from torchest.filters.nonlinear.inputs import Noise, NonlinearInputs
+from torchest.models.nonlinear_integrator import columns_of_G, through_G
+
+# By the number of states, the quadrature's points along each axis. q of them are exact to degree 2 q - 1.
+QUADRATURE_ORDERS = {1: 7, 2: 7, 3: 5, 4: 4, 5: 3, 6: 3}
 
 
-class SigmaPoints(NamedTuple):
+@dataclass(frozen=True)
+class SigmaPoints:
     """The mean, and the points `spread` standard deviations from it along each column of a Cholesky factor.
 
     `excess` is beta less alpha squared. Unless `definite`, the weights can make a covariance indefinite.
@@ -22,8 +29,8 @@ class SigmaPoints(NamedTuple):
 
     size: int
     spread: float
-    excess: float
-    definite: bool
+    excess: float = 0.0
+    definite: bool = True
 
     @staticmethod
     def of(size: int, alpha: float, beta: float, kappa: float) -> "SigmaPoints":
@@ -39,22 +46,16 @@ class SigmaPoints(NamedTuple):
         points, W = self._around(x, P, at)
         if at.interval is not None:
             values, _, added = at.integrated(points, P)
-            return self._regression(values[:, 0], values[:, 1:] - values[:, 0], W, added)
-        values, noise = at.f(*at.arguments(points)), at.noise
-        if at.G is not None:
-            means, covs, crosses = zip(
-                *(at.noise_at(points[:, j]) for j in range(2 * self.size + 1)), strict=True
-            )
-            noise = Noise(
-                None if noise.mean is None else hstack(*means), self._average(covs), self._average(crosses)
-            )
+            noise = Noise(None, added, None)
+        else:
+            values = at.f(*at.arguments(points))
+            noise = at.noise if at.G is None else self._through_G(at.arguments(points)[0], at)
         values = values if noise.mean is None else values + noise.mean
-        return self._regression(values[:, 0], values[:, 1:] - values[:, 0], W, noise.cov)._replace(
-            cross=noise.cross
-        )
+        dynamics = self._regression(values[:, 0], values[:, 1:] - values[:, 0], W, noise.cov)
+        return dynamics._replace(cross=noise.cross)
 
     def _around(self, x: Matrix, P: Matrix, at: NonlinearInputs) -> tuple[Matrix, Matrix]:
-        """The points, and the inverse of the factor."""
+        """The points, with the mean first, and the inverse of the factor."""
         variance = P.diagonal()
         W = whitener(P, floor=rounding_floor(variance, at.dtype))
         factor = lower_triangle((W @ P).T)
@@ -62,7 +63,14 @@ class SigmaPoints(NamedTuple):
             # The factor leaves out a negative pivot, which must fail the series and not pass for a zero.
             slack = torch.finfo(at.dtype).eps ** 0.5 * abs(variance)
             W = where(factor.square().sum(1) > variance + slack, math.nan, W)
-        return hstack(x, x + self.spread * factor, x - self.spread * factor), W
+        return hstack(x, x + self._offsets(factor)), W
+
+    def _offsets(self, factor: Matrix) -> Matrix:
+        return hstack(self.spread * factor, -self.spread * factor)
+
+    def _weights(self) -> np.ndarray:
+        """A row, for the points after the first."""
+        return np.full((1, 2 * self.size), 0.5 / self.spread**2)
 
     def _regression(self, centre: Matrix, changes: Matrix, W: Matrix, noise: Matrix) -> Affine:
         ahead, behind, scale = changes[:, : self.size], changes[:, self.size :], 0.5 / self.spread
@@ -70,6 +78,41 @@ class SigmaPoints(NamedTuple):
         shift = bend.sum(1) / self.spread
         return Affine(centre + shift, rise @ W, noise + bend @ bend.T + self.excess * (shift @ shift.T))
 
-    def _average(self, matrices: tuple) -> Matrix | None:
-        centre, *others = matrices
-        return None if centre is None else centre + sum(x - centre for x in others) / (2 * self.spread**2)
+    def _through_G(self, points: Matrix, at: NonlinearInputs) -> Noise:
+        """The mean of G w at each point, and its covariances averaged over them."""
+        (mean, Q, S), columns, outer = at.noise, columns_of_G(at.G, points, at.k), self._weights()
+        weighted = [own * np.hstack([[[1 - outer.sum()]], outer]) for own in columns]
+        GQ = [sum((own * Q[i, j] for i, own in enumerate(columns)), Q.like(0)) for j in range(Q.rows)]
+        return Noise(
+            None if mean is None else through_G(at.G, points, at.k, mean),
+            symmetric(hstack(*GQ) @ hstack(*weighted).T),
+            None if S is None else hstack(*(own.sum(1) for own in weighted)) @ S,
+        )
+
+
+@dataclass(frozen=True)
+class Quadrature(SigmaPoints):
+    """A grid of Gauss-Hermite points along the factor's columns (Ito and Xiong 2000)."""
+
+    @staticmethod
+    def over(size: int) -> "Quadrature":
+        """The spread is the points' root mean square distance, and only serves to judge rounding."""
+        return Quadrature(size, math.sqrt(size))
+
+    def _grid(self) -> np.ndarray:
+        """For each point and axis, the node and its weight: `(2, size, points)`."""
+        nodes, weights = np.polynomial.hermite_e.hermegauss(QUADRATURE_ORDERS[self.size])
+        pairs = zip(nodes, weights / weights.sum(), strict=True)
+        return np.array(list(itertools.product(pairs, repeat=self.size))).T
+
+    def _offsets(self, factor: Matrix) -> Matrix:
+        return factor @ factor.like(self._grid()[0])
+
+    def _weights(self) -> np.ndarray:
+        return self._grid()[1].prod(0, keepdims=True)
+
+    def _regression(self, centre: Matrix, changes: Matrix, W: Matrix, noise: Matrix) -> Affine:
+        nodes, weights = self._grid()[0], self._weights()
+        shift, rise = changes @ W.like(weights.T), changes @ W.like((nodes * weights).T)
+        residual = (changes - shift - rise @ W.like(nodes)) * np.sqrt(weights)
+        return Affine(centre + shift, rise @ W, noise + residual @ residual.T)

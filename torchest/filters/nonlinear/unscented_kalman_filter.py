@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from torchest.errors import InputError
 from torchest.filters.gate import PATIENCE, read_gate
 from torchest.filters.nonlinear.consistency import reported
 from torchest.filters.nonlinear.driver import NonlinearResult
@@ -19,6 +20,7 @@ def unscented_kalman_filter(
     y: ArrayLike,
     u: ArrayLike = None,
     *,
+    method: str = "unscented",
     alpha: float = 1.0,
     beta: float = 2.0,
     kappa: float = 0.0,
@@ -39,6 +41,9 @@ def unscented_kalman_filter(
         The measurements, with NaN for gaps. They decide the device and the dtype.
     u : (..., T, q), optional
         The inputs that f and h get.
+    method : "unscented" or "quadrature"
+        The second takes a grid of Gauss-Hermite points, which also gets the spread of a curved function
+        right. It serves up to six states and biases, and takes no alpha, beta or kappa.
     alpha, kappa : float
         With N states and biases, the 2 N outer sigma points are `alpha sqrt(N + kappa)` standard deviations
         from the mean, along the columns of the covariance's Cholesky factor.
@@ -66,8 +71,11 @@ def unscented_kalman_filter(
     References
     ----------
     Wan and van der Merwe, The unscented Kalman filter for nonlinear estimation, 2000.
+    Ito and Xiong, Gaussian filters for nonlinear filtering problems, 2000.
     """
     require_model(model, NonlinearModel, "unscented_kalman_filter")
+    if isinstance(method, str) and method == "extended":
+        raise InputError('method must be "unscented" or "quadrature" here. Use extended_kalman_filter.')
     gate = read_gate(robust, patience, together, model.sensors)
-    options = FilterOptions("unscented", alpha, beta, kappa, bias_variance)
+    options = FilterOptions(method, alpha, beta, kappa, bias_variance)
     return reported(filter_with_gate(model, y, u, options, gate))

@@ -48,8 +48,8 @@ class OnlineFilter(Pickled):
     robust, patience, together
         Leave out outliers, as `kalman_filter` does. Steps with a C of their own count as one sensor if they
         measure the same states, and `together` holds for those with as many sensors as the model has.
-    method : "extended" or "unscented"
-        The filter for a nonlinear model. For the other models both are exact, and the same.
+    method : "extended", "unscented" or "quadrature"
+        The filter for a nonlinear model. For the other models all are exact, and the same.
     alpha, beta, kappa, bias_variance
         As in `unscented_kalman_filter`. The first three need `method="unscented"`.
     forgetting, structure

@@ -13,7 +13,7 @@ from torchest.engine.protocol import Filter, Outputs
 from torchest.engine.run import run
 from torchest.errors import InputError, warn
 from torchest.linalg.layout import Layout
-from torchest.linalg.timeline import TIME, aligned, stretch
+from torchest.linalg.timeline import TIME, aligned, map_tensors, stretch
 from torchest.models.linear import split_unknown
 from torchest.models.nonlinear import NonlinearModel
 from torchest.models.nonlinear_functions import checked_functions
@@ -90,7 +90,25 @@ class _Diffusion(Filter):
 
     def outputs(self, updated: Any, at: _Forcing) -> Outputs:
         x = self.predict(updated, at)[0]
-        return {"x": updated[0][:, 0], "w": x[:, 0] - x[:, 1]}
+        return {"x": updated[0][:, 0], "w": x[:, 0] - x[:, 1], "next": x[:, 0]}
+
+
+def diffuse_over_interval(points: Tensor, at: Any, draws: Tensor) -> Tensor:
+    """The states one interval on from `points`, for one step's `NonlinearInputs` and standard normal draws.
+
+    The last two axes of all tensors are batch axes, and each of their entries is integrated by itself.
+    """
+    n, batch = len(points) - at.biases, points.shape[2:]
+
+    def as_groups(x: Tensor) -> Tensor:
+        return x if x.shape[2:] == (1, 1) else x.expand(-1, -1, *batch).flatten(2).unsqueeze(2)
+
+    given = points, at.u, at.k, Interval(at.interval.dt / PIECES), *at.noise[:2], draws
+    points, u, k, interval, mean, cov, draws = map_tensors(as_groups, given)
+    draws = draws.reshape(PIECES, n, 1, -1).movedim(0, 2)
+    begins, b = torch.zeros_like(k, dtype=torch.bool), points[n:] if at.biases else None
+    forcing = _Forcing(points[:n], b, u, k, draws, begins, interval, mean, cov, at.f, at.G, at.dtype)
+    return run_in_substeps(_Diffusion(), forcing, PIECES, ["next"])["next"][:, :, -1].unflatten(-1, batch)
 
 
 @differentiation()

@@ -25,7 +25,7 @@ class Sampler:
     """
 
     runs: range | None
-    seed: int | None
+    seed: int | list[int] | None
     like: Tensor
     paired: bool = False
 

@@ -36,6 +36,8 @@ def labelled(estimator: Estimator) -> Estimator:
         given = dict(zip(names, positional, strict=False), **options)
         if "smoothed" in given:
             return remember(result, given["smoothed"]._origin)
+        if "models" in given:
+            given["model"] = given["models"][0]
         origin = origin_of(given["y"], is_fit)
         origin.is_forecast, origin.level = is_forecast, given.get("intervals")
         origin.outliers = vars(result).get("outliers")

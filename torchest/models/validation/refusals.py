@@ -17,6 +17,9 @@ _BY_KIND = {
 }
 _BY_VERB = {
     **dict.fromkeys(
+        ("imm_filter", "particle_filter"), "It needs x[k+1] as a function of x[k]. Use descriptor_filter."
+    ),
+    **dict.fromkeys(
         ("smooth_noise", "smooth_noise_at"),
         "The noise is estimated through a linear model's equations. Use smooth, and take the residuals of f "
         "and h.",
