@@ -58,6 +58,8 @@ STATE_ESTIMATORS = {
     "svd": lambda y, u: te.descriptor_filter(descriptor(), y, u, method="svd"),
     "extended_kalman_filter": lambda y, u: te.extended_kalman_filter(nonlinear(), y, u, bias_variance=0.01),
     "separate_bias_filter": lambda y, u: te.separate_bias_filter(nonlinear(), y, u, weakening=50),
+    "quadrature": lambda y, u: te.unscented_kalman_filter(nonlinear(), y, u, method="quadrature"),
+    "imm_filter": lambda y, u: te.imm_filter([linear(), linear(Q=5)], y, u, transition=[[0.9, 0.1]] * 2),
     "diagnose": lambda y, u: te.diagnose(linear(), y, u),
     "simulate": lambda y, u: te.simulate(linear(), len(u), u, runs=2),
     "simulate descriptor": lambda y, u: te.simulate(descriptor(), len(u), u, runs=2),

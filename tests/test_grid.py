@@ -57,6 +57,9 @@ def run(verb, kind):
         return [*moments(*map(online.step, y)), online.log_likelihood]
     if name == "sample_states":
         return [function(model, y, draws=3)]
+    if name == "imm_filter":
+        result = function([model, model], y, transition=[[0.9, 0.1], [0.3, 0.7]])
+        return [*moments(result.state), result.log_likelihood]
     if name == "fit":
         result = function(lambda r: model_of(kind, r), y, start={"r": 1}, **options)
         return [result.parameters["r"], result.log_likelihood]
@@ -90,7 +93,7 @@ def test_cell(verb, kind, cell):
         with pytest.raises(te.InputError, match=rf"^{name} .* a {kind}[.,] \w.*\. .*[Uu]se \w+"):
             run(verb, kind)
         return
-    reference = re.sub(r"^(descriptor|separate_bias|\w+_kalman)_filter", "kalman_filter", verb)
+    reference = re.sub(r"^(descriptor|imm|separate_bias|\w+_kalman)_filter", "kalman_filter", verb)
     if kind in ("DescriptorModel", "NonlinearModel"):
         reference = reference.replace("estimate_noise", "maximum_likelihood")
     searches = name in ("fit", "estimate_noise", "maximum_likelihood")

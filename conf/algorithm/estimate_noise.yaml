@@ -6,3 +6,4 @@ structure: diagonal # or full, or like {Q: full, R: fixed, S: full}
 pool: false # one estimate from all the series of a data file
 max_iterations: 100
 tolerance: 1.0e-3
+method: extended # or unscented, or quadrature: whose likelihood a nonlinear model gets

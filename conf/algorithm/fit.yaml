@@ -6,3 +6,4 @@ bounds: null # like {tau: [0, null]}; a variance needs none
 pool: false # one estimate from all the series of a data file
 intervals: null # like 0.95, or false; null gives 95% ones for a data file, unless it is large
 max_iterations: 200
+method: extended # or unscented, or quadrature: whose likelihood a nonlinear model gets

@@ -93,7 +93,9 @@ def test_systematic_resampling_gives_each_particle_its_share():
     x, chosen = torch.arange(50.0).double().expand(1, 1, 4, -1), torch.tensor([True, True, True, False])
     found, log_weights = module._resampled(x, weights.log(), weights, chosen, torch.tensor(0.3).double())
     for own, ancestors in zip(weights[:3], found[0, 0], strict=False):
-        assert ancestors.tolist() == np.searchsorted(own.numpy().cumsum(), (np.arange(50) + 0.7) / 50).tolist()
+        assert (
+            ancestors.tolist() == np.searchsorted(own.numpy().cumsum(), (np.arange(50) + 0.7) / 50).tolist()
+        )
     assert found[0, 0, 3].equal(x[0, 0, 3]) and log_weights[3].equal(weights[3].log())
 
 

@@ -33,10 +33,7 @@ class FilterOptions(NamedTuple):
         """Any sigma points, and the bias's variance. On a linear model all methods are exact."""
         biases = getattr(model, "biases", 0)
         size, walk = model.states + biases, _read_bias_variance(self.bias_variance, biases)
-        if not isinstance(self.method, str) or self.method not in ("extended", "unscented", "quadrature"):
-            raise InputError(
-                f'method must be "extended", "unscented" or "quadrature", but is {self.method!r}.'
-            )
+        read_method(self.method)
         require_between("alpha", self.alpha, 1e-8, 1e8, "a number above zero, such as 1")
         require_between("beta", self.beta, -math.inf, math.inf, "a finite number")
         above = f"a number above {-size}, as the filter has {size} states"
@@ -65,6 +62,12 @@ class FilterOptions(NamedTuple):
 
 
 DEFAULT_OPTIONS = FilterOptions()
+
+
+def read_method(method: Any) -> str:
+    if not isinstance(method, str) or method not in ("extended", "unscented", "quadrature"):
+        raise InputError(f'method must be "extended", "unscented" or "quadrature", but is {method!r}.')
+    return method
 
 
 def require_between(name: str, value: Any, least: float, most: float, expected: str) -> None:

@@ -45,6 +45,7 @@ def estimate_noise(
     robust: bool = False,
     max_iterations: int = 100,
     tolerance: float = 1e-3,
+    method: str = "extended",
 ) -> NoiseEstimate:
     """Estimate the noise covariances of a constant model, with standard errors. This is the one to try first.
 
@@ -74,6 +75,9 @@ def estimate_noise(
         A run that reaches it keeps its last estimate, and has not `converged`.
     tolerance : float
         A run stops when a step moves it by less than this many standard errors.
+    method : "extended", "unscented" or "quadrature"
+        The filter whose likelihood a nonlinear model gets. There is a warning if a later one in this list
+        would move an estimate by more than its standard error.
 
     Returns
     -------
@@ -95,9 +99,9 @@ def estimate_noise(
     """
     if flag("robust", robust):
         options: Any = {"structure": structure, "max_iterations": max_iterations, "tolerance": tolerance}
-        plain = partial(estimate_noise, model, u=u, lags=lags, pool=pool, **options)
+        plain = partial(estimate_noise, model, u=u, lags=lags, pool=pool, method=method, **options)
         return fit_robustly(plain, y, u, unknown_start=True, alike=not (pool or model.batch_shape))
-    lags = None if lags is None else read_lags(lags)
+    lags, likelihood = None if lags is None else read_lags(lags), Likelihood.by(method)
     max_iterations, tolerance = (
         whole_number("max_iterations", max_iterations, 1),
         positive_number("tolerance", tolerance),
@@ -106,7 +110,7 @@ def estimate_noise(
         if lags is not None:
             raise InputError(f"Leave out lags: for a {type(model).__name__} the likelihood is maximised.")
         return fit_noise(
-            model, y, u, structure, pool, None, max_iterations, tolerance, "estimate_noise", Likelihood()
+            model, y, u, structure, pool, None, max_iterations, tolerance, "estimate_noise", likelihood
         )
     problem = read_problem(model, y, u, structure, pool, "estimate_noise", unknown_start=True)
     require_constant_system(model, "estimate_noise")

@@ -27,6 +27,7 @@ def maximum_likelihood(
     intervals: float | None = None,
     max_iterations: int = 200,
     tolerance: float = 1e-4,
+    method: str = "extended",
 ) -> NoiseEstimate:
     """The noise covariances that maximise the filter's log-likelihood, with standard errors or intervals.
 
@@ -38,7 +39,7 @@ def maximum_likelihood(
     ----------
     model : Model
         Of any kind. For a nonlinear or a descriptor model, the search starts from its Q and R.
-    y, u, structure, pool, robust, max_iterations, tolerance
+    y, u, structure, pool, robust, max_iterations, tolerance, method
         As for `estimate_noise`.
     intervals : float, optional
         The coverage, such as 0.95, of a profile-likelihood interval for each entry.
@@ -67,8 +68,10 @@ def maximum_likelihood(
     level, caller = read_level(intervals), "maximum_likelihood"
     if flag("robust", robust):
         options: Any = {"structure": structure, "max_iterations": max_iterations, "tolerance": tolerance}
-        plain = partial(maximum_likelihood, model, u=u, pool=pool, **options)
+        plain = partial(maximum_likelihood, model, u=u, pool=pool, method=method, **options)
         return fit_robustly(
             partial(plain, intervals=level), y, u, plain, alike=not (pool or model.batch_shape)
         )
-    return fit_noise(model, y, u, structure, pool, level, max_iterations, tolerance, caller, Likelihood())
+    return fit_noise(
+        model, y, u, structure, pool, level, max_iterations, tolerance, caller, Likelihood.by(method)
+    )

@@ -12,6 +12,7 @@ from torch import Tensor
 from torchest.errors import InputError, silently
 from torchest.filters.failures import blank
 from torchest.identification.analysis.summary import Fitted, ParameterTable, parameter_table
+from torchest.identification.fitting.approximation import check_approximation
 from torchest.identification.fitting.intervals import profile_intervals, read_level
 from torchest.identification.fitting.likelihoods import Likelihood
 from torchest.identification.fitting.objective import Objective
@@ -103,6 +104,7 @@ def fit(
     robust: bool = False,
     intervals: float | None = None,
     max_iterations: int = 200,
+    method: str = "extended",
 ) -> FitResult:
     """Estimate named parameters of any model by maximum likelihood, for a whole batch at once.
 
@@ -112,7 +114,7 @@ def fit(
         `build(**parameters)` returns a model. Each parameter is a float64 tensor, with an axis of trial
         values and then the batch axes. The model reads it as one number, so `Q=q`, `Q=[q, 0]` and
         `A=[[1, dt], [0, phi]]` all work. Scale a matrix M as `q[..., None, None] * M`. The functions of a
-        `NonlinearModel` may use the parameters too; its likelihood is the extended filter's.
+        `NonlinearModel` may use the parameters too.
     y : array_like
         `(..., T, m)`, with NaN for gaps and padding.
     u : array_like, optional
@@ -130,6 +132,9 @@ def fit(
         The coverage, such as 0.95, of profile-likelihood intervals to give in `.low` and `.high`.
     max_iterations : int
         For each search.
+    method : "extended", "unscented" or "quadrature"
+        The filter whose likelihood a nonlinear model gets. There is a warning if a later one in this list
+        would move an estimate by more than its standard error.
 
     Returns
     -------
@@ -159,7 +164,8 @@ def fit(
     given, level = read_parameters(build, start, bounds), read_level(intervals)
     pool, max_iterations = flag("pool", pool), whole_number("max_iterations", max_iterations, 1)
     if flag("robust", robust):
-        plain = partial(fit, build, u=u, start=start, bounds=bounds, pool=pool, max_iterations=max_iterations)
+        options: Any = {"pool": pool, "max_iterations": max_iterations, "method": method}
+        plain = partial(fit, build, u=u, start=start, bounds=bounds, **options)
         return fit_robustly(partial(plain, intervals=level), y, u, plain)
     like = read_series("y", y, None, "sensors").detach()
     y = precise(like)
@@ -183,12 +189,13 @@ def fit(
             of_numbers = partial(build, **dict(zip(given, first[0].clone(), strict=True)))
             require_one_reading(of_trials(first[0].expand(1, *axes, -1)), of_numbers, y, u)
         objective, progress = (
-            Objective(of_trials, first, y, u, batch, pool, Likelihood()),
+            Objective(of_trials, first, y, u, batch, pool, Likelihood.by(method)),
             Progress(None, first),
         )
         region = Region(_above_zero(objective, low), high)
         best = find_maximum(objective, region, progress, max_iterations, names=list(given))
         cov, failed = covariance_of(objective, best, progress, list(given)), progress.failed
+        check_approximation(objective, best, cov, progress, list(given))
         ends = None if level is None else profile_intervals(objective, best, cov, level, max_iterations)
         estimates = torch.where(failed[:, None], first, best.theta).mT.reshape(-1, *shape).clone()
         model = _fitted_model(objective, model_at(build, dict(zip(given, estimates, strict=True)), u))

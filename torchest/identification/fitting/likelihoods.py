@@ -10,7 +10,7 @@ from torchest.filters.innovations import innovations_of, linear_problem
 from torchest.filters.linear.forward import filter_pass
 from torchest.filters.linear.precision import best_solution, finalise
 from torchest.filters.linear.problem import LinearProblem
-from torchest.filters.nonlinear.options import DEFAULT_OPTIONS, FilterOptions
+from torchest.filters.nonlinear.options import DEFAULT_OPTIONS, FilterOptions, read_method
 from torchest.filters.square_root.record import SquareRootRun
 from torchest.linalg.small import batch_first, batch_last, diagonal, product, whitener
 from torchest.linalg.timeline import add_to_head, stretch
@@ -43,6 +43,10 @@ class Likelihood(NamedTuple):
     options: FilterOptions = DEFAULT_OPTIONS
     checked: bool = False
     true_innovations: bool = False
+
+    @staticmethod
+    def by(method: str) -> "Likelihood":
+        return Likelihood(FilterOptions(read_method(method)))
 
     def __call__(self, model: Model, y: Tensor, u: Tensor | None, innovations: bool = False) -> Whitened:
         if isinstance(model, NonlinearModel) or self.true_innovations:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchest.errors import InputError
+from torchest.identification.fitting.approximation import check_approximation
 from torchest.identification.fitting.intervals import profile_intervals
 from torchest.identification.fitting.likelihoods import Likelihood
 from torchest.identification.fitting.objective import Objective
@@ -70,6 +71,7 @@ def fit_noise(
     else:
         W = structure.assemble(torch.where(progress.failed[:, None], objective.start, best.theta))
         cov = invert_definite(fisher_information(problem, W, progress.time_varying, LIKELIHOOD_MEMORIES))
+    check_approximation(objective, best, cov, progress, structure.names)
     path, change, condition = best.history()
     progress.history = list(zip(path[:, 1:].unbind(1), change.unbind(1), condition.unbind(1), strict=True))
     per_entry = error_bars(progress, cov)

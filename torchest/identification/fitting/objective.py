@@ -14,6 +14,7 @@ from torchest.identification.fitting.selection import Picks, batched_fields, clo
 from torchest.linalg.layout import Shape
 from torchest.linalg.memory import memory_for
 from torchest.models.base import Model
+from torchest.models.nonlinear import NonlinearModel
 from torchest.models.validation.matrices import over_time
 from torchest.models.validation.trials import BROADCASTING, starts_with
 
@@ -76,12 +77,13 @@ class Objective:
 
         with silently():
             model = self.model_at(start[None])
+        self.nonlinear_size = model.states + model.biases if isinstance(model, NonlinearModel) else None
         together, size = math.prod(batch) if pooled else 1, model.states + model.sensors
         shared = math.prod(model.batch_shape) == 1 and not y.isnan().any()
         self._filtered = y.shape[-2] * size * (size + together if shared else size * together)
         built = sum(over_time(x).numel() for x in model._matrices().values() if getattr(x, "ndim", 2) > 1)
         # Pieces of the searches are kept large enough to repay a build for the whole batch.
-        self._room = max(_FILTERED_ENTRIES[y.is_cpu] // self._filtered, 1)
+        self.room = max(_FILTERED_ENTRIES[y.is_cpu] // self._filtered, 1)
         self._least_searches = max(built // self._filtered, 1)
         k, measured = start.shape[-1], y.shape[-2] * y.shape[-1] * together
         needed = 8 * (8 * (self._filtered + built) + 6 * (k + 1) * measured + 12 * len(start) * k**2)
@@ -99,7 +101,7 @@ class Objective:
     def _hold_kind_of_start(self, model: Model) -> None:
         """Filters the start, with any error that it raises."""
         marks, totals = [], []
-        for runs in self.runs.split(max(self._room, self._least_searches)):
+        for runs in self.runs.split(max(self.room, self._least_searches)):
             found = self._filter(model, self._picks(runs, 1), False)
             none = torch.zeros_like(found.log_likelihood, dtype=torch.bool)
             marks.append(none if found.diffuse is None else found.diffuse)
@@ -121,10 +123,10 @@ class Objective:
         reduce: Callable[[Values], Any] | None = None,
     ) -> Any:
         """The `Values`. Their innovations are too many to return, but are passed to `reduce` in pieces."""
-        size = max(self._room // points.shape[1], self._least_searches)
+        size = max(self.room // points.shape[1], self._least_searches)
         size, pieces = math.ceil(len(runs) / math.ceil(len(runs) / size)), []
         for some, own in zip(points.split(size), runs.split(size), strict=True):
-            trials = some.split(max(self._room // len(own), 1), 1)
+            trials = some.split(max(self.room // len(own), 1), 1)
             values = _joined([self._evaluate(part, own, gradient, reduce is not None) for part in trials], 1)
             pieces.append(values if reduce is None else reduce(values))
         return _joined(pieces, 0)
