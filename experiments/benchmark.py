@@ -58,6 +58,7 @@ ONE_SERIES = [*looping(), Peer("kalman-py", peers.kalman_py_smooth), Peer("turbo
 ONLINE = [Peer("filterpy", peers.filterpy_online), Peer("kalman-py", peers.kalman_py_online)]
 LIKELIHOOD = [Peer("statsmodels", peers.statsmodels_likelihood, 10)]
 NATIVE = [Peer("fast-kalman", peers.fast_kalman_online)]
+PARTICLES = [Peer("cuthbert", peers.cuthbert_particles)]
 WORKLOADS = {
     "shared": Workload(tracking, 2000, 1000, ours.smooth, [*dynamax("smooth"), looping(200)[1]]),
     "own_q": Workload(own_q, 2000, 1000, ours.smooth, OWN_Q),
@@ -80,6 +81,11 @@ WORKLOADS = {
         name: Workload(radar, 1000, 500, getattr(ours, name), dynamax(name), 1e-3)
         for name in ("unscented_filter", "extended_smoother", "unscented_smoother")
     },
+    "imm": Workload(
+        problems.manoeuvres, 1000, 500, ours.imm_filter, [Peer("filterpy", peers.filterpy_imm, 5)], 1e-9
+    ),
+    # Two sets of random numbers: they agree to their sampling error.
+    "particles": Workload(problems.noisy_radar, 100, 100, ours.particle_filter, PARTICLES, 5e-3),
     "inertial": Workload(
         problems.inertial, 200, 1000, ours.extended_filter, dynamax("extended_filter"), 1e-3
     ),

@@ -7,3 +7,4 @@ alpha: 1.0
 beta: 2.0
 kappa: 0.0
 bias_variance: 0.0 # of the bias's random walk, per step
+iterations: 1 # passes, each about the last path; auto goes on until that stops moving

@@ -10,7 +10,7 @@ from functools import partial
 import torch
 
 import torchest as te
-from bench.problems import Problem, nonlinear_model, zhou_wang_model
+from bench.problems import PARTICLES, Problem, nonlinear_model, zhou_wang_model
 
 Call = Callable[[], dict]
 # The package loads on first use. The peers' imports are not timed either.
@@ -90,6 +90,24 @@ extended_filter = partial(_nonlinear, "extended_kalman_filter")
 unscented_filter = partial(_nonlinear, "unscented_kalman_filter")
 extended_smoother = partial(_nonlinear, "smooth")
 unscented_smoother = partial(_nonlinear, "smooth", method="unscented")
+
+
+def imm_filter(problem: Problem, device: str) -> Call:
+    matrices, y = _split(problem, device)
+    transition, Q = matrices.pop("transition"), matrices.pop("Q")
+
+    def call() -> dict:
+        result = te.imm_filter(
+            [te.LinearModel(**matrices, Q=q * Q) for q in (1, 100)], y, transition=transition
+        )
+        return {"mean": result.state.mean, "cov": result.state.cov, "probability": result.probability}
+
+    return call
+
+
+def particle_filter(problem: Problem, device: str) -> Call:
+    given, y = _split(problem, device)
+    return lambda: {"mean": te.particle_filter(nonlinear_model(given), y, particles=PARTICLES).state.mean}
 
 
 def online(problem: Problem, device: str, reads: bool = True) -> Call:

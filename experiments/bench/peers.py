@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from bench.ours import Call
-from bench.problems import Problem, functions_of
+from bench.problems import PARTICLES, Problem, functions_of
 
 
 def _jax() -> ModuleType:
@@ -113,6 +113,55 @@ dynamax_extended_filter = partial(_dynamax_nonlinear, "extended_kalman_filter")
 dynamax_unscented_filter = partial(_dynamax_nonlinear, "unscented_kalman_filter")
 dynamax_extended_smoother = partial(_dynamax_nonlinear, "extended_kalman_smoother")
 dynamax_unscented_smoother = partial(_dynamax_nonlinear, "unscented_kalman_smoother")
+
+
+def cuthbert_particles(problem: Problem, device: str) -> Call:
+    """Like ours, it shares its random numbers between series, resamples adaptively, and keeps the moments."""
+    jax = _jax()
+    from cuthbert.smc.particle_filter import build_filter
+    from cuthbertlib.resampling import adaptive, systematic
+
+    xp, (f, h) = jax.numpy, functions_of(problem, jax.numpy)
+    start, w, v = (np.sqrt(problem[name].diagonal()) for name in ("P0", "Q", "R"))
+    peer = build_filter(
+        lambda key: problem["x0"] + start * jax.random.normal(key, start.shape),
+        lambda key, x, at: xp.where(at[0] == 0, x, f(x, None) + w * jax.random.normal(key, w.shape)),
+        lambda before, x, at: -(((at[1] - h(x, None)) / v) ** 2).sum() / 2,
+        PARTICLES,
+        adaptive.ess_decorator(systematic.resampling, 0.5),
+    )
+
+    def step(state: object, given: tuple) -> tuple:
+        state = peer.filter_combine(state, peer.filter_prepare(given[:2], key=given[2]))
+        weights = jax.nn.softmax(state.log_weights)
+        errors = state.particles - (mean := weights @ state.particles)
+        return state._replace(model_inputs=None), {"mean": mean, "cov": (errors.T * weights) @ errors}
+
+    def one(y: np.ndarray) -> dict:
+        keys = jax.random.split(jax.random.key(0), len(y) + 1)
+        return jax.lax.scan(step, peer.init_prepare(key=keys[0]), (xp.arange(len(y)), y, keys[1:]))[1]
+
+    return _jitted(jax.vmap(one), problem["y"])
+
+
+def filterpy_imm(problem: Problem, device: str) -> Call:
+    from filterpy.kalman import IMMEstimator, KalmanFilter
+
+    def one(y: np.ndarray) -> tuple:
+        filters, rows = [KalmanFilter(*problem["C"].shape[::-1]) for _ in range(2)], []
+        for own, factor in zip(filters, (1, 100), strict=True):
+            own.F, own.H, own.R, own.P = (problem[name] for name in (*"ACR", "P0"))
+            own.Q = factor * problem["Q"]
+        peer = IMMEstimator(filters, np.ones(2), problem["transition"])
+        peer.cbar = peer.mu  # It would otherwise take a transition before the first measurement.
+        for row in y:
+            peer.update(row)
+            rows.append((peer.x[:, 0].copy(), peer.P.copy(), peer.mu))
+            peer.predict()
+        return tuple(map(np.array, zip(*rows, strict=True)))
+
+    names = "mean", "cov", "probability"
+    return lambda: dict(zip(names, zip(*map(one, problem["y"]), strict=True), strict=True))
 
 
 def torch_kf(problem: Problem, device: str) -> Call:

@@ -9,6 +9,7 @@ import torch
 import torchest as te
 
 Problem = dict[str, np.ndarray]
+PARTICLES = 1000
 
 
 def _with_data(matrices: Problem, series: int, steps: int, missing: float = 0.0) -> Problem:
@@ -72,6 +73,11 @@ def zhou_wang(series: int, steps: int) -> Problem:
     }
 
 
+def manoeuvres(series: int, steps: int) -> Problem:
+    """The tracking model, and a second mode whose Q is 100 times as large."""
+    return tracking(series, steps) | {"transition": np.array([[0.97, 0.03], [0.1, 0.9]])}
+
+
 def radar_functions(xp: ModuleType) -> tuple:
     """f and h of a target at constant velocity, seen in range and bearing. `xp` is torch or jax.numpy."""
 
@@ -120,6 +126,13 @@ def radar(series: int, steps: int) -> Problem:
     G = np.kron([[0.5], [1]], np.eye(2))
     start = {"x0": np.array([2000.0, -300, 1, 0.5]), "P0": np.diag([100, 100, 0.01, 0.01])}
     return _with_nonlinear_data({"Q": 1e-4 * G @ G.T, "R": np.diag([1, 1e-4])} | start, series, steps)
+
+
+def noisy_radar(series: int, steps: int) -> Problem:
+    """With a start and a sensor that a particle filter can follow."""
+    return _with_nonlinear_data(
+        radar(1, 1) | {"Q": 0.1 * np.eye(4), "R": np.diag([100, 1e-4])}, series, steps
+    )
 
 
 def inertial(series: int, steps: int) -> Problem:

@@ -99,6 +99,30 @@ def radar_h(x: Tensor, b: Tensor | None, u: Tensor | None, k: Tensor) -> Tensor:
     return torch.stack([torch.sqrt(x[0] ** 2 + x[1] ** 2), torch.atan2(x[1], x[0])])
 
 
+def turning_f(
+    x: Tensor, b: Tensor | None, u: Tensor | None, k: Tensor, *, turn: Tensor | float = 0.0
+) -> Tensor:
+    """As `radar_f`, but the velocity turns left by `turn` radians in each step."""
+    angle = torch.zeros_like(k) + turn
+    velocity = torch.stack([angle.cos() * x[2] - angle.sin() * x[3], angle.sin() * x[2] + angle.cos() * x[3]])
+    return torch.cat([x[:2] + (x[2:] + velocity) / 2, velocity])
+
+
+def manoeuvre_f(x: Tensor, b: Tensor | None, u: Tensor | None, k: Tensor) -> Tensor:
+    """A target that turns left at 0.08 rad/s from 30 s to 45 s, and right at 0.12 rad/s from 70 s to 90 s."""
+    left, right = (((k >= start) & (k < stop)).to(x) for start, stop in ((30, 45), (70, 90)))
+    return turning_f(x, b, u, k, turn=0.08 * left - 0.12 * right)
+
+
+def squared_f(x: Tensor, b: Tensor | None, u: Tensor | None, k: Tensor) -> Tensor:
+    return 0.98 * x
+
+
+def squared_h(x: Tensor, b: Tensor | None, u: Tensor | None, k: Tensor) -> Tensor:
+    """It cannot tell x from -x."""
+    return x * x
+
+
 def random_system(generator: np.random.Generator) -> dict[str, np.ndarray]:
     """A stable system with three states, one process noise and two sensors, for `model.sample`.
 

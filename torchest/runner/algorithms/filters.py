@@ -8,6 +8,7 @@ import torchest as te
 from torchest.errors import InputError
 from torchest.filters.forecast import predict_measurements
 from torchest.filters.gate import PATIENCE
+from torchest.filters.nonlinear.consistency import reported
 from torchest.filters.nonlinear.options import FilterOptions
 from torchest.models.base import Model
 from torchest.runner.algorithms.extras import for_data_file
@@ -71,7 +72,8 @@ def forecast(
             trajectories["prediction"] = Trajectory(
                 problem.system.names["measurement"], predicted.mean, predicted.cov
             )
-        return Outcome(result.failed, trajectories, innovation=result.innovation)
+        scores = {"inconsistent": reported(result).inconsistent}
+        return Outcome(result.failed, trajectories, innovation=result.innovation, scores=scores)
     options.read(model)
     result = (te.descriptor_filter if isinstance(model, te.DescriptorModel) else te.kalman_filter)(
         model, y, problem.u

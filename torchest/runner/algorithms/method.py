@@ -20,6 +20,8 @@ from torchest.runner.config.settings import Settings
 from torchest.runner.scenario import values
 from torchest.runner.scenario.system import System
 
+_WITHOUT_TRUTH = "fading", "probability", "effective_size"
+
 
 @dataclass(frozen=True)
 class Method:
@@ -69,7 +71,9 @@ def _unscored(outcome: Outcome, problem: Problem) -> list[str]:
     return [
         f"The trajectory {quantity!r} is not scored: it needs a truth, and a name among {', '.join(known)}."
         for quantity, trajectory in outcome.trajectories.items()
-        if problem.simulated and quantity != "fading" and (quantity not in known or trajectory.truth is None)
+        if problem.simulated
+        and quantity not in _WITHOUT_TRUTH
+        and (quantity not in known or trajectory.truth is None)
     ]
 
 
@@ -90,8 +94,8 @@ def _reworded(message: str) -> str:
         lambda found: "Use 'algorithm.structure=" + re.sub("[' ]", "", found[1]) + "'",
         message,
     )
-    message = message.replace("False in `.", "0 in `.").replace(" They are marked in `.inconsistent`.", "")
-    return re.sub(r"`\.(failed|converged)`", r"the column \1 of runs.csv", with_entry_names(message))
+    message = with_entry_names(message.replace("False in `.", "0 in `."))
+    return re.sub(r"`\.(failed|converged|inconsistent|collapsed)`", r"the column \1 of runs.csv", message)
 
 
 def make_method(

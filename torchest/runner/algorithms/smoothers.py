@@ -13,7 +13,7 @@ from torchest.models.base import Model
 from torchest.models.validation.matrices import Matrix, multiply, over_time, transform
 from torchest.runner.algorithms.extras import for_data_file
 from torchest.runner.algorithms.interface import Outcome, Problem, Trajectory, adapter
-from torchest.runner.algorithms.nonlinear import state_and_bias
+from torchest.runner.algorithms.nonlinear import scores_of, state_and_bias
 from torchest.runner.config.keys import whole_number
 from torchest.smoothers.sample_states import draw_paths
 
@@ -25,7 +25,7 @@ _MOST_COLUMNS = 2000
 
 def smoothed(problem: Problem, **options: Any) -> Outcome:
     result = te.smooth(problem.model, problem.y, problem.u, **options)
-    scores = {"log_likelihood": result.log_likelihood}
+    scores = scores_of(result)
     return Outcome(result.failed, state_and_bias(problem, result), scores=scores, outliers=result.outliers)
 
 
@@ -39,9 +39,10 @@ def smooth(
     beta: float = 2.0,
     kappa: float = 0.0,
     bias_variance: Any = 0.0,
+    iterations: int | str = 1,
 ) -> Outcome:
     options = {"method": method, "alpha": alpha, "beta": beta, "kappa": kappa, "bias_variance": bias_variance}
-    return for_data_file(problem, smoothed(problem, robust=robust, **options))
+    return for_data_file(problem, smoothed(problem, robust=robust, iterations=iterations, **options))
 
 
 @adapter(_LINEAR_OR_DESCRIPTOR)

@@ -58,6 +58,12 @@ def is_skewed(mean: Statistic | None, median: Statistic | None) -> bool:
     return mean is not None and median is not None and mean.value > _SKEWED * median.value
 
 
+def marked_runs(per_run: dict[Key, np.ndarray]) -> np.ndarray | None:
+    """Those whose error bars the estimator itself says are wrong. None if it has no such mark."""
+    keys = (Key("score", name, "value") for name in ("inconsistent", "collapsed"))
+    return next((per_run[key] > 0 for key in keys if key in per_run), None)
+
+
 def summarize(tally: Tally, runs: int | None = None) -> Statistics:
     """statistics[group][name][statistic], over all runs or the first `runs`."""
     statistics: Statistics = defaultdict(lambda: defaultdict(dict))
@@ -74,6 +80,15 @@ def summarize(tally: Tally, runs: int | None = None) -> Statistics:
             own |= {"mean": mean(values), "median": median(values)}
         elif key.measure not in ("low", "high", "truth", "bound"):
             own[key.measure] = mean(values)
+    if (marked := marked_runs(per_run)) is not None:
+        for key, values in per_run.items():
+            own, kept = statistics[key.group][key.name], values[~marked]
+            if key.measure in ROOT_MEAN_SQUARES:
+                own[f"unmarked_{key.measure}"] = root_mean_square(kept)
+            elif key.measure == "coverage":
+                own["unmarked_coverage"] = mean(kept)
+            elif key.group == "score" and key.name.startswith(("nees", "nis")):
+                own["unmarked_mean"] = mean(kept)
     return {group: dict(names) for group, names in statistics.items()}
 
 

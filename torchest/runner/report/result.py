@@ -18,6 +18,8 @@ QUANTITIES = {
     "state": "State",
     "bias": "Bias",
     "fading": "Fading factor",
+    "probability": "Probability of each mode",
+    "effective_size": "Effective number of particles",
     "process_noise": "Process noise",
     "measurement_noise": "Measurement noise",
     "forward": "Forward filter",
@@ -25,7 +27,7 @@ QUANTITIES = {
 }
 OF_MEASUREMENTS = ("fit", "prediction")
 STAGES = {"given": "as given", "before": "before tuning", "after": "after tuning"}
-SHARES = ("converged", "not_definite", "detection_rate", "any_false_alarm")
+SHARES = ("converged", "not_definite", "detection_rate", "any_false_alarm", "inconsistent", "collapsed")
 _SCORES = {
     "failed": "Failed",
     "not_definite": "Not definite",

@@ -38,7 +38,7 @@ _MATRICES = {name for names in _ARGUMENTS.values() for name in names}
 _REQUIRED = {"NonlinearModel": ("f", "h", "Q", "R"), "structural model": ("level", "R"), "sum of terms": ()}
 _OPTIONS = {
     "LinearModel": ("axes", "continuous", "dt"),
-    "NonlinearModel": ("bias", "bias_names", "angles"),
+    "NonlinearModel": ("bias", "bias_names", "angles", "continuous", "dt"),
     "sum of terms": ("terms", *REGRESSIONS, "dt", "time_unit", "report"),
 }
 
@@ -67,8 +67,9 @@ class System:
     terms: Terms | None = None
 
     @property
-    def continuous(self) -> te.ContinuousModel | None:
-        return self.described if isinstance(self.described, te.ContinuousModel) else None
+    def continuous(self) -> Any:
+        """The described model if it is in continuous time, and otherwise None."""
+        return None if getattr(self.described, "dt", None) is None else self.described
 
     @property
     def noise(self) -> dict[str, Tensor]:
@@ -87,7 +88,7 @@ class System:
     def noises_of(self, matrix: str, row: int, column: int) -> list[str]:
         """The one or two noises that an entry of Q, R or S is about."""
         process, sensors = self.names["process_noise"], self.names["measurement"]
-        if self.continuous:
+        if isinstance(self.described, te.ContinuousModel):
             process = [f"noise on {self.names['state'][i]}" for i in self.continuous.G.abs().argmax(0)]
         rows, columns = {"Q": (process, process), "R": (sensors, sensors), "S": (process, sensors)}[matrix]
         return list(dict.fromkeys([rows[row], columns[column]]))
@@ -175,6 +176,9 @@ def build_system(
         arguments, copies = _fit_to_sensors(settings, arguments, sensors, channels)
         if is_continuous(settings):
             arguments, make = _continuous(settings, arguments, record), te.ContinuousModel
+    elif kind == "NonlinearModel" and (is_continuous(settings) or "dt" in settings.given()):
+        arguments = {"P0": None} | arguments | {"continuous": is_continuous(settings)}
+        arguments = _continuous(settings, arguments, record)
     taken = {name: _taken_by(f, entries) for name, f in arguments.items() if callable(f)}
     used = entries.names.union(*taken.values(), terms.parameters if terms else ())
     parameters = {name: value for name, value in entries.values.items() if name in used}
@@ -354,7 +358,7 @@ def _fit_to_sensors(
 
 
 def _continuous(settings: Settings, matrices: dict[str, Any], record: Record | None) -> dict[str, Any]:
-    """The arguments of a `ContinuousModel`. At uneven times the default start is unknown."""
+    """The arguments of a continuous model. At uneven times the default start is unknown."""
     if "S" in matrices:
         raise InputError(
             f"{settings.key('S')}: a continuous model cannot have S. Give the discrete matrices."

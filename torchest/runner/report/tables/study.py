@@ -5,7 +5,7 @@ from functools import partial
 from itertools import product
 
 from torchest.runner.montecarlo.result import Result
-from torchest.runner.montecarlo.statistics import Statistic, is_skewed
+from torchest.runner.montecarlo.statistics import Statistic, is_skewed, marked_runs
 from torchest.runner.report.result import QUANTITIES, SHARES, names_in, score_title
 from torchest.runner.report.tables.digits import (
     ABSENT,
@@ -101,6 +101,13 @@ def _parameter_errors(results: list[Result], entries: list[str]) -> ReportTable:
     return ReportTable("RMSE of the estimates ± its Monte Carlo standard error", ["Scheme", *entries], rows)
 
 
+def _without_marked(result: Result) -> str:
+    """The label of a row for the other runs, if some but not all are marked as inconsistent or collapsed."""
+    marked = marked_runs(result.tally.per_run)
+    count = 0 if marked is None else int(marked.sum())
+    return f"  without the {count:,} marked" if 0 < count < (~result.failed).sum() else ""
+
+
 def _trajectory_errors(results: list[Result], quantity: str) -> ReportTable:
     names, rows = names_in(results, quantity), []
     for name in names[:_COMPONENTS]:
@@ -109,6 +116,11 @@ def _trajectory_errors(results: list[Result], quantity: str) -> ReportTable:
             if find("rmse"):
                 cells = [with_error(find(statistic)) for statistic in ("rmse", "median_rmse", "reported_std")]
                 rows.append([name, result.label, *cells, percent(find("coverage"))])
+                if label := _without_marked(result):
+                    rmse, std, coverage = (
+                        find(f"unmarked_{x}") for x in ("rmse", "reported_std", "coverage")
+                    )
+                    rows.append(["", label, with_error(rmse), ABSENT, with_error(std), percent(coverage)])
     header = ["Component", "Scheme", "RMSE", "Median run's", "Reported std", "In 95% band"]
     notes = [f"summary.json has the other {len(names) - _COMPONENTS}."] if len(names) > _COMPONENTS else []
     errors = [own for result in results for own in result.statistics.get(quantity, {}).values()]
@@ -140,14 +152,13 @@ def _scores(results: list[Result], scores: list[str]) -> ReportTable:
             return with_median(with_error(mean), median)
         return (percent if name in SHARES else with_error)(mean)
 
-    rows = [
-        [
-            result.label,
-            f"{result.failed.sum():,} of {len(result.failed):,}",
-            *(cell(result, x) for x in scores),
-        ]
-        for result in results
-    ]
+    rows = []
+    for result in results:
+        failed = f"{result.failed.sum():,} of {len(result.failed):,}"
+        rows.append([result.label, failed, *(cell(result, name) for name in scores)])
+        unmarked = [result.find("score", name, "unmarked_mean") for name in scores]
+        if (label := _without_marked(result)) and any(unmarked):
+            rows.append([label, ABSENT, *map(with_error, unmarked)])
     consistency = any(name.startswith(("nees", "nis")) for name in scores)
     note = "NEES and NIS are per degree of freedom: 1 where the reported covariances are right."
     note += " The median run's is in brackets." * any(text.endswith(")") for row in rows for text in row[2:])
