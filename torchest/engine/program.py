@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
+from inspect import isfunction
 from typing import Any, NamedTuple
 
 import torch
@@ -129,12 +130,24 @@ def program_of(filter: Filter, signature: Any, wanted: tuple[str, ...], native: 
 
 def evaluate(equations: Callable[..., Any], *operands: Any) -> Any:
     """A function of matrices at every step at once, for tensors `(rows, cols, time or 1, groups or 1)`."""
-    graph, (signature, inputs, _) = Graph(native=False), signature_of(operands)
-    at, nodes = _variables(graph, signature)
-    results = equations(*at)
-    wanted = [result.node for result in leaves(results)]
-    values = Evaluation(graph, wanted, nodes, 1, floating(inputs))(dict(zip(nodes, inputs, strict=True)))
+    signature, inputs, _ = signature_of(operands)
+    like = floating(inputs)
+    # Only a module's own function is called again, and is sure to hold no tensors.
+    record = (
+        _recorded if isfunction(equations) and "<" not in equations.__qualname__ else _recorded.__wrapped__
+    )
+    nodes, results, evaluation = record(equations, signature, like.dtype, like.device)
+    values = evaluation(dict(zip(nodes, inputs, strict=True)))
     return map_leaves(lambda result: values[result.node], results)
+
+
+@lru_cache(maxsize=64)
+def _recorded(
+    equations: Callable[..., Any], signature: Any, dtype: torch.dtype, device: torch.device
+) -> tuple[list[int], Any, Evaluation]:
+    at, nodes = _variables(graph := Graph(native=False), signature)
+    results, like = equations(*at), torch.empty(0, dtype=dtype, device=device)
+    return nodes, results, Evaluation(graph, [result.node for result in leaves(results)], nodes, 1, like)
 
 
 def floating(inputs: Sequence[Any]) -> Tensor:

@@ -69,7 +69,10 @@ class NonlinearInputs(NamedTuple):
 
         A failed series gets its start: NaN could make a table look-up raise, and end the batch.
         """
-        points, states = where(points.isnan(), self.x0, points), points.rows - self.biases
+        return self.finite_arguments(where(points.isnan(), self.x0, points))
+
+    def finite_arguments(self, points: Matrix) -> tuple[Matrix | None, ...]:
+        states = points.rows - self.biases
         return points[:states], points[states:] if self.biases else None, self.u, self.k
 
     def linearized(self, function: Any, point: Matrix) -> tuple[Matrix, Matrix]:

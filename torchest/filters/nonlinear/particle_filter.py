@@ -39,7 +39,7 @@ from torchest.models.validation.measurements import read_series
 # With fewer particles that count, a mean is half a standard deviation off.
 _COLLAPSED = 5
 # Particles at once that stay in a CPU's cache, and the copies of each that a step holds.
-_AT_ONCE, _COPIES = 1 << 16, 12
+_AT_ONCE, _COPIES = 1 << 17, 12
 # Keeps the filter's random numbers apart from those of a simulation with the same seed.
 _STREAM = 1
 
@@ -166,12 +166,12 @@ def _start(at: NonlinearInputs, draws: Matrix) -> Matrix:
 def _weighed(x: Matrix, at: NonlinearInputs) -> tuple[Matrix, Matrix]:
     """The squared length of the whitened residual, and the log-density's constant."""
     W = whitener(at.R, at.observed)
-    return (W @ at.innovation(at.h(*at.arguments(x)))).square().sum(0), log_normaliser(W)
+    return (W @ at.innovation(at.h(*at.finite_arguments(x)))).square().sum(0), log_normaliser(W)
 
 
 def _moved(x: Matrix, at: NonlinearInputs, draws: Matrix) -> Matrix:
     """The next state. With S, the particle's own v tells of w."""
-    (mean, cov, cross), arguments = at.noise, at.arguments(x)
+    (mean, cov, cross), arguments = at.noise, at.finite_arguments(x)
     if cross is not None:
         W = whitener(at.R, at.observed)
         gain = cross @ W.T
@@ -218,11 +218,13 @@ def _filtered(at: NonlinearInputs, steps: int, particles: int, seed: int) -> tup
     for k, (draws, uniform) in enumerate(_draws(seed, steps, max(size, noises), particles, at.y)):
         before, now = now, map_tensors(lambda x: x.transpose(TIME, -1), window(at, k, k + 1))
         x = evaluate(_start, now, draws[:size]) if x is None else _advanced(x, before, draws[:noises])
-        x = x.expand(-1, -1, series, -1)
-        squares, constant = evaluate(_weighed, x, now)
         # A particle that is not finite gets no weight.
-        log_weights = torch.add(log_weights, squares[0, 0] + 0 * x.detach().sum((0, 1)), alpha=-0.5)
-        log_weights, x = log_weights.nan_to_num(-math.inf, -math.inf, -math.inf), x.nan_to_num(0, 0, 0)
+        log_weights, x = (
+            log_weights + 0 * x.detach().sum((0, 1)),
+            x.nan_to_num(0, 0, 0).expand(-1, -1, series, -1),
+        )
+        squares, constant = evaluate(_weighed, x, now)
+        log_weights = log_weights.add(squares[0, 0], alpha=-0.5).nan_to_num(-math.inf, -math.inf, -math.inf)
         total = log_weights.logsumexp(-1, keepdim=True)
         log_weights = log_weights - total
         weights = log_weights.exp()
