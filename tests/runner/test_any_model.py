@@ -103,3 +103,33 @@ def test_a_linear_plant_with_a_bias_is_fitted_as_that_linear_model_is(command):
 )
 def test_mistakes(mistake, overrides, message):
     assert message in mistake(*overrides, *SMALL, *["algorithm=smooth"] * ("algorithm" not in overrides[-1]))
+
+
+def test_a_study_gives_its_statistics_without_the_inconsistent_runs_too(command):
+    run = command("model=squared", "algorithm=extended_kalman_filter", "prior.R=0.5", *SMALL)
+    runs = run.csv("runs")
+    kept = runs["state.x.rmse"][runs["inconsistent"] == 0]
+    assert 0 < len(kept) < 60 and f"without the {60 - len(kept)} marked" in run.out
+    found = run.statistic("extended_kalman_filter", "state", "x", "unmarked_rmse")[0]
+    assert found == pytest.approx((kept**2).mean() ** 0.5, rel=1e-5)
+
+
+def test_a_differential_equation_takes_a_files_times(command):
+    times = np.cumsum(np.random.default_rng(0).uniform(0.1, 1, 12))
+    write_log("log.csv", t=times, y=(y := np.exp(times) ** 0.5))
+    functions = "model.f=torchest.models.examples.squared_f", "model.h=torchest.models.examples.squared_f"
+    given = "model=squared", *functions, "model.continuous=true", "data.path=log.csv", "data.time=t"
+    found = command(*given, "algorithm=smooth", "algorithm.iterations=auto").csv()
+    model = te.ContinuousModel(A=0.98, C=0.98, Q=0.1, R=1, x0=0.3, P0=1, dt=np.diff(times))
+    assert_close(found["x"], te.smooth(model, y).state.mean[:, 0], 1e-6)
+
+
+def test_the_modes_of_a_data_file_reach_the_table_and_tensorboard(command, mistake):
+    write_log("log.csv", y=(y := np.sin(np.arange(20)) + 9 * (np.arange(20) > 9)))
+    given = "model=local_level", "model.Q=0.1", "model.R=1", "model.P0=4", "algorithm=imm_filter"
+    run = command(*given, "data.path=log.csv", draw=True)
+    modes = [te.LinearModel(A=1, C=1, Q=Q, R=1, P0=4) for Q in (0.1, 10)]
+    expected = te.imm_filter(modes, y, transition=[[0.95, 0.05], [0.05, 0.95]])
+    assert_close(run.csv()[["quiet", "lively"]], expected.probability, 1e-6)
+    assert b"probability: lively" in next(run.folder.glob("tensorboard/imm_filter/*")).read_bytes()
+    assert "algorithm.modes" in mistake(*given, "algorithm.modes=[{Q_facter:2},{}]")

@@ -49,6 +49,19 @@ def test_nile(command):
     assert (level[1871], level[1970]) == pytest.approx((1111.6683, 798.3703), abs=0.02)
 
 
+def test_manoeuvre(command):
+    run = command("experiment=manoeuvre", "runs=30")
+    errors = [run.statistic(scheme, "state", "vx", "rmse")[0] for scheme in ("imm", "large_q", "small_q")]
+    assert errors[0] < 0.7 * errors[1] < 0.3 * errors[2]
+    assert [run.statistic(x, "score", "inconsistent", "mean")[0] for x in ("imm", "small_q")] == [0, 1]
+
+
+def test_two_solutions(command):
+    run = command("experiment=two_solutions", "runs=100", "schemes.particles.algorithm.particles=1000")
+    nees = [run.statistic(x, "score", "nees_state", "mean") for x in ("extended", "unscented", "particles")]
+    assert min(nees[0][0], nees[1][0]) > 3 and abs(nees[2][0] - 1) < 3 * nees[2][1] < 0.6
+
+
 def test_bearings(command):
     run = command("experiment=bearings", "runs=200", "steps=40")
     schemes = [f"{method}_{kind}" for kind in ("filter", "smoother") for method in ("extended", "unscented")]

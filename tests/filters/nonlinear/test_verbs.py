@@ -195,7 +195,7 @@ def test_points_too_close_for_the_dtype_are_reported():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"method": "particle"}, '"extended" or "unscented"'),
+        ({"method": "particle"}, '"extended", "unscented" or "quadrature"'),
         ({"alpha": 0.5}, 'need method="unscented"'),
         ({"method": "unscented", "alpha": 0}, "alpha must be a number above zero"),
         ({"method": "unscented", "kappa": -1}, "kappa must be a number above -1"),

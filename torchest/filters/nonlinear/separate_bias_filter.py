@@ -164,7 +164,8 @@ class Stages(NamedTuple):
 class SeparateBiasFilter(Filter):
     """`at.more` has the weakening and the forgetting factor.
 
-    Numbers in brackets are the paper's equations.
+    Numbers in brackets are the paper's equations. Its (9) is the whole step, in which P is Po and a comment
+    names the line meant.
     """
 
     fades: bool
@@ -179,6 +180,7 @@ class SeparateBiasFilter(Filter):
 
     def update(self, state: Prediction, at: NonlinearInputs) -> Stages:
         (x, P), (b, Pb), U, B, history = state
+        # H and D of (5), and gamma of (9).
         expected, jacobian = at.linearized(at.h, vstack(x, b))
         H, D, innovation = jacobian[:, : x.rows], jacobian[:, x.rows :], at.innovation(expected)
 
@@ -188,6 +190,7 @@ class SeparateBiasFilter(Filter):
             )
 
         # The second stage sees the bias through C, with the first stage's innovation as its noise.
+        # These are C, Ko and V of (9).
         C = D + H @ U
         sensitivity, factor = first_stage(U, -C), x.like(1)
         if self.fades:
@@ -198,10 +201,12 @@ class SeparateBiasFilter(Filter):
             # growing.
             scale = where(effect.any(0), factor.sqrt(), 1)
             Pb = Pb * (factor if at.biases == 1 else scale * scale.T)
+        # Kb, Pb and the bias of (9).
         bias = measurement_update(
             Moments(b, Pb), Affine(expected, C, sensitivity.F), innovation, at.observed, at.noise_free
         )
-        # The first stage corrects the state with what the new bias leaves of the innovation.
+        # The first stage corrects the state with what the new bias leaves of the innovation. That comes to
+        # the gain Ko + V Kb of (9).
         change = bias.U @ bias.z
         return Stages(
             first_stage(x + U @ change, innovation - C @ change), bias, sensitivity, history, factor
@@ -211,6 +216,7 @@ class SeparateBiasFilter(Filter):
         state, bias, sensitivity, history, _ = updated
         point = vstack(state.x, bias.x)
         dynamics = tangent_of_f(point, placed(state.P, 0, 0, (point.rows, point.rows)), at)
+        # A and B of (4), and U and Po of (9). The time update allows for S, in place of J in (6) and (8).
         A, B = dynamics.jacobian[:, : state.x.rows], dynamics.jacobian[:, state.x.rows :]
         U = time_update(sensitivity, dynamics._replace(value=A @ sensitivity.x + B, jacobian=A)).x
         return Prediction(
@@ -244,7 +250,7 @@ def _effect_of_bias(D: Matrix, C: Matrix, B: Matrix, observed: Matrix | None) ->
 def _fading_factor(
     power: Matrix, effect: Matrix, Pb: Matrix, unbiased_cov: Matrix, at: NonlinearInputs
 ) -> Matrix:
-    """The paper's tr N / tr M of (11), with each sensor's term over its variance, so that units cancel."""
+    """(10) and (11), from the diagonals of N in (12) and M in (13), each over R's so that units cancel."""
     unit, of_bias = at.R.diagonal(), ((effect @ Pb) * effect).sum(1)
     excess = power - at.more[0] * unit
     excess = excess if at.observed is None else where(at.observed, excess, 0)
