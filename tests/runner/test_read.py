@@ -1,6 +1,8 @@
 """`read` gives a notebook what the command gets."""
 
 import pickle
+import re
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -37,6 +39,13 @@ def test_batch_and_uneven_times(tmp_path):
         ("a", 3.5): 4,
         ("b", 0): 5,
     }
+
+
+def test_the_manuals_example(tmp_path, monkeypatch):
+    page = (Path(__file__).parents[2] / "docs/data-files.md").read_text("utf-8")
+    monkeypatch.chdir(tmp_path)
+    exec(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], names := {})
+    np.testing.assert_array_equal(names["frame"]["Level (m)"], [1.5, 1.7, NAN, 1.6])
 
 
 def test_warnings_and_errors(tmp_path):

@@ -8,7 +8,8 @@ import re
 import struct
 import zipfile
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import takewhile
 from pathlib import Path
@@ -70,20 +71,26 @@ def short_names(paths: list[Path]) -> list[str]:
 
 def load_file(path: Path, name: str, budget: ByteBudget) -> File:
     """The bytes of a file, gunzipped, and its kind. The content decides the kind, not the extension."""
-    try:
+    with reading(name):
         budget.check(path.stat().st_size, name)
         content = path.read_bytes()
         if content.startswith(b"\x1f\x8b"):
             content = _gunzip(content, name, budget)
         kind, size = _kind_and_size(content, name)
-    except (OSError, EOFError, zlib.error, zipfile.BadZipFile, struct.error, NotImplementedError) as error:
-        raise damaged(name, error) from error
     budget.spend(size, f"{name}, unpacked,")
     return File(name, kind, content, budget)
 
 
-def damaged(name: str, error: Exception) -> InputError:
-    return InputError(f"{name} cannot be read; it may be damaged or cut short: {str(error)[:200]}")
+@contextmanager
+def reading(name: str) -> Iterator[None]:
+    """Around the work of a format's library, each of which fails on damaged bytes in ways of its own."""
+    try:
+        yield
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:
+        problem = f"cannot be read; it may be damaged or cut short: {str(error)[:200]}"
+        raise InputError(f"{name} {problem}") from error
 
 
 def _is_data_file(path: str) -> bool:

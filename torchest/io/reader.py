@@ -36,11 +36,11 @@ def read_record(
     """
     check_config(config)
     progress, budget = progress or (lambda done, total: None), ByteBudget(config.max_megabytes)
-    parts = [_with_warnings(within_span(_read_files(config, budget, progress), config))]
+    parts = [_read_files(config, budget, progress)]
     for joined in joined_configs(config):
         try:
             check_config(joined)
-            part = _with_warnings(within_span(_read_files(joined, budget, progress), joined))
+            part = _read_files(joined, budget, progress)
         except InputError as error:
             raise InputError(of_joined_file(str(error))) from error
         parts.append(replace(part, notes=[type(note)(of_joined_file(note)) for note in part.notes]))
@@ -93,16 +93,13 @@ def _read_files(config: DataConfig, budget: ByteBudget, progress: Progress) -> O
             read_table(replace(load_file(path, name, budget), report=report), config), name
         )
         if part.y_names and len(paths) == 1 and np.isnan(part.y[:1]).all() and np.isnan(part.y).all():
-            columns = listed([quoted(column) for column in part.y_names])
-            raise InputError(f"{name} has no measurement in {columns}: every cell is a gap. Check data.y.")
+            empty = listed([quoted(column) for column in part.y_names])
+            raise InputError(f"{name} has no measurement in {empty}: every cell is a gap. Check data.y.")
         parts.append(part)
         done, values = done + size, values + part.y.size + part.u.size
         check_values(values, f"The files up to {name}", config)
     progress(total, total)
-    return as_batch(parts, names, config)
-
-
-def _with_warnings(rows: Observations) -> Observations:
+    rows = within_span(as_batch(parts, names, config), config)
     columns = zip(rows.y_names + rows.u_names, (*rows.y.T, *rows.u.T), strict=True)
     found = [
         note for name, values in columns if name not in rows.trusted for note in suspect_codes(name, values)

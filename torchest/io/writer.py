@@ -68,10 +68,9 @@ def rows_as_csv(
     header = ",".join(["series", "time", *columns]) + "\n"
     if not len(steps):
         return header
-    times, unit = steps if record.times is None else record.times[series, steps], _date_unit(record)
     cells = [
         [_text_cell(record.series_names[index]) for index in series],
-        _date_cells(times, record, unit) if unit else _number_cells(times),
+        _time_cells(record, series, steps, _date_unit(record)),
         *(list(map(_text_cell, x)) if isinstance(x, list) else _number_cells(x) for x in columns.values()),
     ]
     text = header + "".join(",".join(row) + "\n" for row in zip(*cells, strict=True))
@@ -88,9 +87,8 @@ def _chunks(
         rows = np.arange(start, min(start + size, total))
         series = np.searchsorted(ends, rows, side="right")
         steps = rows - (ends - record.lengths)[series]
-        times = steps if record.times is None else record.times[series, steps]
         cells = [[labels[index] for index in series.tolist()]] if labels else []
-        cells.append(_date_cells(times, record, unit) if unit else _number_cells(times))
+        cells.append(_time_cells(record, series, steps, unit))
         # A measured state and its fit are the same numbers.
         parts = [values[series, steps] for values in columns]
         keys = [(part.dtype, part.tobytes()) for part in parts]
@@ -145,7 +143,10 @@ def _date_unit(record: Record) -> str | None:
     return next((unit for unit in units if (times.astype(f"datetime64[{unit}]") == times).all()), "us")
 
 
-def _date_cells(times: np.ndarray, record: Record, unit: str) -> list[str]:
+def _time_cells(record: Record, series: np.ndarray, steps: np.ndarray, unit: str | None) -> list[str]:
+    times = steps if record.times is None else record.times[series, steps]
+    if unit is None:
+        return _number_cells(times)
     clock = on_the_clock(times, record.zone)
     # Spreadsheets read a date with a space before its time, but not with a T.
     cells = [cell.replace("T", " ") for cell in clock.astype(f"datetime64[{unit}]").astype(str).tolist()]

@@ -81,11 +81,21 @@ def read(path: Any, **keys: Any) -> Readings:
     -------
     Readings
 
-    Examples
-    --------
-    >>> from torchest.runner import read
-    >>> read("tank.csv", y="depth", time="time").y.shape  # doctest: +SKIP
-    (600, 1)
+    Notes
+    -----
+    `1,234` and `01/02/2024` need `decimal` and `date_format`, unless another cell settles them. TRUE and
+    FALSE are 1 and 0. A row of words under the header is taken for units. A guessed code page can change
+    names, but no number. `missing={"level": []}` says that a column has no gap code, and
+    `missing={"sdn": 0}` makes gaps of the readings whose `sigma` is 0.
+
+    A time may also be HHMMSS, `[sec, nanosec]`, or GPS week and seconds, which `timezone` converts with leap
+    seconds. Whole numbers keep every digit. `%3f` in a pattern is milliseconds.
+
+    Each GPX track is a series, with `height` and `hdop`. NMEA also gives `speed` (m/s), `course`,
+    `sigma_latitude`, `sigma_longitude` and `sigma_height`, and moments without a fix are skipped. A field of
+    a Parquet struct is `pose.x`. An HDF5 key is a dataset's path, or its end if that is unique.
+
+    `join` is a path, a dict of that file's own keys, or a list of these.
     """
     from torchest.io import DataConfig, read_record
 

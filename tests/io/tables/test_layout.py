@@ -115,6 +115,8 @@ def test_names_over_two_rows_are_joined(read, form, header):
         ("# Raw,t,a\n# Fix,t,level\nRaw,0,9\nFix,0,1.5\nRaw,1,9\nFix,1,2.5\n", {}),
         ("Raw,a\nFix,t,level\n" + "Raw,9\n" * 3 + "Fix,0,1.5\nFix,t,level\nFix,1,2.5\n", {}),
         ("# Fix,t,level\n# Raw,t,a\n" + "Raw,0,9\n" * 1500 + "Fix,0,1.5\nFix,1,2.5\n", {}),
+        ('# "t";"level"\n"0";"1.5"\n"1";"2.5"\n', {}),
+        ("t level\n0 1.5\n1 2.5\nEnd of log\nSaved by AB on 2024-01-05\n", {}),
         ("A,north\nB,south\nsite,t,level\nA,0,1.5\nB,1,2.5\n", {}),
         ('"TOA5","Hill","CR1000"\n"t","RECORD","level"\n"TS","RN","m"\n"","","Avg"\n0,1,1.5\n1,2,2.5\n', {}),
     ],
@@ -136,6 +138,7 @@ def test_layouts_that_line_up(read, text, keys):
         ("t\t\tlevel\tx\n0\t1.5\t7\n1\t2.5\t8\n", {}, "4 names.*3 cells.*data.short_rows"),
         ("t,Flow, l/s,level,x\n0,3,1.5,7\n1,4,2.5,8\n", {}, "5 names.*4 cells"),
         ("*,t,level,note\n0,1.5,7\n1,2.5,8\n", {}, "4 names.*3 cells"),
+        ("Tank level log\n# t x level\n0 7 1.5\n1 8 2.5\n", {}, r"row 1 .* or row 2 .*data\.header"),
         ("0,9\n1,9\nt,level\n2,1.5\n3,2.5\n", {}, "no column 'level'"),
         ("# A,level\n# B,level\nA,1\nB,2\n", {}, r"several kinds.*'A' \(data.header=1\), 'B'"),
     ],
@@ -145,9 +148,42 @@ def test_layouts_that_do_not(read, text, keys, message):
         read(text, y="level", **keys)
 
 
-def test_counts_that_agree_by_chance(read):
-    text = "time  a  b  Air Temp\n2024-01-05 10:00  7  1.5  20\n2024-01-05 10:01  8  2.5  21\n"
-    assert_first_column(read(text, y="b"), [1.5, 2.5])
+@pytest.mark.parametrize(
+    ("text", "y", "name"),
+    [
+        ("time  a  b  Air Temp\n2024-01-05 10:00  7  1.5  20\n2024-01-05 10:01  8  2.5  21\n", "b", "b"),
+        ("a (m) b\nm s\n7 1.5\n8 2.5\n", "b", "b"),
+        ("[Data]\na b c\n7 1.5 3\n8 2.5 4\n", 2, "b"),
+    ],
+)
+def test_counts_that_agree_by_chance(read, text, y, name):
+    record = read(text, y=y)
+    assert_first_column(record, [1.5, 2.5])
+    assert record.y_names == [name]
+
+
+def test_comment_as_short_as_the_footer_is_no_header(read):
+    assert_first_column(read("# rate: 10 Hz\n7,1.5\n8,2.5\n9,3.5\nEnd of log\n", y=2), [1.5, 2.5, 3.5])
+
+
+@pytest.mark.parametrize("gap", ["NA", ""])
+@pytest.mark.parametrize("header", ["", "site,level,note\n"])
+def test_row_of_gaps_is_no_header(read, header, gap):
+    levels = [NAN, 1.5, NAN, 2.5, NAN, 3.5, NAN, NAN, NAN]
+    sites = ["B", "A", "A", "B", "B", "A", "B", "site 1", "site 1"]
+    rows = [
+        f"{site},{level},{'off' * np.isnan(level).item()}\n"
+        for site, level in zip(sites, levels, strict=True)
+    ]
+    assert_first_column(read(header + "".join(rows).replace("nan", gap), y=2), levels)
+
+
+@pytest.mark.parametrize("y", ["a", ["a", "b"]])
+def test_empty_row_among_readings_may_be_a_step_whichever_are_chosen(read, y):
+    text = "a,b\n1.5,7\n,\n2.5,3\n"
+    with pytest.raises(InputError, match=r"row 3 is empty.*data\.empty_rows"):
+        read(text, y=y)
+    np.testing.assert_array_equal(read(text, y=y, empty_rows="gaps").y[0, :, 0], [1.5, NAN, 2.5])
 
 
 def test_name_in_a_message_can_be_asked_for(read):

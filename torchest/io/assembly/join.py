@@ -7,7 +7,7 @@ import numpy as np
 
 from torchest.errors import InputError
 from torchest.io.assembly.batch import joined_notes
-from torchest.io.assembly.observations import Observations, kind_of_time
+from torchest.io.assembly.observations import Observations, require_same_clock
 from torchest.io.assembly.span import extent
 from torchest.io.config import SECONDS_IN, DataConfig
 from torchest.io.limits import check_values
@@ -91,16 +91,11 @@ def _check_parts(parts: list[Observations]) -> None:
 def _on_one_clock(parts: list[Observations]) -> list[Observations]:
     """Numbers in different units are brought to the finest."""
     first = parts[0]
+    cure = "Under data or data.join, set timezone for dates without one, or date_format=unix for numbers."
     for part in parts[1:]:
-        here, there = part.file_names[0], first.file_names[0]
-        if kind_of_time(part) != kind_of_time(first):
-            raise InputError(
-                f"The times of {here} are {kind_of_time(part)}, but those of {there} are "
-                f"{kind_of_time(first)}. Under data or data.join, set timezone for dates without one, "
-                "or date_format=unix for numbers."
-            )
+        require_same_clock(part, first, cure)
         if bool(part.unit) != bool(first.unit):
-            key, name = ("data.", there) if part.unit else ("data.join.", here)
+            key, name = ("data.", first.file_names[0]) if part.unit else ("data.join.", part.file_names[0])
             raise InputError(f"The other file's times have a unit, so set {key}time_unit for {name} as well.")
     units = {part.unit for part in parts if part.unit}
     if len(units) > 1:

@@ -107,7 +107,13 @@ def read_observations(table: Table, file_name: str) -> Observations:
     )
 
 
-def kind_of_time(rows: Observations) -> str:
+def require_same_clock(part: Observations, first: Observations, cure: str) -> None:
+    if _kind_of_time(part) != _kind_of_time(first):
+        here, there = (f"{each.file_names[0]} are {_kind_of_time(each)}" for each in (part, first))
+        raise InputError(f"The times of {here}, but those of {there}. {cure}")
+
+
+def _kind_of_time(rows: Observations) -> str:
     if rows.time is None:
         return "not given"
     if rows.time.dtype.kind == "M":

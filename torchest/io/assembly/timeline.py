@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
+from functools import partial
 
 import numpy as np
 
@@ -75,9 +76,8 @@ def _plain_series(rows: Observations, config: DataConfig) -> Timeline | None:
         return Timeline(None, lengths)
     if (step := even_step(rows.time)) is None:
         return None
-    return Timeline(
-        None, lengths, rows.time[None], step, [f"Regular grid with a step of {_span(rows, step)}."]
-    )
+    note = f"Regular grid with a step of {_span(rows, step)}."
+    return Timeline(None, lengths, rows.time[None], step, [note])
 
 
 def _seconds_in_unit(rows: Observations) -> Fraction | None:
@@ -93,45 +93,39 @@ def _span(rows: Observations, length: float) -> str:
 
 
 def _placed(rows: Observations, config: DataConfig, irregular: bool | None, prefer_grid: bool) -> Timeline:
-    order = (
-        np.argsort(rows.series, kind="stable") if rows.time is None else np.lexsort((rows.time, rows.series))
-    )
-    series = rows.series[order]
-    first = np.searchsorted(series, series)
-    if rows.time is None:
-        return _Placer(rows, order, first, config).at(np.arange(len(order)) - first)
-    return _TimedPlacer(rows, order, first, config, rows.time).place(irregular, prefer_grid)
+    if rows.time is not None:
+        return _Placer(rows, rows.time, config).place(irregular, prefer_grid)
+    order = np.argsort(rows.series, kind="stable")
+    first = np.searchsorted(rows.series[order], rows.series[order])
+    return _at(np.arange(len(order)) - first, order, rows, config)
+
+
+def _at(index: np.ndarray, order: np.ndarray, rows: Observations, config: DataConfig) -> Timeline:
+    """`index` has the step of each row in `order`, which sorts by series."""
+    lengths = np.maximum.reduceat(index, np.flatnonzero(np.diff(rows.series[order], prepend=-1))) + 1
+    columns = len(rows.y_names) * max(1, len(rows.channel_names)) + len(rows.u_names)
+    subject = f"{len(lengths):,} series of up to {lengths.max():,.0f} steps in {counted(columns, 'column')}"
+    check_values(len(lengths) * float(lengths.max()) * columns, subject, config)
+    steps = np.empty(len(index), dtype=np.int64)
+    steps[order] = index
+    return Timeline(steps, lengths.astype(np.int64))
 
 
 class _Placer:
     """Holds the rows sorted by series and time; `first` is the position of each one's series' first row."""
 
-    def __init__(self, rows: Observations, order: np.ndarray, first: np.ndarray, config: DataConfig) -> None:
-        self.rows, self.order, self.first, self.config = rows, order, first, config
-        self.series = rows.series[order]
+    def __init__(self, rows: Observations, times: np.ndarray, config: DataConfig) -> None:
+        self.rows, self.config, self.order = rows, config, np.lexsort((times, rows.series))
+        self.series = rows.series[self.order]
+        self.first = first = np.searchsorted(self.series, self.series)
         self.last = np.flatnonzero(np.diff(self.series, append=-1))
-
-    def at(self, index: np.ndarray) -> Timeline:
-        columns = len(self.rows.y_names) * max(1, len(self.rows.channel_names)) + len(self.rows.u_names)
-        longest = float(index.max()) + 1
-        subject = f"{len(self.last):,} series of up to {longest:,.0f} steps in {counted(columns, 'column')}"
-        check_values(len(self.last) * longest * columns, subject, self.config)
-        steps = np.empty(len(index), dtype=np.int64)
-        steps[self.order] = index
-        return Timeline(steps, np.maximum.reduceat(index, np.unique(self.first)).astype(np.int64) + 1)
-
-
-class _TimedPlacer(_Placer):
-    def __init__(
-        self, rows: Observations, order: np.ndarray, first: np.ndarray, config: DataConfig, times: np.ndarray
-    ) -> None:
-        super().__init__(rows, order, first, config)
-        self.times = times[order]
+        self.times = times[self.order]
         self.intervals = elapsed(self.times, np.roll(self.times, 1))
         self.intervals[first] = 0
         self.is_new = self.intervals > 0
         self.is_new[first] = True
         self.notes: list[str] = []
+        self._span = partial(_span, rows)
         self.sensor = rows.channel if rows.u_files is None else rows.file
         self.in_order = self._check_order(times)
 
@@ -207,7 +201,7 @@ class _TimedPlacer(_Placer):
         steps_at_moment = np.maximum.reduceat(turns, np.flatnonzero(self.is_new)) + 1
         before = (np.cumsum(steps_at_moment) - steps_at_moment)[np.cumsum(self.is_new) - 1]
         index = before - before[self.first] + turns
-        placed = self.at(index)
+        placed = _at(index, self.order, self.rows, self.config)
         times = np.repeat(self.times[self.last, None], placed.lengths.max(), axis=1)
         times[self.series, index] = self.times
         intervals = np.zeros(times.shape)
@@ -226,7 +220,7 @@ class _TimedPlacer(_Placer):
         return Timeline(placed.steps, placed.lengths, times, intervals, self.notes)
 
     def _on_grid(self, grid: Grid) -> Timeline:
-        placed = self.at(grid.index)
+        placed = _at(grid.index, self.order, self.rows, self.config)
         index, width = grid.index.astype(np.int64), int(placed.lengths.max())
         # A step takes its time from the last row up to it or, if data.step moved rows, from the first.
         anchors = self.first if self.config.step is not None and not grid.exact else np.arange(len(index))
@@ -278,6 +272,3 @@ class _TimedPlacer(_Placer):
         if not grid.months:
             return self._span(grid.step)
         return counted(grid.months, "month") if grid.months % 12 else counted(grid.months // 12, "year")
-
-    def _span(self, length: float) -> str:
-        return _span(self.rows, length)

@@ -4,7 +4,6 @@ import io
 import os
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +13,7 @@ import scipy.sparse
 
 from torchest.errors import InputError
 from torchest.io.config import DataConfig
-from torchest.io.files import File, damaged, load_file
+from torchest.io.files import File, load_file, reading
 from torchest.io.formats.hdf5 import DEEPEST, MATLAB_OBJECT, Deferred, hdf5_entries
 from torchest.io.limits import ByteBudget
 from torchest.io.wording import listed, quoted
@@ -52,18 +51,9 @@ class ArrayStore:
     def __init__(self, file: File, max_values: int) -> None:
         self.name, self._max_values = file.name, max_values
         entries = {"mat": _mat_entries, "hdf5": hdf5_entries}.get(file.kind, _numpy_entries)
-        with self._reading():
+        with reading(self.name):
             self._entries = dict(entries(file))
         self.keys = list(self._entries)
-
-    @contextmanager
-    def _reading(self) -> Iterator[None]:
-        try:
-            yield
-        except InputError:
-            raise
-        except Exception as error:  # The loaders fail on damaged bytes in many ways.
-            raise damaged(self.name, error) from error
 
     def find(self, key: str) -> str | None:
         """The stored spelling of a key. Letter case, and a slash for a dot, matter only to tell two apart."""
@@ -89,7 +79,7 @@ class ArrayStore:
                 "(data.max_values)."
             )
         if isinstance(entry, Deferred):
-            with self._reading():
+            with reading(self.name):
                 entry = self._entries[key] = entry.load()
         array = entry.toarray() if scipy.sparse.issparse(entry) else entry
         if array.dtype.kind == "c":

@@ -19,12 +19,13 @@ from torchest.io.files import File
 from torchest.io.formats.splitting import SPACED_CELLS, WHOLE_LINE, split_row
 from torchest.io.tables.body import CAPTIONS, Body
 from torchest.io.tables.cells import GAPS, Kind, Row, kind_of
-from torchest.io.tables.layout import usual_width
 from torchest.io.tables.numbers import proven_marks
+from torchest.io.tables.survey import usual_width
 from torchest.io.tables.table import TEXT, Column, Table
 
 FEWEST_BYTES = 100_000  # below which cells stay text, so that messages quote them as they are written
-BLOCK = 1 << 20  # bytes, which stay in the cache
+BLOCK = 1 << 22  # bytes at most. Smaller blocks cost more calls of the parser.
+_THREADS = min(8, os.cpu_count() or 1)
 _ISO = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(?:\.\d+)?(?:Z|[+-]\d\d:\d\d)?")
 # Before 3.1, the default parser may be off in the last bit.
 _IS_EXACT = tuple(map(int, pd.__version__.split(".")[:2])) >= (3, 1)
@@ -35,7 +36,7 @@ def read_body(file: File, body: Body) -> Table:
     """The file's content is UTF-8 with Unix line ends."""
     reader = _Reader(file, body)
     while (table := reader.read()) is None:
-        body.restart()
+        reader.body = Body(body.layout, body.config, body.source, body.delimiter)
     return table
 
 
@@ -85,7 +86,7 @@ class _Reader:
         body, mark = self.body, " \t" if self.is_spaced else re.escape(self.separator)
         blank, filled = f'[ \t"{mark}]', min(self.width, body.width)
         if self.is_spaced:
-            cells = rf"[ \t]*+(?:[!#-~]++[ \t]++){{{filled - 1}}}[!#-~]++[ \t]*+"
+            cells = rf"(?=.*?\d)[ \t]*+(?:[!#-~]++[ \t]++){{{filled - 1}}}[!#-~]++[ \t]*+"
         else:
             cell = rf'(?: *+"[^"\n]*+")?[^{mark}"\n]*+' if b'"' in self.file.content else rf"[^{mark}\n]*+"
             cells = rf"(?:{cell}{mark}){{{filled - 1}}}{cell}{mark}{{{self.width - filled}}}"
@@ -103,20 +104,18 @@ class _Reader:
         """None if a cell did not convert. The next attempt then leaves such columns as text."""
         body, content = self.body, self.file.content
         self.position, self.number = _after_lines(content, body.first_row - 1), body.first_row
-        edges, end = [self.position], _after_lines(content, body.last_row)
-        while edges[-1] < end:
-            edges.append(content.find(b"\n", edges[-1] + BLOCK * (1 + self.width // 100), end) + 1 or end)
+        edges = _edges(content, self.position, _after_lines(content, body.last_row))
         rows: list[np.ndarray] = []
         frames: list[pd.DataFrame] = []
-        pool = ThreadPoolExecutor(min(8, os.cpu_count() or 1))
+        pool = ThreadPoolExecutor(_THREADS)
         try:
             attempts = pool.map(self._if_all_plain, edges, edges[1:])
             for (start, stop), frame in zip(pairwise(edges), attempts, strict=True):
                 if frame is None or start != self.position or body.pending:
                     numbers, text = self._screened(stop)
-                    frame = self._parse(text, usecols=self.used) if text else None
+                    frame = self._parse(text, max(self.used) + 1)[self.used] if text else None
                 else:
-                    numbers = np.arange(self.number, self.number + len(frame))
+                    numbers = np.arange(self.number, self.number + len(frame), dtype=np.int32)
                     self.position, self.number = stop, self.number + len(frame)
                     body.resume(self.width)
                 if frame is not None:
@@ -126,52 +125,62 @@ class _Reader:
                     if not self._is_converted(frame, frames[0]):
                         return None
                 self.file.report(stop / len(content))
+            body.finish()
+            columns = ([_cells(frame[i]) for frame in frames] for i in self.used)
+            *cells, numbers = pool.map(np.concatenate, [*columns, rows])
         finally:
             pool.shutdown(cancel_futures=True)
-        body.finish()
-        cells = {i: np.concatenate([self._cells(frame[i]) for frame in frames]) for i in self.used}
-        table = body.table(np.concatenate(rows), cells, {i: {"zone": frames[0][i].dt.tz} for i in self.dates})
+        zones = {i: {"zone": frames[0][i].dt.tz} for i in self.dates}
+        table = body.table(numbers, dict(zip(self.used, cells, strict=True)), zones)
         table.notes += ["Decimal commas."] if self.numbers and self.decimal == "," else []
         return table
 
     def _if_all_plain(self, start: int, stop: int) -> pd.DataFrame | None:
-        """A shortcut. The parser refuses a long row, so the count of cells shows a short one."""
+        """A shortcut. The parser refuses a long row, and pads a short one with gaps."""
         body, text = self.body, self.file.content[start:stop]
-        opens_with_value = 0 in self.numbers + self.dates or (
-            0 not in self.used and body.layout.headings[0].kind is Kind.NUMBER
-        )
-        if not (self.can_split and opens_with_value) or b'"' in text or b"#" in text:
+        is_quoted, headers = b'"' in text, [names[0] for names in body.layout.names]
+        if not self.can_split or body.layout.tag or Kind.NUMBER in map(kind_of, headers):
             return None
-        if any(kind_of(names[0]) is Kind.NUMBER for names in body.layout.names):
+        if b"#" in text or (self.is_spaced and (is_quoted or not text.isascii())):
             return None
         try:
             frame = self._parse(text)
         except (ValueError, IndexError):
             return None
-        codes = np.frombuffer(text, np.uint8)
-        if self.is_spaced:
-            blank = codes <= ord(" ")
-            count = (np.count_nonzero(blank[:-1] > blank[1:]) + (not blank[0])) * text.isascii()
-        else:
-            count = np.count_nonzero(codes == ord(self.separator)) + len(frame)
-        if frame.shape[1] != self.width or count != frame.size or frame[0].dtype.kind not in "ifM":
+        if frame.shape[1] != self.width or (is_quoted and len(frame) != text.count(b"\n")):
             return None
-        is_plain = not frame[0].hasnans and all(frame[i].isna().all() for i in range(body.width, self.width))
-        return (frame if len(self.used) == self.width else frame[self.used]) if is_plain else None
+        first, last = frame[0], frame[self.width - 1]
+        if first.dtype.kind not in "ifM":
+            words = {str(cell).strip() for cell in first.unique()}
+            if self.is_spaced or not words.isdisjoint({"", *headers, *CAPTIONS}):
+                return None
+        is_whole = last.dtype.kind in "if" and not last.hasnans
+        if not is_whole and (is_quoted or self._count_cells(text, len(frame)) != frame.size):
+            return None
+        if first.hasnans or not all(frame[i].isna().all() for i in range(body.width, self.width)):
+            return None
+        return frame if len(self.used) == self.width else frame[self.used]
+
+    def _count_cells(self, text: bytes, rows: int) -> int:
+        codes = np.frombuffer(text, np.uint8)
+        if not self.is_spaced:
+            return int(np.count_nonzero(codes == ord(self.separator))) + rows
+        blank = codes <= ord(" ")
+        return int(np.count_nonzero(blank[:-1] > blank[1:])) + (not blank[0])
 
     def _screened(self, stop: int) -> tuple[np.ndarray, bytes]:
         """The numbers and the text of the rows of data up to `stop`. A quoted cell may run on past it."""
         content, body = self.file.content, self.body
         stream = io.BytesIO(content)
         lines = map(bytes.decode, stream)
-        numbers: list[int] = []
+        numbers = [np.empty(0, np.int64)]
         parts: list[bytes] = []
 
         def add(rows: list[Row]) -> None:
             for number, cells in rows:
                 kept = [cell.replace('"', '""') for cell in cells[: self.width]]
                 kept += [""] * (self.width - len(kept))
-                numbers.append(number)
+                numbers.append(np.array([number]))
                 parts.append(('"' + f'"{self.separator}"'.join(kept) + '"\n').encode())
 
         while self.position < stop:
@@ -179,16 +188,17 @@ class _Reader:
                 add(body.resume(self.width))
                 parts.append(run[0])
                 end, count = run.end(), parts[-1].count(b"\n")
-                numbers += range(self.number, self.number + count)
+                numbers.append(np.arange(self.number, self.number + count))
             else:
                 stream.seek(self.position)
                 add(body.take((self.number, split_row(lines, self.delimiter, body.source, self.number))))
                 end, count = stream.tell(), content.count(b"\n", self.position, stream.tell())
             self.position, self.number = end, self.number + count
-        return np.array(numbers), b"".join(parts)
+        return np.concatenate(numbers), b"".join(parts)
 
-    def _parse(self, text: bytes, usecols: list[int] | None = None) -> pd.DataFrame:
-        gaps = [form(gap) for gap in (*GAPS, *self.body.marks) for form in (str, str.upper, str.title)]
+    def _parse(self, text: bytes, columns: int | None = None) -> pd.DataFrame:
+        """Only the first `columns`, if given. With a hole among them, pandas would misplace the dates."""
+        gaps = {form(gap) for gap in (*GAPS, *self.body.marks) for form in (str, str.upper, str.title)}
         # pandas reads "now" and "today" as the present moment.
         is_now = self.dates and any(word[-1:] in text and word in text for word in (b"now", b"today"))
         clock = self.body.selection.positions.get("time", [])
@@ -196,7 +206,7 @@ class _Reader:
             io.BytesIO(text),
             sep=r"\s+" if self.is_spaced else self.separator,
             header=None,
-            usecols=usecols,
+            usecols=range(columns) if columns else None,
             skip_blank_lines=False,
             skipinitialspace=b" " in text,
             dtype={i: object for i in self.used if i not in self.numbers + self.dates} or None,
@@ -212,7 +222,7 @@ class _Reader:
 
     def _is_converted(self, frame: pd.DataFrame, first: pd.DataFrame) -> bool:
         # All numbers or none, since one column's cells may prove the decimal mark of another's.
-        if any(frame[i].dtype.kind not in "if" or np.isinf(frame[i].to_numpy()).any() for i in self.numbers):
+        if any(frame[i].dtype.kind not in "if" for i in self.numbers):
             self.numbers = []
             return False
         if any(
@@ -223,15 +233,19 @@ class _Reader:
             return False
         return True
 
-    @staticmethod
-    def _cells(column: pd.Series) -> np.ndarray:
-        if column.dtype.kind == "M":
-            return column.to_numpy(f"datetime64[{column.dt.unit}]")
-        return (
-            column.to_numpy()
-            if column.dtype.kind in "if"
-            else np.strings.strip(column.to_numpy().astype(TEXT))
-        )
+
+def _cells(column: pd.Series) -> np.ndarray:
+    cells = column.to_numpy(f"datetime64[{column.dt.unit}]" if column.dtype.kind == "M" else None)
+    return cells if cells.dtype.kind in "ifM" else np.strings.strip(cells.astype(TEXT))
+
+
+def _edges(content: bytes, start: int, end: int) -> list[int]:
+    """Where blocks of whole lines begin and end, so that each thread gets as much."""
+    rounds = 1 + (end - start) // (BLOCK * _THREADS)
+    size = max(BLOCK // 4, (end - start) // (rounds * _THREADS))
+    return sorted(
+        {start, end, *(content.find(b"\n", at, end) + 1 or end for at in range(start + size, end, size))}
+    )
 
 
 def _after_lines(content: bytes, lines: float) -> int:

@@ -5,10 +5,11 @@ from dataclasses import replace
 
 from torchest.errors import InputError
 from torchest.io.config import DataConfig, requested_columns, requested_names
-from torchest.io.formats.splitting import SPACED_CELLS, SPACES, WHOLE_LINE, WIDE_SPACES, split_rows
+from torchest.io.formats.splitting import SPACED_CELLS, SPACES, WHOLE_LINE, WIDE_SPACES, first_rows
 from torchest.io.tables.cells import Kind, kind_of
-from torchest.io.tables.columns import matching_columns
-from torchest.io.tables.layout import TableLayout, find_layout, typical_rows, usual_width
+from torchest.io.tables.columns import find_columns, matching_columns
+from torchest.io.tables.layout import TableLayout, find_layout
+from torchest.io.tables.survey import typical_rows, usual_width
 from torchest.io.wording import quoted
 
 _NAMED = {"tab": "\t", "semicolon": ";", "pipe": "|", "comma": ",", "space": SPACES, "\\t": "\t"}
@@ -59,13 +60,14 @@ class _Sniffer:
         )
 
     def way_to_split_at_spaces(self) -> str:
-        """The first way under which the header has as many cells as the data."""
-        fitting: list[str] = []
+        """The first way under which the header has as many cells as the data, and the requested names."""
+        fitting, wanted = list[str](), requested_names(self.config)
         for way in SPACED_CELLS:
             if fitting and way != WIDE_SPACES:
                 continue
             layout, rows = self._layout(way), self._split(way)
             fits = layout and layout.names and len(layout.headings) == usual_width(rows) > 1
+            fits = layout and fits and all(find_columns(name, layout.headings) for name in wanted)
             if layout and fits and not any(_is_several_numbers(cell) for cells in rows for cell in cells):
                 # The counts also agree where one name has two words and another stands over two cells.
                 words = [
@@ -78,11 +80,11 @@ class _Sniffer:
 
     def _split(self, delimiter: str) -> list[list[str]]:
         # Line by line, so that a quotation mark misread under a wrong delimiter spoils one row only.
-        return [cells for line in self.body for _, cells in split_rows([line], delimiter, self.source)]
+        return [first_rows([line], delimiter, self.source)[0][1] for line in self.body]
 
     def _layout(self, delimiter: str, config: DataConfig | None = None) -> TableLayout | None:
         try:
-            rows = list(split_rows(self.lines, delimiter, self.source))
+            rows = first_rows(self.lines, delimiter, self.source)
             return find_layout(rows, config or self.config, self.source, spaced=delimiter in SPACED_CELLS)
         except InputError:
             return None
@@ -94,7 +96,9 @@ class _Sniffer:
 
     def _spaces_are_in_numbers(self) -> bool:
         """Whether the spaces group digits, as in `1 234,5`."""
-        if any(kind_of(line) in (Kind.TEXT, Kind.BROKEN) for line in self.body):
+        if any(
+            kind_of(line) in (Kind.TEXT, Kind.BROKEN) or re.search(r"[.,]\d+ +\d", line) for line in self.body
+        ):
             return False
         layout = self._layout(SPACES)
         if layout and layout.names and len(layout.headings) > 1:

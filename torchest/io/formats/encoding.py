@@ -2,6 +2,7 @@
 
 import codecs
 import re
+from contextlib import suppress
 
 from torchest.errors import InputError
 from torchest.io.config import DataConfig, requested_names
@@ -9,9 +10,7 @@ from torchest.io.files import File
 from torchest.io.tables.columns import plain_name
 
 _HEAD = 1 << 16
-_BLOCK = 1 << 22
 _LINE_END = re.compile(rb"\r\r\n|\r\n?")  # On Windows, Python's csv module writes the first by default.
-_LONE_RETURN = re.compile(rb"\r(?!\r?\n)")
 # UTF-32's little-endian mark begins with UTF-16's.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -32,39 +31,37 @@ _TYPICAL_BYTES = {
 }
 
 
-def _find_encoding(file: File, config: DataConfig) -> tuple[str, list[str]]:
-    """An encoding that decodes the whole file, and a note if it had to be guessed.
+def _decoded(file: File, config: DataConfig) -> tuple[str, list[str]]:
+    """The text, and a note if its encoding had to be guessed.
 
     Digits, signs and marks are the same bytes in every code page, so a guess only affects names.
     """
-    content = file.content
-    stated = next((name for mark, name in _MARKS.items() if content.startswith(mark)), config.encoding)
-    if stated := stated or _unmarked_utf16(content):
-        _require_decodable(file, stated)
-        return stated, []
-    if content.isascii():
-        return "ascii", []
-    if _first_bad_byte(content, "utf-8") is None:
-        return "utf-8", []
-    head = content[:_HEAD]
+    content, head = file.content, file.content[:_HEAD]
+    if stated := _evident_encoding(head, config.encoding):
+        return _as_stated(file, stated), []
+    with suppress(UnicodeDecodeError):
+        return content.decode(), []
     if _is_mostly_utf8(head):
-        return "utf-8", ["Some bytes are not UTF-8, and are shown as \\x codes."]
+        note = "Some bytes are not UTF-8, and are shown as \\x codes."
+        return content.decode(errors="backslashreplace"), [note]
     names = [plain_name(name) for name in requested_names(config) if not name.isascii()]
 
     def rank(encoding: str) -> tuple[int, bool]:
         text = plain_name(head.decode(encoding, errors="replace"))
         return -sum(name in text for name in names), not _is_typical(head, encoding)
 
-    guess = next(page for page in sorted(_CODE_PAGES, key=rank) if _first_bad_byte(content, page) is None)
-    return guess, [f"Not UTF-8, so read as {guess}. If names look wrong, set data.encoding."]
+    for page in sorted(_CODE_PAGES, key=rank):  # Latin-1 never fails.
+        with suppress(UnicodeDecodeError):
+            text = content.decode(page)
+            break
+    return text, [f"Not UTF-8, so read as {page}. If names look wrong, set data.encoding."]
 
 
 def opening_text(file: File) -> str:
     """The first lines, well enough decoded to recognise a format."""
     head = file.content[:_HEAD]
-    marked = next((name for mark, name in _MARKS.items() if head.startswith(mark)), None)
-    text = head.decode(marked or _unmarked_utf16(head) or "utf-8", "replace")
-    return _plain(re.sub(_LINE_END.pattern.decode(), "\n", text.lstrip("\ufeff")))
+    text = head.decode(_evident_encoding(head) or "utf-8", "replace").lstrip("\ufeff")
+    return _plain(_LINE_END.sub(b"\n", text.encode()).decode())
 
 
 def whole_text(file: File, config: DataConfig) -> tuple[str, list[str]]:
@@ -75,17 +72,13 @@ def whole_text(file: File, config: DataConfig) -> tuple[str, list[str]]:
 
 def as_utf8(file: File, config: DataConfig) -> tuple[bytes, list[str]]:
     """The content with Unix line ends and without byte-order marks, and notes."""
-    content = file.content
-    encoding, notes = _find_encoding(file, config)
-    if encoding != "ascii":
-        text = content.decode(encoding, "backslashreplace")
+    content, notes = file.content.removeprefix(codecs.BOM_UTF8), list[str]()
+    if not content.isascii() or _evident_encoding(content[:_HEAD], config.encoding):
+        text, notes = _decoded(file, config)
         content = text.replace("\ufeff", "").encode(errors="backslashreplace")
     if b"\r" in content:
-        content = (
-            content.replace(b"\r", b"")
-            if _LONE_RETURN.search(content) is None
-            else _LINE_END.sub(b"\n", content)
-        )
+        usual = content.replace(b"\r\n", b"\n")
+        content = _LINE_END.sub(b"\n", content) if b"\r" in usual else usual
     # Loggers that reserve space leave padding at the end, and so does DOS.
     return content.rstrip(b"\0\x1a"), notes
 
@@ -95,8 +88,11 @@ def _plain(text: str) -> str:
     return re.sub(r"\x1b\[[\d;]*m", "", text.replace("\u00a0", " "))
 
 
-def _unmarked_utf16(content: bytes) -> str | None:
-    head = content[:_HEAD].rstrip(b"\0")
+def _evident_encoding(head: bytes, stated: str | None = None) -> str | None:
+    """That of a byte-order mark, the stated one, or UTF-16 by its zero bytes."""
+    if encoding := next((name for mark, name in _MARKS.items() if head.startswith(mark)), stated):
+        return encoding
+    head = head.rstrip(b"\0")
     even, odd = head[::2].count(0), head[1::2].count(0)
     if max(even, odd) > len(head) / 4 > 4 * min(even, odd):
         return "utf-16-le" if odd > even else "utf-16-be"
@@ -117,26 +113,16 @@ def _is_typical(head: bytes, encoding: str) -> bool:
     return pattern is not None and high_bytes(b"".join(pattern.findall(head))) > 0.7 * high_bytes(head)
 
 
-def _first_bad_byte(content: bytes, encoding: str) -> int | None:
-    decoder = codecs.getincrementaldecoder(encoding)()
-    for start in range(0, len(content), _BLOCK):
-        try:
-            decoder.decode(content[start : start + _BLOCK], final=start + _BLOCK >= len(content))
-        except UnicodeError as error:
-            return start + getattr(error, "start", 0)
-    return None
-
-
-def _require_decodable(file: File, encoding: str) -> None:
+def _as_stated(file: File, encoding: str) -> str:
     try:
-        "".encode(encoding)
+        return file.content.decode(encoding)
+    except UnicodeDecodeError as error:
+        row = file.content.count(b"\n", 0, error.start) + 1
+        raise InputError(
+            f"{file.name}, row {row}: the text is not valid {encoding}. "
+            "Check data.encoding, or save the file again as UTF-8."
+        ) from None
     except (LookupError, ValueError):
         raise InputError(
             f"data.encoding: {encoding!r} is not a text encoding. Examples are utf-8, cp1252 and gbk."
         ) from None
-    if (position := _first_bad_byte(file.content, encoding)) is not None:
-        row = file.content.count(b"\n", 0, position) + 1
-        raise InputError(
-            f"{file.name}, row {row}: the text is not valid {encoding}. "
-            "Check data.encoding, or save the file again as UTF-8."
-        )

@@ -10,7 +10,7 @@ import pandas as pd
 from torchest.errors import InputError
 from torchest.io.config import DataConfig
 from torchest.io.extras import extra
-from torchest.io.files import File, damaged
+from torchest.io.files import File, reading
 from torchest.io.limits import check_values
 from torchest.io.tables.cells import Kind
 from torchest.io.tables.columns import Heading
@@ -23,12 +23,8 @@ _UNNAMED_INDEX = "__index_level_"
 
 def read_parquet(file: File, config: DataConfig) -> Table:
     parquet = extra("pyarrow.parquet", f"{file.name} is a Parquet file, which")
-    try:
+    with reading(file.name):
         return _ParquetReader(parquet, file, config).table()
-    except InputError:
-        raise
-    except Exception as error:  # The footer, the codecs and the pages each fail in their own way.
-        raise damaged(file.name, error) from error
 
 
 class _ParquetReader:

@@ -2,7 +2,7 @@
 
 import csv
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
 from itertools import chain
 
@@ -25,11 +25,14 @@ SPACED_CELLS = {
 }
 
 
-def split_rows(lines: Iterable[str], delimiter: str, source: str) -> Iterator[Row]:
-    """Rows numbered by the line on which they begin."""
-    numbered = enumerate(lines, 1)
+def first_rows(lines: list[str], delimiter: str, source: str) -> list[Row]:
+    """The rows among which a header may be, numbered by the line on which they begin."""
+    rows, numbered = [], enumerate(lines, 1)
     for number, line in numbered:
-        yield number, split_row(chain([line], (later for _, later in numbered)), delimiter, source, number)
+        cells = _upper_names(*lines[number - 1 : number + 1]) if delimiter in SPACED_CELLS else []
+        rest = chain([line], (later for _, later in numbered))
+        rows.append((number, cells or split_row(rest, delimiter, source, number)))
+    return rows
 
 
 def split_row(lines: Iterator[str], delimiter: str, source: str, number: int) -> list[str]:
@@ -50,6 +53,26 @@ def split_row(lines: Iterator[str], delimiter: str, source: str, number: int) ->
         f"{source}, row {number}: a cell runs on into the rows below, or is too long. "
         "Close or remove its quotation mark, or check data.delimiter."
     )
+
+
+def _upper_names(line: str, below: str = "") -> list[str]:
+    """Between spaces, the upper row of a header may lack some names. Its words go to those under them."""
+    if re.search(r"\b\d", line + below):
+        return []
+    upper, lower = (list(re.finditer(r"\w\S*", text)) for text in (line, below))
+    if not 0 < len(upper) < len(lower) or (upper[0].start() <= lower[0].start() and "  " not in line.strip()):
+        return []
+    if (marker := line[: upper[0].start()].split()) != below[: lower[0].start()].split():
+        return []
+    words = [
+        [word[0] for word in upper if word.start() < name.end() and name.start() < word.end()]
+        for name in lower
+    ]
+    if len(upper) == len(lower) - 1 and upper[0].start() >= lower[0].end():
+        words = [[], *([word[0]] for word in upper)]
+    elif sum(map(len, words)) != len(upper):
+        return []
+    return [*marker, *map(" ".join, words)]
 
 
 def _swallows_rows(cells: list[str], delimiter: str) -> bool:

@@ -11,7 +11,7 @@ from torchest.io.files import File
 from torchest.io.formats.blocks import read_body
 from torchest.io.formats.delimiter import find_delimiter
 from torchest.io.formats.encoding import as_utf8
-from torchest.io.formats.splitting import SPACED_CELLS, WHOLE_LINE, split_rows
+from torchest.io.formats.splitting import SPACED_CELLS, WHOLE_LINE, first_rows
 from torchest.io.tables.body import Body
 from torchest.io.tables.cells import GAPS, Kind, kind_of
 from torchest.io.tables.columns import needs_default_y
@@ -49,9 +49,7 @@ def _find_body(content: bytes, count: int, config: DataConfig, source: str) -> t
     elif split_time := _time_under_one_name(head, delimiter, config):
         content = split_time.sub(r"\1 \2", content.decode()).encode()
     head, is_spaced = _first_lines(content, count, config), delimiter in SPACED_CELLS
-    sample = list(split_rows(head, delimiter, source))
-    if is_spaced:
-        sample = [(number, _upper_names(*head[number - 1 : number + 1]) or cells) for number, cells in sample]
+    sample = first_rows(head, delimiter, source)
     layout = find_layout(sample, config, source, spaced=is_spaced)
     empty = [i for i, heading in enumerate(layout.headings) if heading.kind is Kind.GAP]
     if empty and needs_default_y(config) and not is_spaced and delimiter.isascii():
@@ -62,29 +60,9 @@ def _find_body(content: bytes, count: int, config: DataConfig, source: str) -> t
                 rf'(?i)\n(?!#)(?:[^{mark}\n]*+{mark}){{{position}}}(?![ "]*(?:{gaps})[ "]*(?:{mark}|\n|$)).*'
             )
             if found := re.compile(filled.encode()).search(content, len("".join(head).encode()) - 1):
-                sample += [
-                    (len(head) + 1, row) for _, row in split_rows([found[0][1:].decode()], delimiter, source)
-                ]
+                sample.append((len(head) + 1, first_rows([found[0][1:].decode()], delimiter, source)[0][1]))
         layout = find_layout(sample, config, source)
     return Body(layout, config, source, delimiter), content
-
-
-def _upper_names(line: str, below: str = "") -> list[str]:
-    """Between spaces, the upper row of a header may lack some names. Its words go to those under them."""
-    if re.search(r"\b\d", line + below):
-        return []
-    upper, lower = (list(re.finditer(r"\w\S*", text)) for text in (line, below))
-    if not 0 < len(upper) < len(lower) or (upper[0].start() <= lower[0].start() and "  " not in line.strip()):
-        return []
-    words = [
-        [word[0] for word in upper if word.start() < name.end() and name.start() < word.end()]
-        for name in lower
-    ]
-    if len(upper) == len(lower) - 1 and upper[0].start() >= lower[0].end():
-        words = [[], *([word[0]] for word in upper)]
-    elif sum(map(len, words)) != len(upper):
-        return []
-    return [*line[: upper[0].start()].split(), *map(" ".join, words)]
 
 
 def _percent_comments(head: list[str], config: DataConfig) -> list[str]:

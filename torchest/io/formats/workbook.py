@@ -14,7 +14,7 @@ from openpyxl.utils.datetime import to_excel
 
 from torchest.errors import InputError
 from torchest.io.config import DataConfig, requested_names
-from torchest.io.files import File
+from torchest.io.files import File, reading
 from torchest.io.tables.body import Body
 from torchest.io.tables.cells import Kind, Row, kind_of
 from torchest.io.tables.columns import matching_columns, needs_default_y
@@ -99,7 +99,7 @@ class _Workbook:
     def rows(self, title: str) -> Iterator[Row]:
         """Cells as text. A formula without a saved result stays a formula, so that it is no gap."""
         results = None
-        try:
+        with reading(self.file.name):
             for number, cells in enumerate(self._cells(self._formulas, title), 1):
                 if number > _MOST_ROWS:
                     raise ValueError("it has more rows than a worksheet can")
@@ -113,10 +113,6 @@ class _Workbook:
                 if number % 256 == 0:
                     self.file.report(min(1, number / (self._sizes[title] or _MOST_ROWS)))
                 yield number, list(map(self._as_text, values, cells))
-        except InputError:
-            raise
-        except Exception as error:  # The zip, XML and cell layers each fail in their own way.
-            raise self._damaged(error) from error
 
     def _as_text(self, value: Any, cell: Any) -> str:
         if type(value) in (int, float):
@@ -136,16 +132,9 @@ class _Workbook:
         return sheet.iter_rows()
 
     def _open(self, *, data_only: bool) -> Any:
-        try:
+        with reading(self.file.name):
             content = io.BytesIO(self.file.content)
             return openpyxl.load_workbook(content, read_only=True, data_only=data_only, keep_links=False)
-        except Exception as error:
-            raise self._damaged(error) from error
-
-    def _damaged(self, error: Exception) -> InputError:
-        return InputError(
-            f"{self.file.name} cannot be read as a workbook ({error}). Save it again, or as CSV."
-        )
 
 
 def _choose_sheet(book: _Workbook, config: DataConfig) -> str:

@@ -12,9 +12,10 @@ from torchest.errors import InputError
 from torchest.io.config import NUMBER_KEYS, DataConfig, as_list, requested_names, row_range
 from torchest.io.formats.splitting import SPACED_CELLS
 from torchest.io.limits import check_values
-from torchest.io.tables.cells import VALUES, Kind, Row, extent, is_comment, kind_of
-from torchest.io.tables.columns import display_name, select_columns
-from torchest.io.tables.layout import MOST_FOOTER_ROWS, TableLayout
+from torchest.io.tables.cells import VALUES, Kind, Row, extent, gap_spellings, is_comment, kind_of
+from torchest.io.tables.columns import display_name, may_be_empty, select_columns
+from torchest.io.tables.layout import TableLayout
+from torchest.io.tables.survey import MOST_FOOTER_ROWS
 from torchest.io.tables.table import Column, Table
 from torchest.io.wording import counted, quoted
 
@@ -41,24 +42,20 @@ class Body:
         measured = [position for key in NUMBER_KEYS for position in positions.get(key, [])]
         self.first_is_label = 0 in labels
         self.labels_and_values = labels + measured
-        # Where nothing else is logged, a step with no measurement looks just like an empty row.
+        # Where only readings are logged, a step with no measurement looks just like an empty row.
         self.empty_may_be_gap = delimiter not in SPACED_CELLS and all(
-            position in measured or heading.kind is Kind.GAP or heading.is_remark
+            position in measured or (position not in selection.used and may_be_empty(heading))
             for position, heading in enumerate(layout.headings)
         )
         self.keeps_empty = config.empty_rows == "gaps" and positions.keys() <= set(NUMBER_KEYS)
-        valued = [position for position, heading in enumerate(layout.headings) if heading.kind in VALUES]
-        self.fewest_cells = 0 if delimiter is None else max(valued + selection.used) + 1
-        # First cells that call for a closer look.
-        self.unusual = {"", *(names[0] for names in layout.names), *CAPTIONS}
+        self._valued = [i for i, heading in enumerate(layout.headings) if heading.kind in VALUES]
+        self.fewest_cells = 0 if delimiter is None else max(self._valued + selection.used) + 1
         # Marks of a gap that go by column, or are numbers, are applied later.
         shared = [] if isinstance(config.missing, Mapping) else as_list(config.missing)
         self.marks = [mark for mark in shared if isinstance(mark, str) and kind_of(mark) is Kind.TEXT]
+        self._gaps = gap_spellings(config)
         first_row, self.last_row = row_range(config)
         self.first_row = max(first_row, layout.first_row)
-        self.restart()
-
-    def restart(self) -> None:
         # Rows that are harmless at the end of the file, pending until it is known whether data follow.
         self.pending: list[Row] = []
         self._has_begun, self._rows, self._widest = False, 0, max(map(len, self.layout.sample))
@@ -67,21 +64,21 @@ class Body:
 
     def take(self, row: Row) -> list[Row]:
         """The rows that this one shows to be data, with a cell for every column."""
-        cells = row[1]
-        first = cells[0].strip() if len(cells) == self.width else ""
-        if first in self.unusual or first[0] == "#" or self.layout.tag:
-            if self._is_skipped(row):
-                return []
-            if not extent(cells):
-                self._hold_empty(row)
-                return []
-            if len(cells) < self.fewest_cells and self.config.short_rows != "gaps":
-                self.pending.append(row)
-                if len(self.pending) > MOST_FOOTER_ROWS:
-                    raise self._refusal(self.pending[0])
-                return []
-            row = self._fitted(row)
-        return [*self.resume(len(cells)), row]
+        if self._is_skipped(row):
+            return []
+        number, cells = row
+        if not extent(cells):
+            self._hold_empty(row)
+            return []
+        kinds = (kind_of(cells[i], self._gaps) for i in self._valued if i < len(cells))
+        if self.delimiter in SPACED_CELLS and 0 in self._valued and all(kind is Kind.TEXT for kind in kinds):
+            cells = [" ".join(cells)]  # The words of a remark are no cells.
+        if len(cells) < self.fewest_cells and self.config.short_rows != "gaps":
+            self.pending.append((number, cells))
+            if len(self.pending) > MOST_FOOTER_ROWS:
+                raise self._refusal(self.pending[0])
+            return []
+        return [*self.resume(len(cells)), self._fitted((number, cells))]
 
     def resume(self, cells: int) -> list[Row]:
         """A row of data with so many cells follows, so the pending rows are gaps or faults."""

@@ -19,7 +19,7 @@ _TIME_NAME = re.compile(
     r"(?: (?:stamp|time|utc|local|[mun]?s|sec|seconds|min|minutes|h|hours|d|days))?"
 )
 _A_UNIT = re.compile(
-    r"[(\[].*|.*[/%°^²³].*|[\W1]+|(?i:deg\w*|sec\w*|min|volts?|rad|rpm|pp[mb]|psi|avg|smp)"
+    r"[(\[].*|.*[/%°^²³].*|[\W1]+|(?i:deg\w*|sec\w*|min|volts?|met(?:er|re)s?|counts|rad|rpm|pp[mb]|psi|avg|smp)"
     r"|[nuµmchkM]?(?:[smgAVKNWJTlLCFh]|Pa|Hz|bar)"
 )
 MARKS = "#%*!/;>@$"
@@ -214,6 +214,17 @@ def _is_clock(heading: Heading) -> bool:
     return _is_time(heading) or (is_year(heading.name) and heading.falls)
 
 
+def may_be_empty(heading: Heading) -> bool:
+    """Whether a step may leave this column empty, as it would not a time, an index or a label."""
+    is_reading = heading.kind is Kind.NUMBER and not _may_place_rows(heading)
+    return is_reading or heading.kind is Kind.GAP or heading.is_remark
+
+
+def _may_place_rows(heading: Heading) -> bool:
+    is_label = bool(_LABEL_NAME.fullmatch(plain_name(heading.name)))
+    return is_label or heading.counts_up or _is_time(heading)
+
+
 def _is_no_measurement(heading: Heading) -> bool:
     return _is_time(heading) or heading.is_remark or (heading.kind is Kind.GAP and not heading.name)
 
@@ -221,13 +232,11 @@ def _is_no_measurement(heading: Heading) -> bool:
 def _default_measurements(headings: list[Heading], free: list[int], source: str, timed: bool) -> list[int]:
     """Every column left, unless one of them may be an index or a label, or may hold times."""
     left = [position for position in free if not _is_no_measurement(headings[position])]
-
-    def ambiguous(heading: Heading) -> bool:
-        is_label = bool(_LABEL_NAME.fullmatch(plain_name(heading.name)))
-        may_be_time = heading.counts_up or (heading.name == "t" and not timed)
-        return heading.kind is not Kind.NUMBER or is_label or may_be_time
-
-    if not left or (len(left) > 1 and any(ambiguous(headings[position]) for position in left)):
+    is_unclear = any(
+        heading.kind is not Kind.NUMBER or _may_place_rows(heading) or (heading.name == "t" and not timed)
+        for heading in (headings[position] for position in left)
+    )
+    if not left or (len(left) > 1 and is_unclear):
         raise InputError(
             f"Name the measured columns of {source} with data.y=[...]. {_inventory(headings)} "
             "data.time names a time column, and data.id or data.channel a column of labels."

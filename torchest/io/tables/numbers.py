@@ -1,7 +1,6 @@
 """Turning cells into numbers. A decimal mark is never guessed where the guess would change a value."""
 
 import re
-from collections.abc import Iterator
 from contextlib import suppress
 
 import numpy as np
@@ -14,7 +13,6 @@ from torchest.io.wording import counted, quoted
 _OTHER = {".": ",", ",": "."}
 _MARKS = {"point": ".", "comma": ","}
 _EITHER = re.compile(rf"[-+{MINUS}]?[1-9]\d{{0,2}}[.,]\d{{3}}")  # 1,234 may be about one, or over a thousand
-_BLOCK = 4096
 
 
 def _number_pattern(mark: str) -> re.Pattern[str]:
@@ -39,7 +37,7 @@ def find_gaps(column: Column) -> np.ndarray:
     spellings = GAPS | {str(mark).strip().lower() for mark in column.missing}
     gaps = np.zeros(len(cells), dtype=bool)
     short = np.flatnonzero(np.strings.str_len(cells) <= max(map(len, spellings)))
-    gaps[short] = [cell.lower() in spellings for cell in _each(cells[short])]
+    gaps[short] = [cell.lower() in spellings for cell in cells[short]]
     return gaps
 
 
@@ -76,11 +74,6 @@ def proven_marks(columns: list[Column], config: DataConfig) -> set[str]:
     return {mark for column in columns if (mark := _Marks(column).proven)}
 
 
-def _each(cells: np.ndarray) -> Iterator[str]:
-    for start in range(0, len(cells), _BLOCK):
-        yield from cells[start : start + _BLOCK].tolist()
-
-
 class _Marks:
     """Where a column has points and commas, and what they prove."""
 
@@ -95,7 +88,7 @@ class _Marks:
 
     def _proof(self, mark: str) -> str | None:
         """The decimal mark of the first cell with `mark` that can be read in one way only."""
-        for cell in _each(self.column.cells[self.has[mark]]):
+        for cell in self.column.cells[self.has[mark]]:
             if not _EITHER.fullmatch(cell):
                 readings = [decimal for decimal in _OTHER if _NUMBER[decimal].fullmatch(cell)]
                 if len(readings) == 1:
@@ -103,9 +96,8 @@ class _Marks:
         return None
 
     def _first_open(self, mark: str) -> int | None:
-        indices = np.flatnonzero(self.has[mark])
-        cells = _each(self.column.cells[indices])
-        return next((int(i) for i, cell in zip(indices, cells, strict=True) if _EITHER.fullmatch(cell)), None)
+        indices = np.flatnonzero(self.has[mark]).tolist()
+        return next((i for i in indices if _EITHER.fullmatch(self.column.cells[i])), None)
 
     def decide(self, proven_in_file: set[str], delimiter: str | None) -> str:
         if self.proven:
@@ -153,17 +145,12 @@ def _parse(column: Column, marks: _Marks, mark: str) -> np.ndarray:
         values[column.stored] = column.cells[column.stored].astype(np.float64)
         filled &= ~column.stored
     # Python's float accepts 1_000, which no logger means as a number.
-    unusual = marks.has[_OTHER[mark]] | (np.strings.find(column.cells, "_") >= 0)
-    for start in range(0, len(values), _BLOCK):
-        block = slice(start, start + _BLOCK)
-        indices = start + np.flatnonzero(filled[block])
-        cells = column.cells[block][filled[block]].tolist()
-        if not unusual[block].any():
-            with suppress(ValueError):
-                plain = cells if mark == "." else [cell.replace(",", ".") for cell in cells]
-                values[indices] = list(map(float, plain))
-                continue
-        values[indices] = [_parse_cell(cell, mark, column, i) for i, cell in zip(indices, cells, strict=True)]
+    usual = filled & ~marks.has[_OTHER[mark]] & (np.strings.find(column.cells, "_") < 0)
+    with suppress(ValueError):
+        cells = column.cells[usual]
+        values[usual] = (cells if mark == "." else np.strings.replace(cells, ",", ".")).astype(np.float64)
+        filled &= ~usual
+    values[filled] = [_parse_cell(column.cells[i], mark, column, i) for i in np.flatnonzero(filled)]
     return values
 
 

@@ -13,7 +13,6 @@ from torchest.io.tables.table import Column
 DATE = np.dtype("datetime64[us]")
 ORDERS = {"day-first": "%d/%m/%Y", "month-first": "%m/%d/%Y", "year-first": "%y/%m/%d"}
 
-_BLOCK = 50_000
 _MOST_FORMS = 12
 _ISO = re.compile(r"\d{4}-\d\d(?:-\d\d(?:[T ]\d\d:\d\d.*(?<![APap][Mm]))?)?|\d{8}T\d{6}.*")
 _NUMERIC_DAY = re.compile(r"\d\d?([-/.])\d\d?\1(\d{4}|\d\d)\b")
@@ -81,14 +80,11 @@ def _with_pattern(cells: np.ndarray, pattern: str) -> np.ndarray:
 
 
 def _strictly(cells: np.ndarray, pattern: str) -> np.ndarray:
-    dates = np.empty(len(cells), dtype=DATE)
-    for start in range(0, len(cells), _BLOCK):
-        block = cells[start : start + _BLOCK].astype(object)
-        try:
-            parsed = pd.to_datetime(block, format=pattern, errors="coerce", utc=True, cache=False)
-        except (ValueError, re.error) as error:
-            raise InputError(f"data.date_format: {pattern!r} is not a strptime pattern ({error}).") from error
-        dates[start : start + _BLOCK] = parsed.tz_localize(None).to_numpy()
+    try:
+        parsed = pd.to_datetime(cells.astype(object), format=pattern, errors="coerce", utc=True, cache=False)
+    except (ValueError, re.error) as error:
+        raise InputError(f"data.date_format: {pattern!r} is not a strptime pattern ({error}).") from error
+    dates = parsed.tz_localize(None).to_numpy().astype(DATE)
     # pandas reads "now" and "today" as the present moment, whatever the pattern.
     dates[(cells == "now") | (cells == "today")] = np.datetime64("NaT")
     return dates

@@ -10,7 +10,7 @@ import numpy as np
 from torchest.errors import InputError
 from torchest.io.config import DataConfig
 from torchest.io.extras import extra
-from torchest.io.files import File, damaged
+from torchest.io.files import File, reading
 from torchest.io.formats.encoding import whole_text
 from torchest.io.formats.instruments.common import track_table, with_defaults
 from torchest.io.tables.table import TEXT, Table
@@ -38,10 +38,8 @@ def read(file: File, config: DataConfig) -> Table:
     text, notes = whole_text(file, with_defaults(config, encoding=declared[1].decode() if declared else None))
     if re.search(r"<!(?:DOCTYPE|ENTITY)", text, re.I):
         raise InputError(f"{file.name} has a DOCTYPE or an ENTITY, which GPX has no use for. Remove it.")
-    try:
+    with reading(file.name):
         document = gpxpy.parse(re.sub(r"\A\s*<\?xml[^>]*>", "", text))
-    except Exception as error:  # The XML parser and each field fail in their own way.
-        raise damaged(file.name, error) from error
     tracks = [track for track in document.tracks if track.get_points_no()]
     if not tracks:
         raise InputError(

@@ -73,9 +73,9 @@ def read(file: File, config: DataConfig) -> Table:
             _take(pynmea2.parse(sentence), row, epochs, dates)
         except (ValueError, TypeError, AttributeError, IndexError):
             faults[row] += 1
-    for count, seconds, day in dates:
+    for before, seconds, day in dates:
         # A ZDA may be stamped a little after its fix, and so even on the next day.
-        lags = [(seconds - epoch.seconds, epoch) for epoch in epochs[max(0, count - 1) : count + 1]]
+        lags = [(seconds - epoch.seconds, epoch) for epoch in epochs[max(0, before - 1) : before + 1]]
         for lag, epoch in lags:
             if min(abs(lag), DAY - abs(lag)) < 1:
                 epoch.day = epoch.day or day + timedelta(round(lag / DAY))

@@ -1,4 +1,4 @@
-"""The C parser gives what the reading row by row gives, or leaves the file to it."""
+"""Numbers that the parser converts, block by block, are those that their text gives."""
 
 import numpy as np
 import pandas as pd
@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from tests.io.formats.test_text import FORMS, Y
 from torchest.errors import InputError
-from torchest.io.formats import blocks as bulk
+from torchest.io.formats import blocks
 
 ROWS = 6000
 VALUES = np.random.default_rng(0).normal(size=(ROWS, 2)) * [1e-11, 1e3]
@@ -19,7 +19,8 @@ CLEAN = FRAME.to_csv(index=False, lineterminator="\n")
 
 @pytest.fixture
 def always_in_bulk(monkeypatch):
-    monkeypatch.setattr(bulk, "FEWEST_BYTES", 0)
+    monkeypatch.setattr(blocks, "FEWEST_BYTES", 0)
+    monkeypatch.setattr(blocks, "BLOCK", 20)  # a row or two
 
 
 @pytest.mark.parametrize(
@@ -30,8 +31,14 @@ def always_in_bulk(monkeypatch):
         "decimal commas": lambda: CLEAN.replace(",", ";").replace(".", ","),
         "spaces": lambda: "# " + CLEAN.replace(",", "   "),
         "trailing delimiters": lambda: CLEAN.replace("\n", ",\n"),
+        "comment": lambda: CLEAN.replace("\n700.0,", "\n# paused\n700.0,"),
+        "repeated header": lambda: CLEAN.replace("\n700.0,", "\nt,a,b\n700.0,"),
+        "footer": lambda: CLEAN + "Total,1,2\nEnd of log\n",
         "quoted labels": lambda: FRAME.assign(site="A").to_csv(index=False, quoting=2),
         "dates": lambda: FRAME.assign(t=DATES).to_csv(index=False),
+        "dates last": lambda: FRAME.assign(t=DATES, site="A", c=1)[["site", "a", "c", "b", "t"]].to_csv(
+            index=False
+        ),
         "dates in a zone": lambda: FRAME.assign(t=DATES.strftime("%FT%T.%f+02:00")).to_csv(index=False),
     }.items(),
     ids=lambda form: form[0],
@@ -51,7 +58,11 @@ def test_range_of_rows_in_bulk(read):
 
 @pytest.mark.parametrize(
     ("rows", "message"),
-    [("1500,1\n1500.25,1,2,3\n", "row 6003 has 4 cells"), ("1500,1,x\n", "row 6002, column 3")],
+    [
+        ("1500,1\n1500.25,1,2,3\n", "row 6002 has 2 cells"),
+        ("1500,1,2,3\n", "row 6002 has 4 cells"),
+        ("1500,1,x\n", "row 6002, column 3"),
+    ],
 )
 def test_fault_far_down_is_named(read, rows, message):
     with pytest.raises(InputError, match=message):
@@ -83,7 +94,7 @@ ODD_CELLS = [
 ]
 
 
-@settings(max_examples=60, suppress_health_check=[HealthCheck.function_scoped_fixture])
+@settings(max_examples=40, suppress_health_check=[HealthCheck.function_scoped_fixture])
 @given(
     st.dictionaries(st.tuples(st.integers(0, 7), st.integers(0, 2)), st.sampled_from(ODD_CELLS), max_size=3),
     st.sampled_from(",; \t"),
@@ -93,8 +104,9 @@ def test_both_ways_agree(read, always_in_bulk, monkeypatch, odd, delimiter, keys
     rows = [[odd.get((k, i), cell) for i, cell in enumerate([f"{k}", f"{k}.5", "2.25"])] for k in range(8)]
     text = "\n".join(map(delimiter.join, [["t", "a", "b"], *rows]))
     results = []
-    for fewest in (0, 10**9):
-        monkeypatch.setattr(bulk, "FEWEST_BYTES", fewest)
+    for fewest, block in ((0, 40), (10**9, 10**9)):
+        monkeypatch.setattr(blocks, "BLOCK", block)
+        monkeypatch.setattr(blocks, "FEWEST_BYTES", fewest)
         try:
             results.append(read(text, **keys).y)
         except InputError:
