@@ -53,6 +53,7 @@ nav:
       - recipes/trend-and-season.md
       - recipes/sensor-fault.md
       - recipes/training.md
+      - recipes/firmware.md
       - heater.md
   - Methods:
       - kalman-filter.md

@@ -17,6 +17,7 @@ device: auto # auto, cpu, cuda, cuda:1, mps
 dtype: float64 # or float32
 compile: auto # native loops where they repay their build; true builds at once, and false never
 
+export: null # c writes the filter, with what a data file has tuned, as a header for firmware
 report:
   formats: [] # pdf or svg for vector figures, and tex for LaTeX tables
 

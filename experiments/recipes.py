@@ -7,6 +7,7 @@ import contextlib
 import io
 import re
 import sys
+import tempfile
 from pathlib import Path
 
 import matplotlib
@@ -15,7 +16,7 @@ from PIL import Image
 
 from torchest.display.drawing import style
 
-DOCS = Path(__file__).parents[1] / "docs"
+DOCS = Path(__file__).resolve().parents[1] / "docs"
 BLOCK = re.compile(r"```python\n(.*?)```\n(\n```text\n.*?```\n)?", re.DOTALL)
 
 
@@ -38,7 +39,8 @@ def main(names: list[str]) -> None:
     for page in [*sorted(DOCS.glob("recipes/*.md")), DOCS / "notebooks.md"]:
         if names and page.stem not in names:
             continue
-        page.write_text(follow(page.read_text("utf-8"))[0], "utf-8")
+        with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+            page.write_text(follow(page.read_text("utf-8"))[0], "utf-8")
         pyplot.savefig(picture := io.BytesIO(), dpi=90)
         pyplot.close("all")
         small = Image.open(picture).convert("RGB").quantize(128, Image.Quantize.MAXCOVERAGE)

@@ -4,6 +4,7 @@ from torchest.engine.routes import compiled
 from torchest.errors import EstimationWarning, IdentifiabilityError, InputError
 from torchest.filters.adaptive.adaptive_filter import AdaptiveResult, adaptive_filter
 from torchest.filters.descriptor.descriptor_filter import DescriptorResult, descriptor_filter
+from torchest.filters.export.export_c import export_c
 from torchest.filters.forecast import Forecast, forecast
 from torchest.filters.linear.kalman_filter import FilterResult, kalman_filter
 from torchest.filters.nonlinear.driver import NonlinearResult
@@ -90,6 +91,7 @@ __all__ = [
     "diagnose",
     "discretize",
     "estimate_noise",
+    "export_c",
     "extended_kalman_filter",
     "fit",
     "forecast",

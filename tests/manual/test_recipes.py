@@ -2,6 +2,8 @@
 
 import re
 import runpy
+import shutil
+import subprocess
 from pathlib import Path
 
 import matplotlib
@@ -54,8 +56,20 @@ def training(network, true_std, grid, errors, **_):
     assert errors[1] < 0.7 * errors[0]
 
 
+def firmware(tuned, header, **_):
+    assert tuned.R.sqrt().item() == pytest.approx(0.5, 0.1)
+    if shutil.which("gcc"):
+        page = (ROOT / "docs/recipes/firmware.md").read_text("utf-8")
+        source = re.search(r"```c\n(.*?)```", page, re.DOTALL)[1]
+        source += "int main(void) { float x; return start() || tick(121, 0, &x) || fabsf(x - 121) > 0.01f; }"
+        build = ["gcc", "-std=c99", "-Wall", "-Werror", f"-I{header.parent}", "-xc", "-", "-lm"]
+        subprocess.run(build, input=source, text=True, check=True)
+        subprocess.run(["./a.out"], check=True)
+
+
 @pytest.mark.parametrize("page", sorted(ROOT.glob("docs/recipes/*.md")), ids=lambda page: page.stem)
-def test_a_recipe_does_what_it_says(page):
+def test_a_recipe_does_what_it_says(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     matplotlib.use("agg")
     text = page.read_text("utf-8")
     with torch.random.fork_rng([]):

@@ -21,6 +21,7 @@ _VALUES = {
     "device": ("auto", "cpu", "cuda", "mps"),
     "dtype": ("float64", "float32"),
     "compile": ("auto", "true", "false"),
+    "export": ("c",),
     "resume": ("true", "false"),
 }
 

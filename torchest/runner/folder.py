@@ -25,7 +25,7 @@ _OUTPUTS = (
 )
 _TEMPORARY = re.compile(r"\.(.+\.)?[0-9a-f]{32}\.\w+")
 # These say how a study is computed, and not what it finds. Its checkpoints compare the kind of device.
-_MEANS = ("resume", "chunk", "compile", "device", "report")
+_MEANS = ("resume", "chunk", "compile", "device", "export", "report")
 
 
 @dataclass(frozen=True)

@@ -32,6 +32,7 @@ Keys
   runs= steps=    the size of the Monte Carlo study; seed= picks its runs
   device=         auto, cpu, cuda, cuda:1 or mps; dtype= float64 or float32; compile= true or false
   report.formats= [pdf,tex] adds vector figures and LaTeX tables
+  export=         c writes the filter, with what a data file has tuned, as a C header
   hydra.run.dir=  the results folder; add resume=true to finish an interrupted study in it
 
 Options

@@ -22,6 +22,7 @@ from torchest.runner.montecarlo.ranks import Ranks
 from torchest.runner.montecarlo.result import Result
 from torchest.runner.montecarlo.study import Study, fingerprint, run_study
 from torchest.runner.recording import Recording
+from torchest.runner.report.firmware import check_export
 from torchest.runner.report.publish import publish
 from torchest.runner.report.result import Report
 from torchest.runner.report.terminal import Terminal
@@ -119,6 +120,8 @@ def _run_recorded(plan: Plan, catalog: Catalog, hardware: Hardware, place: Place
     try:
         recording = Recording(plan, hardware, catalog, terminal)
         _check(plan, recording.methods, hardware, terminal)
+        for method in recording.methods if plan.config["export"] else ():
+            check_export(method)
         terminal.say(f"{plan.title}, {_how(hardware, plan)}.")
         with _computing(plan, place):
             results = recording.run(terminal)

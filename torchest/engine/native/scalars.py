@@ -65,7 +65,7 @@ def unroll(stage: Stage, sweeps: Sequence[Sweep], patterns: Sequence[Pattern]) -
     while True:
         scalars = Scalars(Graph(), {})
         for node in nodes:
-            scalars.entries[node] = _entries(scalars, stage.graph, node, known)
+            scalars.entries[node] = entries_of(scalars, stage.graph, node, known)
         kept = {x.node: _kept(known[x.node], scalars.entries[x.following]) for x in variables}
         if all(known[node] == pattern for node, pattern in kept.items()):
             return scalars
@@ -86,7 +86,7 @@ def _kept(pattern: Pattern, following: np.ndarray) -> Pattern:
     return tuple(kept)
 
 
-def _entries(scalars: Scalars, source: Graph, node: int, patterns: dict[int, Pattern]) -> np.ndarray:
+def entries_of(scalars: Scalars, source: Graph, node: int, patterns: dict[int, Pattern]) -> np.ndarray:
     graph, (operation, arguments, option, shape) = scalars.graph, source.nodes[node]
     rows, cols = (1 if size == SERIES else size for size in shape)
 

@@ -95,6 +95,13 @@ def read_adaptation(model: Any, forgetting: Any, structure: Any, gate: Gate | No
     return Adaptation(filter if gate is None else Gated(filter, gate), float(forgetting), choices)
 
 
+def read_any_adaptation(model: Any, forgetting: Any, structure: Any, gate: Gate | None) -> Adaptation | None:
+    """None without `forgetting`."""
+    if forgetting is None and structure != "diagonal":
+        raise InputError("structure says which noise is adapted, so it needs forgetting, such as 0.99.")
+    return None if forgetting is None else read_adaptation(model, forgetting, structure, gate)
+
+
 def intensity_of(model: ContinuousModel, dt: Tensor, layout: Layout, like: Tensor) -> dict[str, Any]:
     """In place of the sampled model's noise: the intensity Q, and its `effects` over these intervals."""
     A, eye = follow(model.A, like), torch.eye(model.noises, dtype=like.dtype, device=like.device)

@@ -14,7 +14,7 @@ from torchest.engine.matrix import Matrix, identity, maximum, sandwich, vstack, 
 from torchest.engine.plan import SCAN_ERROR
 from torchest.engine.protocol import CovarianceMap, Filter, Largest, Outputs
 from torchest.errors import warn
-from torchest.filters.kalman import KalmanFilter, LinearInputs, Updated, closed_loop, largest_variance
+from torchest.filters.kalman import Affine, KalmanFilter, LinearInputs, Updated, closed_loop, largest_variance
 from torchest.filters.linear.diffuse import Posterior
 from torchest.filters.linear.problem import LinearProblem
 from torchest.filters.linear.start import reach_of, resolution
@@ -65,9 +65,8 @@ class RoundingChecked(Filter):
 
     def predict(self, updated: tuple[Updated, Matrix], at: LinearInputs) -> Any:
         step, E = updated
-        L = closed_loop(step, self.inner.propagate(step, at)).L
-        rounded = largest_variance(at.A, step.prior.P.diagonal()) + at.GQG.diagonal()
-        return self.inner.predict(step, at), (sandwich(L, E) + identity(E.rows, E) * rounded).detach()
+        following = predicted_rounding(step, self.inner.propagate(step, at), E, step.prior.P.diagonal())
+        return self.inner.predict(step, at), following
 
     def outputs(self, updated: tuple[Updated, Matrix], at: LinearInputs) -> Outputs:
         step, E = updated
@@ -84,19 +83,30 @@ class RoundingChecked(Filter):
         return (forward, CovarianceMap(forward[0].F, precision=1e-3)), backward
 
 
+def predicted_rounding(step: Updated, dynamics: Affine, E: Matrix, rounded: Matrix) -> Matrix:
+    """The next step's E, where the update has left the rounding of the variances `rounded`."""
+    new = largest_variance(dynamics.jacobian, rounded) + dynamics.cov.diagonal()
+    return (sandwich(closed_loop(step, dynamics).L, E) + identity(E.rows, E) * new).detach()
+
+
+def updated_rounding(step: Updated, E: Matrix) -> tuple[Matrix, Matrix]:
+    """The relative error of the innovation's covariance, and the diagonal of (I - U H) E (I - U H)'."""
+    _, C, R, _ = step.sensors
+    HE = (H := step.W @ C) @ E
+    own = step.W.square() @ (largest_variance(C, step.prior.P.diagonal()) + R.diagonal())
+    filtered = E.diagonal() - (step.U.T * (2 * HE - (H @ HE.T) @ step.U.T)).sum(0).T
+    return (abs((HE * H).sum(1)) + own).sum(0), abs(filtered)
+
+
 def _errors(step: Updated, E: Matrix, at: LinearInputs) -> Largest:
     """The relative error that later results magnify, and that of the filtered variances themselves.
 
     A third entry is 1 if a noise-free sensor was skipped. Only twice the digits can show that it said nothing
     new.
     """
-    predicted, variance, H = abs(step.prior.P.diagonal()), step.P.diagonal(), step.W @ at.C
-    floor, HE = at.floor, H @ E
-    own = step.W.square() @ (largest_variance(at.C, predicted) + at.R.diagonal())
-    of_innovation = (abs((HE * H).sum(1)) + own).sum(0)
-    # The diagonal of (I - U H) E (I - U H)'.
-    filtered = E.diagonal() - (step.U.T * (2 * HE - (H @ HE.T) @ step.U.T)).sum(0).T
-    filtered = abs(filtered) + predicted
+    predicted, variance, floor = abs(step.prior.P.diagonal()), step.P.diagonal(), at.floor
+    of_innovation, filtered = updated_rounding(step, E)
+    filtered = filtered + predicted
     relative = maximum(ratio(abs(E.diagonal()), predicted + floor), ratio(filtered, variance + floor)).max(0)
     skipped = step.W.diagonal().equals(0) if at.noise_free else E.like(0)
     skipped = skipped if at.observed is None else skipped & at.observed

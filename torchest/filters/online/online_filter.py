@@ -10,7 +10,7 @@ from torch import Tensor
 from torchest._compatibility import Pickled, State, read_state, versioned
 from torchest.display.text import counted
 from torchest.errors import InputError
-from torchest.filters.adaptive.preparation import read_adaptation
+from torchest.filters.adaptive.preparation import read_any_adaptation
 from torchest.filters.failures import blank, flag_failures
 from torchest.filters.gate import PATIENCE, read_gate
 from torchest.filters.linear.diffuse import mark_unknown
@@ -110,11 +110,7 @@ class OnlineFilter(Pickled):
         self._failed: Tensor | None = None
         self._innovation: Gaussian | None = None
         self._gate = read_gate(robust, patience, together, model.sensors)
-        if forgetting is None and structure != "diagonal":
-            raise InputError("structure says which noise is adapted, so it needs forgetting, such as 0.99.")
-        self._adaptation = (
-            None if forgetting is None else read_adaptation(model, forgetting, structure, self._gate)
-        )
+        self._adaptation = read_any_adaptation(model, forgetting, structure, self._gate)
         self._quick = QuickSteps()
 
     def __copy__(self) -> "OnlineFilter":

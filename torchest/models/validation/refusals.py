@@ -8,8 +8,11 @@ _FILTERS = {
 }
 _AUTOCOVARIANCES = "The published method fits the autocovariances of an ordinary, constant linear model"
 _BY_KIND = {
-    ("OnlineFilter", "DescriptorModel"): "Its state can depend on inputs that are yet to come. Use "
-    "descriptor_filter on the record so far.",
+    **{
+        (verb, "DescriptorModel"): "Its state can depend on inputs that are yet to come. Use "
+        "descriptor_filter on the record so far."
+        for verb in ("OnlineFilter", "export_c")
+    },
     ("sample_states", "NonlinearModel"): "Its posterior is not Gaussian, so the paths would not be draws "
     "from it. Use smooth for each step's mean and covariance.",
     ("cramer_rao_bound", "NonlinearModel"): "Its information depends on the path that the state takes. Use "

@@ -9,7 +9,18 @@ from torchest.errors import InputError
 
 GROUPS = ("model", "noise", "prior", "algorithm", "experiment")
 STUDY = ("runs", "steps", "seed", "burn_in", "chunk", "resume")
-TOP_LEVEL = (*GROUPS[:-1], *STUDY, "device", "dtype", "compile", "report", "data", "scenarios", "schemes")
+TOP_LEVEL = (
+    *GROUPS[:-1],
+    *STUDY,
+    "device",
+    "dtype",
+    "compile",
+    "export",
+    "report",
+    "data",
+    "scenarios",
+    "schemes",
+)
 SCENARIO = ("label", "model", "noise", "prior", "algorithm", "steps")
 SCHEME = ("label", "prior", "algorithm", "published")
 FUNCTION = re.compile(r"[A-Za-z_]\w*(\.[A-Za-z_]\w*)+", re.ASCII)

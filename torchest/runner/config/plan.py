@@ -95,9 +95,11 @@ def make_plan(config: dict[str, Any], typed: list[str], choices: dict[str, Any],
     keys.flag(config["resume"], "resume")
     if config["compile"] != "auto" and not isinstance(config["compile"], bool):
         raise InputError(f"compile must be true, false or auto, got {config['compile']!r}.")
+    if config["export"] not in (None, "c"):
+        raise InputError(f"export must be c or null, got {config['export']!r}.")
 
     typed = [leaf for key in typed for leaf in _leaves(config, key)]
-    read = {"experiment", "device", "dtype", "compile", "resume", "report", "report.formats"}
+    read = {"experiment", "device", "dtype", "compile", "resume", "export", "report", "report.formats"}
     planner = _Planner(config, typed, choices, catalog, read)
     scenarios = [planner.scenario(name, block) for name, block in planner.blocks("scenarios", keys.SCENARIO)]
     burn_in = keys.whole_number(config["burn_in"], "burn_in", 0)
@@ -115,6 +117,11 @@ def make_plan(config: dict[str, Any], typed: list[str], choices: dict[str, Any],
     )
     if plan.simulated and any(burn_in >= scenario.steps for scenario in scenarios):
         raise InputError(f"burn_in is {burn_in}, which leaves no steps to score. Lower it, or raise steps.")
+    if plan.simulated and config["export"]:
+        raise InputError(
+            "export: a header holds the filter of one data file, and there is no data.path. For a model as "
+            "it stands, call torchest.export_c."
+        )
     # The default model suits no one's file, and its G would quietly stay beneath the user's own matrices.
     if not (plan.simulated or "model" in typed or choices["experiment"] or catalog.primary_file):
         raise InputError(

@@ -34,6 +34,18 @@ class Result:
         return [name for name in names if name in self.method.system.parameters]
 
     @property
+    def usable(self) -> np.ndarray:
+        """The series that gave valid estimates."""
+        return np.isfinite(self.covariances["Q"]).all((1, 2)) if self.covariances else ~self.failed
+
+    @property
+    def mean_parameters(self) -> dict[str, float]:
+        """All the model's, with those that were estimated at their mean over the usable series."""
+        estimates = {name: self.tally.per_run[Key("parameter", name, "estimate")] for name in self.fitted}
+        means = {name: float(values[self.usable].mean()) for name, values in estimates.items()}
+        return self.method.system.parameters | means
+
+    @property
     def label(self) -> str:
         return self.method.scheme.label
 

@@ -177,8 +177,7 @@ def write_rows(path: Path, header: list[str], rows: list[Any]) -> None:
 
 def write_prior(path: Path, result: Result) -> bool:
     """The estimates as a config of the group `prior`. False if no series gave valid ones."""
-    usable = ~result.failed if result.fitted else np.isfinite(result.covariances["Q"]).all((1, 2))
-    if not usable.any():
+    if not (usable := result.usable).any():
         return False
     told = result.method.told.values()
     own = result.method.scheme.prior.values().keys() - keys.OF_EVERY_PRIOR
@@ -186,10 +185,7 @@ def write_prior(path: Path, result: Result) -> bool:
     if own:
         prior.setdefault("model", None)  # A file with A, C, Q and R would otherwise count as a whole model.
     if result.method.system.parameters:
-        prior["parameters"] = result.method.system.parameters | {
-            name: float(result.tally.per_run[Key("parameter", name, "estimate")][usable].mean())
-            for name in result.fitted
-        }
+        prior["parameters"] = result.mean_parameters
     for name, matrices in result.covariances.items():
         if name != "S" or matrices[usable].any() or "S" in told:
             prior[name] = matrices[usable].mean(0).tolist()

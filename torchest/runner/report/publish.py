@@ -5,6 +5,7 @@ from dataclasses import replace
 from torchest.runner.folder import RunFolder, quoted, write_text
 from torchest.runner.montecarlo.result import Result
 from torchest.runner.report import files
+from torchest.runner.report.firmware import write_header
 from torchest.runner.report.headlines import Overview
 from torchest.runner.report.result import Report
 from torchest.runner.report.summaries import rows_of
@@ -43,6 +44,9 @@ def publish(report: Report, folder: RunFolder, terminal: Terminal) -> None:
                 f"{result.label} found no valid covariance, so it gives no states and no prior. "
                 "Try algorithm=estimate_noise or algorithm=maximum_likelihood."
             )
+    for result in report.results if report.plan.config["export"] else ():
+        if write_header(folder / (name := f"{report.prefix(result)}filter.h"), report, result, terminal):
+            written.append(name)
     if "tex" in report.plan.formats:
         written.append("tables.tex")
         write_text(folder / "tables.tex", as_latex(tables))
