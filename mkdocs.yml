@@ -67,6 +67,7 @@ nav:
       - two-filter.md
       - sampling.md
       - nonlinear.md
+      - modes-and-particles.md
       - separate-bias.md
       - descriptor-systems.md
       - experiments.md

@@ -60,6 +60,7 @@ STATE_ESTIMATORS = {
     "separate_bias_filter": lambda y, u: te.separate_bias_filter(nonlinear(), y, u, weakening=50),
     "quadrature": lambda y, u: te.unscented_kalman_filter(nonlinear(), y, u, method="quadrature"),
     "imm_filter": lambda y, u: te.imm_filter([linear(), linear(Q=5)], y, u, transition=[[0.9, 0.1]] * 2),
+    "particle_filter": lambda y, u: te.particle_filter(linear(R=[4, 4]), y, u, particles=100),
     "diagnose": lambda y, u: te.diagnose(linear(), y, u),
     "simulate": lambda y, u: te.simulate(linear(), len(u), u, runs=2),
     "simulate descriptor": lambda y, u: te.simulate(descriptor(), len(u), u, runs=2),

@@ -159,8 +159,10 @@ def _require_alike(models: Any) -> None:
 
 
 def _require_same_gaps(problems: list[NonlinearProblem]) -> None:
-    first, *others = (problem.record.observed for problem in problems)
-    if any((first is None) != (own is None) or (own is not None and (own != first).any()) for own in others):
+    first, *others = (
+        x.record.y.isfinite() if x.record.observed is None else x.record.observed for x in problems
+    )
+    if any((own != first).any() for own in others):
         raise InputError(
             "The models must all use the same readings, but R switches a sensor off in only some."
         )

@@ -214,7 +214,7 @@ def _filtered(at: NonlinearInputs, steps: int, particles: int, seed: int) -> tup
     log_weights = at.y.new_full((series, particles), -math.log(particles))
     fixed, few = _without_noise(at), torch.zeros(series, dtype=torch.bool, device=at.y.device)
     rows: list[tuple[Tensor, ...]] = []
-    now = x = None
+    now, x = at, None
     for k, (draws, uniform) in enumerate(_draws(seed, steps, max(size, noises), particles, at.y)):
         before, now = now, map_tensors(lambda x: x.transpose(TIME, -1), window(at, k, k + 1))
         x = evaluate(_start, now, draws[:size]) if x is None else _advanced(x, before, draws[:noises])
