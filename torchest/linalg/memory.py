@@ -9,6 +9,8 @@ from pathlib import Path
 
 import torch
 
+from torchest.errors import InputError
+
 _ASSUMED = 8 << 30
 # No machine that runs torch refuses this much, so smaller work does not ask.
 _TRIFLE = 256 << 20
@@ -56,3 +58,16 @@ def _cgroup_limit_files() -> Iterator[Path]:
 def memory_for(needed: float, device: torch.device) -> float:
     """The memory available, or infinity if `needed` bytes are too few to matter."""
     return float("inf") if needed < _TRIFLE else available_memory(device)
+
+
+def require_memory(
+    needed: float,
+    device: torch.device,
+    work: str,
+    cure: str = "Give fewer series at a time, or split the record",
+) -> None:
+    """Refuse `work` that needs more bytes than there are."""
+    if needed > (memory := memory_for(needed, device)):
+        raise InputError(
+            f"{work} needs about {needed / 1e9:,.1f} GB, and there are {memory / 1e9:,.1f} GB. {cure}."
+        )

@@ -77,7 +77,7 @@ def warn_if_rounded(forward: FilterPass, what: str) -> None:
     if not forward.solution().ill_conditioned.any():
         return
     square_root_form = filter_solution(problem, False).log_likelihood
-    spoilt = square_root_form.isfinite() & ~((forward.log_likelihood - square_root_form).abs() < 0.1)
+    spoilt = square_root_form.isfinite() & ~forward.log_likelihood.isclose(square_root_form, 1e-9, 0.1)
     if spoilt.any():
         warn(
             f"{name_series(problem.layout.unpack_numbers(spoilt))} lost digits to rounding. {what} found "
@@ -115,8 +115,8 @@ def _explains_the_scatter(size: Tensor, used: Tensor, forward: FilterPass) -> Te
     return used & (freedom >= _LEAST_FREEDOM) & (size.square() > least) & (size > _LEAST_THRESHOLD)
 
 
-def _distances(forward: FilterPass, y: Tensor, blanked: Tensor) -> Tensor:
-    """Of each reading from its estimate by all the other readings that were used, in standard deviations."""
+def deletion_residuals(forward: FilterPass) -> tuple[Tensor, Tensor]:
+    """The outputs of `DeletionResiduals` and their variances, with the start's diffuse part."""
     problem, sensors = forward.problem, len(forward.problem.system.C)
     residual, variance = (
         forward.found["residuals"],
@@ -130,7 +130,12 @@ def _distances(forward: FilterPass, y: Tensor, blanked: Tensor) -> Tensor:
         left = head[:sensors] - extra[:sensors]
         head[:sensors] = torch.where(left > NOTHING_LEFT * head[:sensors], left, math.inf)
         head[sensors:] += extra[sensors:].masked_fill(unknown[sensors:], math.inf)
-    layout = problem.layout
+    return residual, variance
+
+
+def _distances(forward: FilterPass, y: Tensor, blanked: Tensor) -> Tensor:
+    """Of each reading from its estimate by all the other readings that were used, in standard deviations."""
+    (residual, variance), layout, sensors = deletion_residuals(forward), forward.problem.layout, y.shape[-1]
     used, unused = follow(layout.unpack_vectors(residual), y).split(sensors, -1)
     std = follow(layout.unpack_matrices(variance.clamp(min=0).sqrt())[..., 0], y).split(sensors, -1)
     return torch.where(blanked, distance_of(unused + y, std[1]), distance_of(used, std[0]))

@@ -16,11 +16,14 @@ from torchest.errors import InputError, warn
 from torchest.filters.failures import flag_failures, name_series
 from torchest.filters.linear.preparation import prepare
 from torchest.filters.linear.problem import LinearProblem
+from torchest.identification.analysis.faults.evidence import Evidence, apart, evidence_of
 from torchest.identification.analysis.faults.linearized import linearized
-from torchest.identification.analysis.faults.search import Search, search_for_faults
+from torchest.identification.analysis.faults.search import Search
 from torchest.identification.analysis.faults.signatures import Signatures, pass_for_signatures
 from torchest.identification.analysis.faults.threshold import threshold_for
-from torchest.linalg.memory import memory_for
+from torchest.linalg.memory import memory_for, require_memory
+from torchest.linalg.small import diagonal
+from torchest.linalg.timeline import map_tensors, stretch
 from torchest.models.base import Model
 from torchest.models.descriptor import DescriptorModel
 from torchest.models.nonlinear import NonlinearModel
@@ -28,10 +31,13 @@ from torchest.models.validation.arrays import ArrayLike
 from torchest.models.validation.labels import labelled
 from torchest.smoothers.outliers import warn_if_rounded
 
-MOST_EVENTS = 300
+# A series may have this many events, or if that is more, one for so many readings.
+_MOST_EVENTS, _READINGS_PER_EVENT = 300, 10
+_SEARCH_BYTES = 1 << 28
 _MOST_PRINTED = 10
-# In standard deviations. Past it, the rounding of one event's size would pass for further events.
-_LARGEST = 1e11
+# In standard deviations. Past the first, the rounding of a jump's size would pass for further events. A
+# reading past the second has too few digits for its noise, as a code for a gap has, and is a spike at once.
+_LARGEST, _ONLY_ROUNDING = 1e11, 1e15
 
 
 @dataclass(frozen=True)
@@ -185,7 +191,8 @@ def detect_faults(
     Returns
     -------
     FaultResult
-        At most 300 events for each series. There is a warning if it has more.
+        The search stops, with a warning, at 300 events in a series or at one for every ten readings,
+        whichever is more.
 
     Examples
     --------
@@ -212,69 +219,74 @@ def detect_faults(
         problem, lost = linearized(model, y, u)
     else:
         problem, lost = prepare(model, y, u, "detect_faults"), None
-    layout, most, forward = problem.layout, _most_events(problem), pass_for_signatures(problem)
-    if lost is None:
-        lost = flag_failures(
-            ~layout.unpack_numbers(forward.log_likelihood).isfinite(), problem.record.corrupt
-        )
-    warn_if_rounded(forward, "The events")
+    layout, at_once, forward = problem.layout, _series_at_once(problem), pass_for_signatures(problem)
+    signatures = Signatures(forward)
 
     def unpacked(values: Tensor) -> Tensor:
         return layout.unpack_numbers(values.T[None, :, None]).to(problem.like.device)
 
-    signatures = Signatures(forward)
-    threshold = threshold_for(signatures, false_alarm)
+    if lost is None:
+        sound = (
+            signatures.innovations.isfinite().all(-1) & forward.found["log_normaliser"][0, :, 0].T.isfinite()
+        )
+        lost = flag_failures(
+            ~unpacked(sound), map_tensors(lambda x: x.to(problem.like.device), problem.record.corrupt)
+        )
+    warn_if_rounded(forward, "The events")
+    threshold = threshold_for(signatures, false_alarm).sqrt().expand(problem.groups, problem.series)
     failed = layout.pack_vectors(lost.to(threshold.device)[..., None, None])[0, :, 0].T
-    search, unfinished = search_for_faults(signatures, threshold, failed, most)
-    if (unfinished := unpacked(unfinished)).any():
+    alone, m = evidence_of(signatures), signatures.sensors
+    weights = diagonal(stretch(forward.found["W"], problem.steps))
+    codes = ((problem.signal[:m] * weights).abs() > _ONLY_ROUNDING).permute(3, 1, 2, 0)
+    suspect = ((alone.z.amax((2, 3)) > threshold) | codes.any((2, 3))) & ~failed
+    most, events = max(_MOST_EVENTS, problem.steps * m // _READINGS_PER_EVENT), []
+    unfinished, vast = torch.zeros_like(suspect), torch.zeros_like(suspect)
+    for chunk in suspect.nonzero().split(at_once) if suspect.any() else ():
+        some = chunk.unbind(1)
+        own = Evidence(alone.size[some], alone.variance[some])
+        search = Search(apart(problem, *some), own, threshold[some][:, None, None], codes[some])
+        unfinished[some] = search.run(most)
+        vast[some] = (search.accepted & (search.evidence.z > _LARGEST))[..., m:].any((1, 2))
+        events += _events(problem, signatures, search, some)
+    if unfinished.any():
         warn(
-            f"{name_series(unfinished)} had more events than the {most} that are reported. Check Q and R, or "
-            "split the record."
+            f"{name_series(unpacked(unfinished))} had more events than are reported. Check Q and R, or split "
+            "the record."
         )
-    if (vast := unpacked(signatures.beyond_start(signatures.innovations).abs().amax(-1) > _LARGEST)).any():
-        warn(
-            f"{name_series(vast)} had an event so large that its rounding may show as others. If it is a "
-            "code for a gap, make it NaN."
-        )
-    events = _events(problem, signatures, search)
-    return FaultResult(
-        events, unpacked(threshold.sqrt()).to(problem.like.dtype), lost.to(problem.like.device)
-    )
+    if vast.any():
+        warn(f"{name_series(unpacked(vast))} had a jump so large that its rounding may show as other events.")
+    events.sort(key=lambda event: (event.series, event.step))
+    return FaultResult(events, unpacked(threshold).to(problem.like.dtype), lost.to(problem.like.device))
 
 
-def _most_events(problem: LinearProblem) -> int:
-    states, sensors, per_step = (
-        len(problem.system.A),
-        len(problem.system.C),
-        8 * problem.steps * problem.groups,
-    )
-    fixed = per_step * (8 * (states + sensors) ** 2 + 10 * (states + 2 * sensors) * problem.series)
-    per_event = per_step * sensors * problem.series
-    memory = memory_for(fixed + MOST_EVENTS * per_event, problem.signal.device)
-    if memory < fixed + 8 * per_event:
-        raise InputError(
-            f"detect_faults needs about {(fixed + 8 * per_event) / 1e9:,.1f} GB here, and there are "
-            f"{memory / 1e9:,.1f} GB. Give fewer series at a time, or split the record."
-        )
-    return int(min(MOST_EVENTS, (memory - fixed) / per_event))
+def _series_at_once(problem: LinearProblem) -> int:
+    """For the search, in which each series has its own covariances."""
+    size, per_step = len(problem.system.A) + len(problem.system.C), 8 * problem.steps
+    fixed = per_step * problem.groups * (8 * size**2 + 20 * size * problem.series)
+    each = per_step * (12 * size**2 + 60 * size)
+    require_memory(fixed + each, problem.signal.device, "detect_faults")
+    spare = memory_for(fixed + each * problem.groups * problem.series, problem.signal.device) - fixed
+    return max(1, int(min(spare / 2, _SEARCH_BYTES) // each))
 
 
-def _events(problem: LinearProblem, signatures: Signatures, search: Search) -> list[Fault]:
-    if not (found := search.chosen >= 0).any():
-        return []
-    layout, families = problem.layout, signatures.families
+def _events(
+    problem: LinearProblem, signatures: Signatures, search: Search, some: tuple[Tensor, ...]
+) -> list[Fault]:
+    """`some` has the group of each series of the search, and its place in that group."""
+    layout, families, found = problem.layout, signatures.families, search.accepted
     places = torch.arange(math.prod(layout.batch), device=found.device).view(*layout.batch, 1, 1)
+    which, onsets, kinds = found.nonzero().unbind(1)
     columns = (
-        layout.pack_vectors(places)[0, :, 0].T[..., None].expand_as(found),
-        torch.stack(search.first_steps, -1),
-        search.chosen,
-        *search.sizes(),
-        torch.stack(search.alternatives, -2),
+        layout.pack_vectors(places)[0, :, 0].T[some][which],
+        signatures.first_steps(some[0][which], onsets, kinds),
+        kinds,
+        search.evidence.size[found],
+        search.evidence.variance[found].sqrt(),
+        search.alternatives(),
+        onsets,
     )
     events = []
-    for series, step, chosen, size, stderr, marks in zip(*(x[found].tolist() for x in columns), strict=True):
-        family, onset = divmod(chosen, problem.steps)
+    for series, step, family, size, stderr, marks, onset in zip(*(x.tolist() for x in columns), strict=True):
         others = tuple(families[i] for i, marked in enumerate(marks) if marked and i != family)
-        kind, index = families[family]
-        events.append(Fault(series, step, kind, index, size, stderr, others, onset))
-    return sorted(events, key=lambda event: (event.series, event.step))
+        events.append(Fault(series, step, *families[family], size, stderr, others, onset))
+    return events

@@ -6,8 +6,10 @@ import torch
 from torch import Tensor
 
 from torchest.engine.functions import differentiation
+from torchest.filters.gate import Gate, without
 from torchest.filters.kalman import Moments, Updated
 from torchest.filters.linear.problem import LinearProblem
+from torchest.filters.nonlinear.gate import gate_nonlinear
 from torchest.filters.nonlinear.gaussian_filter import GaussianFilter
 from torchest.filters.nonlinear.inputs import NonlinearInputs
 from torchest.filters.nonlinear.options import DEFAULT_OPTIONS
@@ -18,12 +20,15 @@ from torchest.models.nonlinear import NonlinearModel
 from torchest.models.nonlinear_layout import pack_columns
 from torchest.models.nonlinear_substeps import run_in_substeps
 from torchest.models.validation.arrays import ArrayLike
+from torchest.models.validation.measurements import read_series
 from torchest.smoothers.nonlinear import error_problem, noise_outputs
 
 
 def linearized(model: NonlinearModel, y: ArrayLike, u: ArrayLike) -> tuple[LinearProblem, Tensor]:
     """The problem of the distance from that path, and the series in which the filter failed."""
-    found = two_stages(model, y, u)
+    y = read_series("y", y, model.sensors, "sensors")
+    # A wild reading would throw the path far from the truth.
+    found = two_stages(model, without(y, gate_nonlinear(model, y, u, DEFAULT_OPTIONS, Gate())[0]), u)
     means = torch.cat([part.mean for part in (found.state, found.bias) if part is not None], -1)
     given, _ = DEFAULT_OPTIONS.prepare(model, y, u)
     path, wanted = (

@@ -17,9 +17,11 @@ from torchest.linalg.timeline import TIME, aligned, stretch
 from torchest.smoothers.outliers import NOTHING_LEFT, DeletionResiduals
 
 
-def pass_for_signatures(problem: LinearProblem) -> FilterPass:
-    others = ["L", "H", "W", "predictor_gain", "N", "weight_variance"]
-    return filter_pass(problem, ["z"], others, filter=DeletionResiduals())
+def pass_for_signatures(problem: LinearProblem, spikes: bool = False) -> FilterPass:
+    """With `spikes`, it has the deletion residuals in place of the rounding check."""
+    means = ["z", *["residuals"] * spikes]
+    others = ["L", "H", "W", "predictor_gain", "N", "weight_variance", *["residuals_variance"] * spikes]
+    return filter_pass(problem, means, others, filter=DeletionResiduals(), checked=not spikes)
 
 
 class Signatures:
@@ -31,6 +33,7 @@ class Signatures:
             tuple(forward.found[x] for x in ("L", "H", "W", "predictor_gain"))
         )
         self.steps, self.sensors, self.states = problem.steps, len(problem.system.C), len(problem.system.A)
+        self._groups = problem.groups
         self.families = [
             (kind, index)
             for kind, count in (("spike", self.sensors), ("jump", self.states), ("offset", self.sensors))
@@ -71,6 +74,24 @@ class Signatures:
         into_state = torch.cat([self._gain, identity(n, moved).expand_as(self._L)], 1)
         into_z = torch.cat([self._W, torch.zeros_like(self._H)], 1)
         return _flat(run_system(self._L, into_state, -self._H, into_z, signal, moved * (step == 0)))
+
+    def first_steps(self, group: Tensor, onset: Tensor, family: Tensor) -> Tensor:
+        """For each of these events, the first step at which its signature is more than rounding."""
+        m, n = self.sensors, self.states
+        unit = identity(2 * m + n, self._L)[..., 0, 0][family]
+        y, x, step = (unit[:, :m] + unit[:, m + n :])[..., None], unit[:, m : m + n, None], onset
+        least = 1e-12 * self.information[:, 0].expand(self._groups, -1)[group, family * self.steps + onset]
+        while True:
+            L, H, W = (
+                part.expand(-1, -1, -1, self._groups).permute(2, 3, 0, 1)[
+                    step.clamp(max=part.shape[TIME] - 1), group
+                ]
+                for part in (self._L, self._H, self._W)
+            )
+            hidden = ((H @ x + W @ y).square().sum((1, 2)) <= least) & (step < self.steps - 1)
+            if not hidden.any():
+                return step
+            x, step = torch.where(hidden[:, None, None], L @ x, x), step + hidden
 
 
 def _flat(z: Tensor) -> Tensor:
