@@ -39,7 +39,7 @@ class Posterior(NamedTuple):
     tolerance: float
 
     def condition(self) -> Tensor:
-        """For each step and group, of the information over the directions that are known, in the best units."""
+        """Of the information over the directions that are known, in the best units."""
         return (self.root.detach() / transpose(self.unit)).square().sum((0, 1), keepdim=True)
 
     def log_determinant(self) -> Tensor:
