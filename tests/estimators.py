@@ -70,7 +70,9 @@ NOISE_ESTIMATORS = {
     estimator.__name__: lambda y, u, call=estimator, **options: call(linear(Q=1, R=1), y, u, **options)
     for estimator in (te.als, te.als_sdp, te.ials, te.estimate_noise, te.maximum_likelihood)
 }
-ESTIMATORS = STATE_ESTIMATORS | NOISE_ESTIMATORS
+ESTIMATORS = (
+    STATE_ESTIMATORS | NOISE_ESTIMATORS | {"identify": lambda y, u: te.identify(y[..., :1], states=1)}
+)
 
 
 def data(series, steps, gaps):

@@ -26,6 +26,7 @@ from torchest.identification.estimators.ials import ials
 from torchest.identification.estimators.maximum_likelihood import maximum_likelihood
 from torchest.identification.fitting.fit import FitResult, fit
 from torchest.identification.result import NoiseEstimate, NoiseHistory
+from torchest.identification.subspace.identify import Identification, identify
 from torchest.models.continuous import ContinuousModel
 from torchest.models.descriptor import DescriptorModel
 from torchest.models.discretize import Discretized, discretize
@@ -62,6 +63,7 @@ __all__ = [
     "Gaussian",
     "IMMResult",
     "IdentifiabilityError",
+    "Identification",
     "InputError",
     "LinearModel",
     "NoiseBound",
@@ -97,6 +99,7 @@ __all__ = [
     "forecast",
     "gauss_markov",
     "ials",
+    "identify",
     "imm_filter",
     "kalman_filter",
     "maximum_likelihood",

@@ -159,8 +159,11 @@ class Fitted(Batched):
         )
         if not self.batch_shape:
             unknown, readings = unknown.sum(), readings.sum()
-        penalty = (len(self._table().names) + unknown) * (2 if name == "aic" else readings.log())
+        penalty = (self._parameter_count() + unknown) * (2 if name == "aic" else readings.log())
         return penalty.to(likelihood) - 2 * likelihood
+
+    def _parameter_count(self) -> Tensor | int:
+        return len(self._table().names)
 
     def _any_model(self) -> Any:
         """None for a batch of nonlinear models, which no one model holds."""
