@@ -272,7 +272,7 @@ def _draw_table(table: Table, banner: str, figure: Figure) -> None:
                 )
     figure.text(0.005, 0.01, banner, color=ALARM, fontweight="bold", va="bottom")
     if any(cell.text.endswith(")") for row in table.rows for cell in row[1:]):
-        figure.text(0.995, 0.01, "(of the median run)", color="#555555", ha="right", va="bottom")
+        figure.text(0.995, 0.01, "in brackets: the median run", color="#555555", ha="right", va="bottom")
 
 
 def _pages(warnings: list[str]) -> Iterator[list[str]]:
