@@ -129,7 +129,7 @@ def test_a_function_in_a_file_goes_by_its_own_name_and_repeats(command, own):
 def test_the_manuals_comparison_shows_its_table(command):
     (sweep,) = follow("own-estimator.md", command, draw=False)
     page = Path(__file__).parents[2] / "docs/own-estimator.md"
-    shown = page.read_text("utf-8").partition("```\nSweep")[2].partition("```")[0]
+    shown = page.read_text("utf-8").partition("```\nRMSE")[2].partition("```")[0]
     assert "differences" in shown
     assert " ".join(shown.split()) in " ".join(sweep.out.split())
     assert set(load(sweep.folder).runs["scheme"]) == {"ials", "differences"}

@@ -181,6 +181,8 @@ def test_an_event_is_marked_on_its_own_sensor_with_its_size_time_and_unit(board)
     run, items, _ = board("model=local_level", "model.Q=0.01", "algorithm=detect_faults", *file)
     first, second = (drawn(item) for item in items if item.title.startswith(("a [m]", "b [V]")))
     ((size,), (label,)) = run.csv("events")["size"], second.texts
+    assert [[cell.text for cell in row[:3]] for row in items[0].rows] == [["t 200", "spike", "b [V]"]]
+    assert load(run.folder).table["events"][0] == 1
     assert not first.texts
     assert (label.get_position()[0], label.get_text().strip()) == (200, f"spike {size:+.3g}")
     assert (second.get_xlabel(), second.get_ylabel()) == ("t [min]", "b [V]")
@@ -223,6 +225,12 @@ def test_a_run_that_did_not_converge_says_so_on_the_first_page(board):
     red, green, _ = np.moveaxis(imread(io.BytesIO(pictures[0][1]))[-60:], -1, 0)
     assert (red - green > 0.4).any()
     assert "did not converge" in warnings[0]
+
+
+def test_failed_runs_are_counted_on_the_first_page(board):
+    _, (table, *_), warnings = board("model=local_level", "model.A=1e30", *SMALL, code=1)
+    assert cells(table)["Failed runs"][0][:2] == ("2", canvas.ALARM)
+    assert "2 of 2 runs failed" in warnings[-1]
 
 
 def test_a_median_stands_beside_a_mean_that_a_few_runs_dominate():

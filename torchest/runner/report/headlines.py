@@ -59,6 +59,8 @@ class Headline(NamedTuple):
 
     def is_wrong(self, row: Row) -> bool:
         value, stderr = self.of(row)
+        if self.column == "failed":
+            return value > 0
         if self.kind == "consistency":
             return (value > _INCONSISTENT or value < 1 / _INCONSISTENT) and not abs(value - 1) < 3 * stderr
         return self.kind == "check" and value < (_SMALL_P_VALUE if "p_value" in self.column else 1)
@@ -132,6 +134,7 @@ def _headlines(result: dict[str, Any]) -> list[Headline]:
             Headline(f"diagnostics.{stage}.nis", f"NIS, {STAGES[stage]}", "NIS", "consistency"),
             Headline(f"diagnostics.{stage}.p_value", f"Whiteness p, {STAGES[stage]}", "White p", "check"),
         ]
+    found += [Headline("events", "Faults found", "Faults", "score")] * ("events" in series)
     return found + [_score(name, name) for name in series["score"] if name != "failed"]
 
 

@@ -44,6 +44,7 @@ def rows_of(summary: dict[str, Any]) -> list[Row]:
                 column if measure in ("value", "estimate") else f"{column}.{measure}": _number(value)
                 for column, measure, value in _leaves(groups)
             }
+            values |= {"events": len(series["events"])} if "events" in series else {}
             rows.append(row | ({"series": series["name"]} if result["runs"] > 1 else {}) | values)
     return rows
 

@@ -44,7 +44,7 @@ def write_events(
         events.image(events.tag("6 Figures", f"{n} {p.stem}"), p.read_bytes())
         for n, p in enumerate(figures, 1)
     ]
-    front = _front("1 Summary", cards.of_run(report, overview), tables, report.warnings)
+    front = _front("1 Summary", cards.of_run(report, overview, tables), tables, report.warnings)
     runs = {
         "": [(0, value) for value in (*front, *images, events.text("Settings", as_yaml(report.plan.config)))]
     }

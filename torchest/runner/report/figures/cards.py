@@ -23,6 +23,7 @@ from torchest.runner.report.figures.canvas import ALARM, Panel, drawing, reveal
 from torchest.runner.report.headlines import Headline, Overview, described, label_of
 from torchest.runner.report.result import OF_MEASUREMENTS, QUANTITIES, Report, names_in
 from torchest.runner.report.summaries import Row
+from torchest.runner.report.terminal import ReportTable
 
 # TensorBoard shows twelve cards on a page, each of about this size.
 _MOST_CARDS, _MOST_OF_WARNINGS = 12, 6
@@ -54,10 +55,11 @@ class Table(NamedTuple):
     rows: list[list[Cell]]
 
 
-def of_run(report: Report, overview: Overview) -> list[tuple[str, bytes]]:
+def of_run(report: Report, overview: Overview, printed: list[ReportTable]) -> list[tuple[str, bytes]]:
     """Titles and PNG files."""
     parts = [overview.only("scenario", name) for name in overview.values("scenario")]
-    tables = [_results(part) for part in parts]
+    tables = [_events(table) for table in printed if "Kind" in table.header]
+    tables = tables or [_results(part) for part in parts]
     panels = [_panels(results, report) for results in report.by_scenario()]
     if len(parts) > 2 and (across := _across(overview, "scenario")):
         tables.insert(0, across)
@@ -128,6 +130,14 @@ def _titled(panels: list[Panel], before: str = "", after: str = "") -> list[Pane
     return [panel._replace(title=before + panel.title + after) for panel in panels]
 
 
+def _events(printed: ReportTable) -> Table:
+    """The faults found in a file, up to their sizes."""
+    count = printed.header.index("Size") + 1 if "Size" in printed.header else None
+    more = f", first {_MOST_ROWS}" * (len(printed.rows) > _MOST_ROWS)
+    rows = [[Cell(text) for text in row[:count]] for row in printed.rows]
+    return Table(printed.title + more, printed.header[:count], rows[:_MOST_ROWS])
+
+
 def _results(overview: Overview) -> Table:
     """The headlines of each row. One or two rows become columns, which leaves room for standard errors."""
     rows, keys = overview.rows[:_MOST_ROWS], overview.varying() or ["scheme"]
@@ -137,9 +147,10 @@ def _results(overview: Overview) -> Table:
     ratios = overview.among("ratio")
     is_relative = len(rows) > 2 and 0 < len(ratios) == len(overview.among("error"))
     title = "RMSE over the Cramér-Rao bound" if is_relative else "Results"
+    failed = [Headline("failed", "Failed runs", "Failed", "score")] * any(row.get("failed") for row in rows)
     if len(rows) <= 2:
         scores = [h for h in overview.headlines if h.column.partition(".")[0] in ("converged", "iterations")]
-        headlines = [*dict.fromkeys(overview.leading(_MOST_ROWS - len(scores)) + scores)]
+        headlines = [*dict.fromkeys(failed + overview.leading(_MOST_ROWS - len(scores + failed)) + scores)]
         cells = [[Cell(h.title), *_cells(h, rows, brief=False)] for h in headlines]
         table = Table(title, ["", *(label.text for label in labels)], cells)
         if sum(_widths(table)) > _CHARACTERS:
@@ -152,6 +163,7 @@ def _results(overview: Overview) -> Table:
                 others = [h for h in headlines if h.kind != "error"]
                 worst = sorted(ratios, key=overview.largest, reverse=True)[: len(headlines) - len(others)]
                 headlines = [ratio for ratio in ratios if ratio in worst] + others
+            headlines += failed
             columns = [_cells(headline, rows, brief=True) for headline in headlines]
             table = Table(
                 title,
@@ -215,7 +227,8 @@ def _widths(table: Table) -> list[int]:
 
 
 def _words(name: str) -> str:
-    return printable(name).replace("_", " ")
+    """A long name may be broken at its underscores."""
+    return printable(name).replace("_", " ") if len(name) > 13 else printable(name)
 
 
 def _draw_title(figure: Figure, title: str, shade: str = "black") -> None:
@@ -229,14 +242,14 @@ def _draw_table(table: Table, banner: str, figure: Figure) -> None:
     _draw_title(figure, table.title)
     widths = _widths(table)
     size, spare = 7.5 * min(1, _CHARACTERS / max(sum(widths), 1)), max(_CHARACTERS - sum(widths), 0)
-    widths = [widths[0], *(width + spare // (len(widths) - 1) for width in widths[1:])]
+    widths = [widths[0], *(width + spare // max(len(widths) - 1, 1) for width in widths[1:])]
     edges = [0.005 + 0.99 * sum(widths[: i + 1]) / max(sum(widths), 1) for i in range(len(widths))]
     headings = [
         textwrap.wrap(_words(name), max(width - 1, 4), max_lines=3, placeholder="…")
         for name, width in zip(table.header, widths, strict=True)
     ]
     top = 0.9 - 0.06 * max(map(len, headings))
-    for lines, edge in zip(headings, edges, strict=True):
+    for lines, edge in zip(headings[1:], edges[1:], strict=True):
         figure.text(
             edge, top, "\n".join(map(literal, lines)), fontsize=size, ha="right", va="bottom", color="#555555"
         )
@@ -256,7 +269,7 @@ def _draw_table(table: Table, banner: str, figure: Figure) -> None:
             figure.text(
                 right,
                 height,
-                cell.text,
+                literal(cell.text),
                 fontsize=size,
                 ha="right",
                 va="center",
