@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 import torch
@@ -38,3 +40,21 @@ def test_a_model_without_one_is_refused():
         steady_state(te.LinearModel(A=1, C=[[1, 0]], Q=1, R=1))
     with pytest.raises(te.InputError, match="dt is uneven"):
         steady_state(te.ContinuousModel(A=0, C=1, Q=1, R=1, dt=[1, 2]))
+
+
+@pytest.mark.parametrize(
+    ("A", "Q", "named"),
+    [
+        (1, 0, "x[0]:"),
+        ([[1, 1], [0, 1]], [1, 0], "x[1]:"),
+        ([[1, 1], [0, 1]], [0, 0], "x[0], x[1]:"),
+        ([[0.5, 0.3], [0, 1]], [1, 0], "x[1]:"),
+        ([[0.6, 0.8], [-0.8, 0.6]], [0, 0], "x[0], x[1]:"),
+        (1, [[[1.0]], [[0.0]]], "x[0] in model [1] of the batch:"),
+    ],
+)
+def test_a_state_that_the_gain_never_corrects_is_named(A, Q, named):
+    model = te.LinearModel(A=A, C=np.eye(1, len(np.atleast_2d(A))), Q=Q, R=1)
+    with pytest.warns(te.EstimationWarning, match=re.escape(f"an error in {named}")):
+        te.steady_state(model)
+    assert (te.steady_state(model.replace(Q=1e-16)).poles.abs() < 1).all()  # It is slow, with no warning.

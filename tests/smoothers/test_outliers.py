@@ -101,6 +101,34 @@ def test_a_spike_does_not_make_a_nonlinear_filter_diverge():
         assert result.state.mean.abs().max() < 2
 
 
+@pytest.mark.parametrize("options", [{}, {"method": "unscented"}, {"iterations": 3}])
+def test_the_nonlinear_smoother_marks_what_the_linear_one_does(options):
+    noise = {"Q": [0, 0.001], "R": 1, "P0": [1e4, 1e4]}
+    linear = te.LinearModel(A=[[1, 1], [0, 1]], C=[[1, 0]], **noise)
+    nonlinear = te.NonlinearModel(f=lambda x, b, u, k: linear.A @ x, h=lambda x, b, u, k: x[:1], **noise)
+    y, wrong = te.simulate(linear.replace(P0=1), 70, runs=4).y, torch.zeros(4, 70, 1, dtype=torch.bool)
+    y[2, 10:50] = np.nan
+    wrong[0, 0] = wrong[1, 1] = wrong[2, 50] = wrong[3, 30:33] = True
+    y = y + torch.tensor([50, 50, 12, 50]).view(4, 1, 1) * wrong
+    expected, found = te.smooth(linear, y, robust=True), te.smooth(nonlinear, y, robust=True, **options)
+    assert torch.equal(found.outliers, wrong) and torch.equal(expected.outliers, wrong)
+    assert_allclose(found.state.mean, expected.state.mean, atol=1e-6)
+
+
+def test_a_good_angle_comes_back_whatever_its_turn():
+    model = te.NonlinearModel(f=same, h=same, Q=1e-4, R=1e-4, P0=1, angles=[0], v_mean=0.5)
+    y = te.simulate(model.replace(P0=0), 30).y + 2 * np.pi * (torch.arange(30)[:, None] % 3)
+    y[0] += 2
+    assert te.smooth(model, y, robust=True).outliers.nonzero().tolist() == [[0, 0]]
+
+
+def test_a_long_wild_burst_does_not_make_the_nonlinear_smoother_diverge():
+    model = te.NonlinearModel(f=lambda x, b, u, k: x - 0.1 * x**3, h=same, Q=0.01, R=0.01, P0=0.1)
+    y = te.simulate(model, 80).y
+    y[10:30] = 1e4
+    assert te.smooth(model, y, robust=True).outliers.nonzero()[:, 0].tolist() == list(range(10, 30))
+
+
 def test_a_descriptor_model_has_the_outliers_of_its_linear_twin():
     matrices = {"A": [[0.9, 0.2], [0, 0.7]], "C": [[1, 0], [1, 1]], "Q": [0.5, 0.3], "R": [1, 0.5], "P0": 1}
     y, spikes = spiked(te.LinearModel(**matrices), 50, 3, 0.03, 20)

@@ -8,6 +8,10 @@ from torch import Tensor
 from torchest.errors import warn
 
 _NAMED_AT_MOST = 5
+GUARDED_DERIVATIVE = (
+    "The derivative of torch.where is NaN wherever that of its unused branch is, so guard the argument too: "
+    "safe = torch.where(small, 1.0, w), and then torch.where(small, 1.0, safe.sin() / safe)."
+)
 
 
 def name_series(marked: Tensor) -> str:
@@ -20,7 +24,7 @@ def name_series(marked: Tensor) -> str:
     return f"{len(indices)} of {marked.numel()} series ({', '.join(names)}{more})"
 
 
-def flag_failures(diverged: Tensor, corrupt: Tensor | None) -> Tensor:
+def flag_failures(diverged: Tensor, corrupt: Tensor | None, nonlinear: bool = False) -> Tensor:
     """Which series failed. One warning names them and the cause."""
     corrupt = torch.zeros_like(diverged) if corrupt is None else corrupt.expand_as(diverged)
     failed = diverged | corrupt
@@ -30,7 +34,9 @@ def flag_failures(diverged: Tensor, corrupt: Tensor | None) -> Tensor:
             (diverged & ~corrupt, "diverged (check the model and the start, and use float64)"),
         ]
         listed = "; ".join(f"{name_series(marked)} {cause}" for marked, cause in causes if marked.any())
-        warn(f"{listed}. Such results are NaN, and marked in `.failed`.")
+        derivative = f" f or h may have no finite derivative at an estimate. {GUARDED_DERIVATIVE}"
+        derivative *= nonlinear and bool((diverged & ~corrupt).any())
+        warn(f"{listed}. Such results are NaN, and marked in `.failed`.{derivative}")
     return failed
 
 

@@ -9,10 +9,11 @@ from torch import Tensor
 from torchest.display.batched import Batched
 from torchest.engine.matrix import Matrix
 from torchest.engine.program import evaluate
-from torchest.errors import InputError
+from torchest.errors import InputError, warn
 from torchest.filters.kalman import Affine, Moments, closed_loop, measurement_update
 from torchest.filters.linear.start import resolution
 from torchest.linalg.layout import Layout
+from torchest.linalg.modes import lasting_directions
 from torchest.linalg.small import batch_first, batch_last, precise
 from torchest.linalg.steady import solve_lyapunov, solve_riccati, spectral_radius
 from torchest.models.continuous import ContinuousModel, as_linear
@@ -70,6 +71,7 @@ def steady_state(model: LinearModel | ContinuousModel) -> SteadyState:
     Returns
     -------
     SteadyState
+        There is a warning if a state that does not decay has no noise, since its gain is then zero.
 
     Examples
     --------
@@ -108,11 +110,25 @@ def steady_state(model: LinearModel | ContinuousModel) -> SteadyState:
             f"There is no steady state{which}: a mode that does not decay is seen by no sensor. Leave that "
             "state out, or measure it."
         )
-    poles = torch.linalg.eigvals((A - predictor_gain @ C).detach().cpu())
+    loop = (A - predictor_gain @ C).detach()
+    _warn_of_lasting_errors(loop, batch)
+    poles = torch.linalg.eigvals(loop.cpu())
     poles = poles.gather(-1, poles.abs().argsort(dim=-1, descending=True, stable=True)).view(*batch, -1)
     poles = poles.to(torch.complex64 if like.dtype == torch.float32 else poles.dtype).to(like.device)
     parts = (follow(x.reshape(*batch, *x.shape[1:]), like) for x in (gain, predictor_gain, P, filtered))
     return SteadyState(*parts, poles=poles)  # type: ignore[misc]
+
+
+def _warn_of_lasting_errors(loop: Tensor, batch: tuple[int, ...]) -> None:
+    """`loop` is the closed-loop matrix of each model."""
+    lasting = lasting_directions(loop, torch.finfo(loop.dtype).eps).diagonal(dim1=-2, dim2=-1) > 0
+    if (marked := lasting.any(-1)).any():
+        states = ", ".join(f"x[{i}]" for i in lasting[marked][0].nonzero()[:, 0].tolist())
+        which = f" in model {list(first_index(marked.view(batch)))} of the batch" if batch else ""
+        warn(
+            f"The steady gain never corrects an error in {states}{which}: no noise drives it, so its pole "
+            "stays at a magnitude of 1. Give it some variance in Q, or use the filter's own changing gain."
+        )
 
 
 def _gains(P: Tensor, A: Tensor, C: Tensor, R: Tensor, GS: Tensor) -> tuple[Tensor, ...]:

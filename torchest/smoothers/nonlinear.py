@@ -15,8 +15,10 @@ from torch import Tensor
 
 from torchest.engine.functions import differentiation
 from torchest.engine.matrix import Matrix, where
+from torchest.engine.program import evaluate
 from torchest.errors import InputError, silently, warn
 from torchest.filters.failures import blank, name_series
+from torchest.filters.gate import without
 from torchest.filters.kalman import Affine, Moments, Updated
 from torchest.filters.linear.precision import as_gaussian, warn_if_ill_conditioned
 from torchest.filters.linear.problem import LinearProblem, LinearSystem
@@ -25,13 +27,14 @@ from torchest.filters.linear.start import resolution, split_start
 from torchest.filters.nonlinear.consistency import FILTER_CURE, reported
 from torchest.filters.nonlinear.driver import NonlinearResult, run_nonlinear
 from torchest.filters.nonlinear.gaussian_filter import GaussianFilter
-from torchest.filters.nonlinear.inputs import NonlinearInputs, NonlinearProblem
+from torchest.filters.nonlinear.inputs import NonlinearInputs, NonlinearProblem, data_of, wrapped
 from torchest.filters.nonlinear.options import FilterOptions
 from torchest.linalg.small import diagonal, identity, precise
 from torchest.linalg.timeline import TIME, map_tensors, stretch
 from torchest.models.gaussian import Gaussian
 from torchest.models.linear import Prior
 from torchest.models.nonlinear import NonlinearModel
+from torchest.models.nonlinear_layout import unpack_columns
 from torchest.models.validation.arrays import ArrayLike, follow, whole_number
 from torchest.smoothers.state_problem import StateProblem
 
@@ -68,6 +71,7 @@ class _Pass(NamedTuple):
     path: Moments
     filtered: NonlinearResult
     problem: LinearProblem
+    expected: Tensor  # each reading's prediction
 
 
 class Smoothed(NamedTuple):
@@ -90,9 +94,9 @@ def smooth_nonlinear(
 ) -> Smoothed:
     (given, filter), passes, converged = options.prepare(model, y, u), read_iterations(iterations), None
     if passes == 1:
-        path, filtered, problem = _smoothed(given, filter, full_cov)
+        path, filtered, problem, _ = _smoothed(given, filter, full_cov)
     else:
-        (path, filtered, problem), converged = _iterated(given, filter, passes)
+        (path, filtered, problem, _), converged = _iterated(given, filter, passes)
         path = path if full_cov else path._replace(P=diagonal(path.P))
         if isinstance(iterations, str) and (moving := ~converged & ~filtered.failed).any():
             warn(
@@ -111,18 +115,30 @@ def smooth_nonlinear(
     )
 
 
+@differentiation()
+def errors_without(
+    model: NonlinearModel, y: Tensor, u: ArrayLike, options: FilterOptions, iterations: Any, marks: Tensor
+) -> tuple[LinearProblem, Tensor, Tensor]:
+    """The errors' linear problem without the marked readings; y less its prediction; and the failures."""
+    (given, filter), passes = options.prepare(model, without(y, marks), u), read_iterations(iterations)
+    last = _smoothed(given, filter, False) if passes == 1 else _iterated(given, filter, passes)[0]
+    readings = data_of(model, replace(given.record, y=y), given.layout)[0]
+    innovation = evaluate(wrapped, readings - last.expected, given.at.turn)
+    return last.problem, unpack_columns(given.layout, innovation), last.filtered.failed
+
+
 def _smoothed(given: NonlinearProblem, filter: GaussianFilter, full_cov: bool) -> _Pass:
     at = given.at
     # The extended filter mostly keeps the model's own noise, which need not be written out for each step.
     own_noise = filter.points is not None or at.biases or at.G is not None or at.interval is not None
-    wanted = ["predicted", "signal", "A", "C", *noise_outputs(at) * bool(own_noise)]
+    wanted = ["predicted", "expected", "signal", "A", "C", *noise_outputs(at) * bool(own_noise)]
     filtered, found = run_nonlinear(given, filter, wanted)
     problem, failed = error_problem(given, found, filtered.failed), filtered.failed
     solution = StateProblem(problem).smoothed(full_cov)
     ill_conditioned = problem.layout.unpack_numbers(solution.ill_conditioned).to(failed.device)
     warn_if_ill_conditioned(ill_conditioned & ~failed, torch.zeros_like(failed))
     ((error, cov),) = solution.estimates
-    return _Pass(Moments(error + precise(found["predicted"]), cov), filtered, problem)
+    return _Pass(Moments(error + precise(found["predicted"]), cov), filtered, problem, found["expected"])
 
 
 def _iterated(given: NonlinearProblem, filter: GaussianFilter, passes: int) -> tuple[_Pass, Tensor]:

@@ -17,6 +17,7 @@ from torchest.filters.kalman import LinearInputs, Updated
 from torchest.filters.linear.forward import FilterPass, filter_pass
 from torchest.filters.linear.kalman_filter import filter_solution
 from torchest.filters.linear.problem import LinearProblem
+from torchest.filters.nonlinear.driver import run_nonlinear
 from torchest.filters.nonlinear.gate import gate_nonlinear
 from torchest.filters.nonlinear.options import DEFAULT_OPTIONS, FilterOptions
 from torchest.linalg.small import diagonal, product
@@ -25,6 +26,7 @@ from torchest.models.base import Model
 from torchest.models.nonlinear import NonlinearModel
 from torchest.models.validation.arrays import ArrayLike, follow
 from torchest.smoothers.backward import Later, Smoother
+from torchest.smoothers.nonlinear import errors_without
 
 # After the first number of rounds no reading comes back, which ends any cycle.
 _FREE_ROUNDS, _MOST_ROUNDS = 20, 40
@@ -46,17 +48,26 @@ def find_outliers(
     *,
     earlier: Tensor | None = None,
     rescale: bool = False,
+    iterations: int | str = 1,
 ) -> Tensor:
     """Marks `(..., T, m)`, from any `earlier` ones. `rescale`: the model's noise may be too large."""
     measured = ~y.isnan()
-    if isinstance(model, NonlinearModel):
-        return gate_nonlinear(model, y, u, options, Gate())[0]
     marks = torch.zeros_like(measured) if earlier is None else earlier
+    if isinstance(model, NonlinearModel):
+        marks = marks | _wild_readings(model, y, u, options)
     for turn in range(_MOST_ROUNDS):
         with silently():
-            problem = linear_problem(model, without(y, marks), u, caller)
+            if isinstance(model, NonlinearModel):
+                problem, readings, failed = errors_without(model, y, u, options, iterations, marks)
+            else:
+                problem, readings, failed = linear_problem(model, without(y, marks), u, caller), y, None
             forward = filter_pass(problem, ["residuals"], ["residuals_variance"], filter=DeletionResiduals())
-        size = _distances(forward, y, marks)
+        size = _distances(forward, readings, marks)
+        size = (
+            size
+            if failed is None
+            else torch.where(failed[..., None, None], torch.where(marks, math.inf, 0.0), size)
+        )
         beyond = size > _threshold(size, measured, rescale)
         beyond = beyond | _explains_the_scatter(size, measured & ~marks, forward) if rescale else beyond
         # An outlier biases the estimate and so its neighbours' residuals. The largest are removed first.
@@ -68,6 +79,21 @@ def find_outliers(
             break
     if not rescale:
         warn_if_rounded(forward, "The outliers")
+    return marks
+
+
+def _wild_readings(model: NonlinearModel, y: Tensor, u: ArrayLike, options: FilterOptions) -> Tensor:
+    """The gate's outliers, as a start from which f and h are linearised near the truth.
+
+    A gate that restarts takes a long burst for a jump, at which a filter without restarts may diverge.
+    """
+    marks, restarted = gate_nonlinear(model, y, u, options, Gate())
+    if restarted.any():
+        with silently():
+            failed = run_nonlinear(*options.prepare(model, without(y, marks), u))[0].failed
+        if failed.any():
+            strict = gate_nonlinear(model, y, u, options, Gate(patience=None))[0]
+            return torch.where(failed[..., None, None], strict, marks)
     return marks
 
 

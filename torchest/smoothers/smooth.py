@@ -86,8 +86,7 @@ def smooth(
     full_cov : bool
         If False, the estimates have only `.mean` and `.std`, which saves memory.
     robust : bool
-        Leave out each reading that is more than four standard deviations from what all the others say. A
-        nonlinear model's readings are judged by those before them, as in its filter.
+        Leave out each reading that is more than four standard deviations from what all the others say.
     method : "extended", "unscented" or "quadrature"
         The filter for a nonlinear model. For the other models all are exact, and the same.
     alpha, beta, kappa, bias_variance
@@ -119,7 +118,7 @@ def smooth(
     outliers = None
     if flag("robust", robust):
         y = read_series("y", y, None, "sensors")
-        outliers = find_outliers(model, y.detach(), u, "smooth", options)
+        outliers = find_outliers(model, y.detach(), u, "smooth", options, iterations=iterations)
         warn_if_overused(outliers, y)
         y = without(y, outliers)
     if isinstance(model, NonlinearModel):

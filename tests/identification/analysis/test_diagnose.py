@@ -102,3 +102,12 @@ def test_a_summary_says_that_the_noise_changes():
 def test_the_variance_test_needs_thirty_readings():
     found = [te.diagnose(LOCAL_LEVEL, NILE[:steps]).variance_p_value.isnan() for steps in (30, 31)]
     assert found == [True, False]
+
+
+@pytest.mark.parametrize("share", [0.05, 0.6])
+def test_a_sensor_seen_at_few_steps_has_autocorrelations_within_one(share):
+    model = te.LinearModel(A=0.5, C=[[1], [1]], Q=1, R=[1, 1])
+    y = te.simulate(model, 120, runs=200).y
+    y[np.random.default_rng(0).random(y.shape) > share] = np.nan
+    found = te.diagnose(model, y)
+    assert found.autocorrelation.nan_to_num().abs().max() <= 1

@@ -136,7 +136,7 @@ def run_nonlinear(
     with differentiation():
         found = run_in_substeps(Checked(filter), problem.at, record.steps, [*results_of(problem.at), *others])
     diverged, rounded, close, inconsistent = (found["faults"] > 0).reshape(4, *layout.batch)
-    failed = flag_failures(diverged, record.corrupt)
+    failed = flag_failures(diverged, record.corrupt, nonlinear=True)
     warn_of_rounding(rounded & ~failed, close & ~failed, record.y.dtype)
     parts = [Estimate(found[name], found[f"{name}_cov"]) for name in estimated(problem.at)]
     parts[0] = of_sensors(problem.model, problem, parts[0])  # type: ignore[arg-type]

@@ -12,6 +12,7 @@ from torch import Tensor
 from torchest.engine.matrix import Matrix, sandwich, where
 from torchest.engine.program import evaluate
 from torchest.errors import InputError
+from torchest.filters.failures import GUARDED_DERIVATIVE
 from torchest.linalg.layout import Layout
 from torchest.linalg.timeline import aligned, map_tensors
 from torchest.models.nonlinear import NonlinearModel
@@ -90,18 +91,18 @@ class NonlinearInputs(NamedTuple):
         points, A, noise = self.interval(Equation(*equation, self.biases, self.dtype), points, P)
         return Moved(points[:states], A[:states], noise[:states, :states])
 
-    def wrapped(self, difference: Matrix) -> Matrix:
-        """Within half a turn, for the sensors that are angles."""
-        return (
-            difference
-            if self.turn is None
-            else difference - self.turn * (difference / math.tau).apply("round")
-        )
+    def wrapped(self, difference: Matrix, near: Matrix | float = 0) -> Matrix:
+        return wrapped(difference, self.turn, near)
 
     def innovation(self, expected: Matrix) -> Matrix:
         """Zero in gaps."""
         innovation = self.wrapped(self.y - expected)
         return innovation if self.observed is None else where(self.observed, innovation, 0)
+
+
+def wrapped(difference: Matrix, turn: Matrix | None, near: Matrix | float = 0) -> Matrix:
+    """Within half a turn of `near`, for the sensors that are angles."""
+    return difference if turn is None else difference - turn * ((difference - near) / math.tau).apply("round")
 
 
 @dataclass(frozen=True, eq=False)
@@ -196,6 +197,6 @@ def with_functions(model: NonlinearModel, at: NonlinearInputs, derivatives: bool
     if not results.isfinite().flatten(0, 2).all(0).any():
         raise InputError(
             "h or its derivative is not finite at x0 and b0, as a range or a bearing is at zero. "
-            "Give a start that is away from that point."
+            f"Give a start that is away from that point. {GUARDED_DERIVATIVE}"
         )
     return at._replace(**functions)

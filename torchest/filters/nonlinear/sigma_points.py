@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from torchest.engine.matrix import Matrix, hstack, lower_triangle, symmetric, where, whitener
+from torchest.engine.matrix import Matrix, hstack, lower_triangle, minimum, symmetric, where, whitener
 from torchest.filters.kalman import Affine, rounding_floor
 from torchest.filters.nonlinear.inputs import Noise, NonlinearInputs
 from torchest.models.nonlinear_integrator import columns_of_G, through_G
@@ -38,12 +38,15 @@ class SigmaPoints:
         return SigmaPoints(size, spread, beta - alpha**2, beta + alpha**2 * kappa / size >= 0)
 
     def observe(self, x: Matrix, P: Matrix, at: NonlinearInputs) -> Affine:
-        points, W = self._around(x, P, at)
+        points, factor, W = self._around(x, P, at)
         values = at.h(*at.arguments(points))
-        return self._regression(values[:, 0], at.wrapped(values[:, 1:] - values[:, 0]), W, at.R)
+        centre, changes = values[:, 0], values[:, 1:] - values[:, 0]
+        if at.turn is not None:
+            changes = at.wrapped(changes, self._offsets(self._turning(x, factor, centre, at)))
+        return self._regression(centre, changes, W, at.R)
 
     def propagate(self, x: Matrix, P: Matrix, at: NonlinearInputs) -> Affine:
-        points, W = self._around(x, P, at)
+        points, _, W = self._around(x, P, at)
         if at.interval is not None:
             values, _, added = at.integrated(points, P)
             noise = Noise(None, added, None)
@@ -54,8 +57,8 @@ class SigmaPoints:
         dynamics = self._regression(values[:, 0], values[:, 1:] - values[:, 0], W, noise.cov)
         return dynamics._replace(cross=noise.cross)
 
-    def _around(self, x: Matrix, P: Matrix, at: NonlinearInputs) -> tuple[Matrix, Matrix]:
-        """The points, with the mean first, and the inverse of the factor."""
+    def _around(self, x: Matrix, P: Matrix, at: NonlinearInputs) -> tuple[Matrix, Matrix, Matrix]:
+        """The points, with the mean first; the factor; and its inverse."""
         variance = P.diagonal()
         W = whitener(P, floor=rounding_floor(variance, at.dtype))
         factor = lower_triangle((W @ P).T)
@@ -63,7 +66,26 @@ class SigmaPoints:
             # The factor leaves out a negative pivot, which must fail the series and not pass for a zero.
             slack = torch.finfo(at.dtype).eps ** 0.5 * abs(variance)
             W = where(factor.square().sum(1) > variance + slack, math.nan, W)
-        return hstack(x, x + self._offsets(factor)), W
+        return hstack(x, x + self._offsets(factor)), factor, W
+
+    def _turning(self, x: Matrix, factor: Matrix, centre: Matrix, at: NonlinearInputs) -> Matrix:
+        """Each angle's slope along each column of the factor, which tells the whole turns to a far point.
+
+        It is zero for an angle that levels off, as a bearing does: a line subtends under half a turn.
+        """
+
+        def change(distance: Matrix | float) -> Matrix:
+            return where(at.turn > 0, at.wrapped(at.h(*at.arguments(x + factor * distance)) - centre), 0)
+
+        step = torch.finfo(at.dtype).eps ** 0.5
+        slope = change(step) / step
+        reach = minimum(0.9 * math.pi / abs(slope).max(0), self._farthest())
+        secant = (change(reach) - change(-reach)) / (2 * reach)
+        return where(abs(secant) > 0.6 * abs(slope), secant, 0).detach()
+
+    def _farthest(self) -> float:
+        """Of the points along a column, in standard deviations."""
+        return self.spread
 
     def _offsets(self, factor: Matrix) -> Matrix:
         return hstack(self.spread * factor, -self.spread * factor)
@@ -104,6 +126,9 @@ class Quadrature(SigmaPoints):
         nodes, weights = np.polynomial.hermite_e.hermegauss(QUADRATURE_ORDERS[self.size])
         pairs = zip(nodes, weights / weights.sum(), strict=True)
         return np.array(list(itertools.product(pairs, repeat=self.size))).T
+
+    def _farthest(self) -> float:
+        return float(self._grid()[0].max())
 
     def _offsets(self, factor: Matrix) -> Matrix:
         return factor @ factor.like(self._grid()[0])

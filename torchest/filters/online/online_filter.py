@@ -276,7 +276,9 @@ class OnlineFilter(Pickled):
         failed = self.failed
         diverged = ~state.mean.isfinite().all(-1) & ~failed
         self._failed = failed | flag_failures(
-            diverged, None if corrupt is None else corrupt.to(failed.device)
+            diverged,
+            None if corrupt is None else corrupt.to(failed.device),
+            isinstance(self._model, NonlinearModel),
         )
         self._innovation = Gaussian(blank(self._innovation.mean, self._failed), self._innovation.cov)
         return Gaussian(blank(state.mean, self._failed), state.cov)

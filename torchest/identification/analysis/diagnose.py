@@ -226,7 +226,8 @@ def _test(z: Tensor, used: Tensor, lags: int) -> tuple[Tensor, ...]:
     nis, (largest, step) = squares.sum(-1) / counts.sum(-1), z.abs().amax(-1).max(-1)
     largest = largest.masked_fill(nis.isnan(), torch.nan)
     return (
-        correlation.diagonal(dim1=-2, dim2=-1),
+        # A few pairs can be larger than the sensor's other readings, whose variance they are divided by.
+        correlation.diagonal(dim1=-2, dim2=-1).clamp(-1, 1),
         band,
         p_value,
         nis,
