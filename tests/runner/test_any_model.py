@@ -122,6 +122,10 @@ def test_a_differential_equation_takes_a_files_times(command):
     found = command(*given, "algorithm=smooth", "algorithm.iterations=auto").csv()
     model = te.ContinuousModel(A=0.98, C=0.98, Q=0.1, R=1, x0=0.3, P0=1, dt=np.diff(times))
     assert_close(found["x"], te.smooth(model, y).state.mean[:, 0], 1e-6)
+    (series,) = command(*given, "algorithm=maximum_likelihood").result["series"]
+    assert series["parameter"]["Q11"]["estimate"] == pytest.approx(
+        te.maximum_likelihood(model, y).Q.item(), rel=1e-3
+    )
 
 
 def test_the_modes_of_a_data_file_reach_the_table_and_tensorboard(command, mistake):

@@ -22,8 +22,9 @@ _MOST_REMEMBERED = 16
 class GateMemory(NamedTuple):
     """All of a `GateState` but the filter's own estimate.
 
-    `counts` has a column for each field of `Counts`. Its keys are the flattened pattern of a step's own C, or
-    () for the model's sensors. `rows` has, by the same keys, the last C and beside it the diagonal of R.
+    `counts` has a column for each field of `Counts`. Its keys are the flattened pattern of a step's own C,
+    ("h", m) for its own h, or () for the model's sensors. `rows` has, by the same keys, the last C and
+    beside it the diagonal of R.
     """
 
     second: Moments | None = None

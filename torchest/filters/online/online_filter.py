@@ -47,7 +47,8 @@ class OnlineFilter(Pickled):
     model : LinearModel, ContinuousModel or NonlinearModel
     robust, patience, together
         Leave out outliers, as `kalman_filter` does. Steps with a C of their own count as one sensor if they
-        measure the same states, and `together` holds for those with as many sensors as the model has.
+        measure the same states, and those with an h of their own if they have equally many entries.
+        `together` holds for those with as many sensors as the model has.
     method : "extended", "unscented" or "quadrature"
         The filter for a nonlinear model. For the other models all are exact, and the same.
     alpha, beta, kappa, bias_variance

@@ -113,7 +113,9 @@ class System:
         return replace(self, model=model, described=described)
 
     def with_noise(self, Q: Tensor, R: Tensor, S: Tensor | None) -> "System":
-        correlated = S is not None and "S" in self.described._AXES and self.sigma is None
+        correlated = (
+            S is not None and "S" in self.described._AXES and self.sigma is None and not self.continuous
+        )
         return self.with_model(self.described.replace(Q=Q, R=R, **({"S": S} if correlated else {})))
 
     def of_first_run(self) -> "System":
