@@ -65,14 +65,14 @@ class NonlinearInputs(NamedTuple):
     more: Any = ()
     interval: Any = None
 
-    def arguments(self, points: Matrix) -> tuple[Matrix | None, ...]:
+    def arguments(self, points: Matrix) -> tuple[Any, ...]:
         """Of f and h.
 
         A failed series gets its start: NaN could make a table look-up raise, and end the batch.
         """
         return self.finite_arguments(where(points.isnan(), self.x0, points))
 
-    def finite_arguments(self, points: Matrix) -> tuple[Matrix | None, ...]:
+    def finite_arguments(self, points: Matrix) -> tuple[Any, ...]:
         states = points.rows - self.biases
         return points[:states], points[states:] if self.biases else None, self.u, self.k
 
