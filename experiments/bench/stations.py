@@ -1,6 +1,6 @@
 """GNSS stations under white and power-law noise, against dense restricted maximum likelihood.
 
-python experiments/bench/stations.py    the coverage of the command's intervals, and times for long records
+python experiments/bench/stations.py    the coverage of the velocity's interval, and times for long records
 """
 
 import json
@@ -95,8 +95,8 @@ def stations_seconds(count: int = 200, peer_count: int = 5) -> tuple[float, floa
     return min(timings), (time.process_time() - start) * count / peer_count
 
 
-def from_the_command(y: np.ndarray) -> pd.DataFrame:
-    """The velocity of each station, from one file that has no rows for the missing days."""
+def from_the_command(y: np.ndarray) -> np.ndarray:
+    """Each velocity's standard error, from one file that has no rows for the missing days."""
     table = pd.DataFrame(y.T, pd.date_range("2020", periods=y.shape[1], name="date"))
     with tempfile.TemporaryDirectory() as folder:
         table.melt(var_name="station", value_name="up", ignore_index=False).dropna().to_csv(f"{folder}/y.csv")
@@ -105,15 +105,19 @@ def from_the_command(y: np.ndarray) -> pd.DataFrame:
         command = [sys.executable, "-m", "torchest", *keys.split(), *data.split()]
         subprocess.run(command, cwd=folder, check=True, stdout=subprocess.DEVNULL)
         series = json.loads(Path(folder, "run/summary.json").read_text("utf-8"))["results"][0]["series"]
-    return pd.DataFrame({int(x["name"]): x["parameter"]["velocity"] for x in series}).T.sort_index()
+    return np.array(
+        [x["parameter"]["velocity"]["stderr"] for x in sorted(series, key=lambda x: int(x["name"]))]
+    )
 
 
-def main(count: int = 1000, compared: int = 10) -> None:
-    found = from_the_command(y := simulate(count))
-    covered = (found["low"] < VELOCITY) & (found["high"] > VELOCITY)
+def main(count: int = 1000, compared: int = 20) -> None:
+    velocity, stderr = ours(y := simulate(count)).T
+    covered = abs(velocity - VELOCITY) < 1.96 * stderr
     print(f"The 95% interval covers {covered.mean():.1%} of {count} stations.")
-    ratios = found["stderr"][:compared] / [dense(own)[1] for own in y[:compared]]
-    print(f"On {compared} of them, the error bar is within {abs(ratios - 1).max():.2%} of the dense one.")
+    expected = [dense(own)[1] for own in y[:compared]]
+    for name, found in {"fit": stderr[:compared], "The command": from_the_command(y[:compared])}.items():
+        error = abs(found / expected - 1).max()
+        print(f"{name}: the error bars are within {error:.2%} of {compared} dense ones.")
     for steps in (1000, 10_000, 100_000):
         ours(y := simulate(1, steps))
         start = time.process_time()

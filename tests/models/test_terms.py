@@ -14,6 +14,8 @@ from statsmodels.tsa.arima.model import ARIMA
 
 import torchest as te
 from tests.referee import Dense, assert_close, random_case
+from torchest.filters.linear.forward import filter_pass
+from torchest.filters.linear.preparation import prepare
 
 STEPS = 120
 TIME = np.arange(STEPS) / 52
@@ -79,6 +81,16 @@ def test_a_trend_under_a_power_law_has_the_dense_error_bar(index):
     assert_close(result.state.std[0, :2], np.sqrt(cov.diagonal()), 1e-3)
     assert_close(result.state.mean[0, :2], mean, 1e-3)
     assert_close(result.log_likelihood, likelihood, 1e-4)
+
+
+def test_only_the_unknown_states_of_a_sum_are_carried_as_unknown():
+    model = te.power_law(1, steps=STEPS, R=1) + te.regression(LINE)
+    assert filter_pass(prepare(model, record(), None, "a test")).sensitivity["z"].shape[1] == 2
+    expected = te.smooth(model.replace(R=0.5), record()).state
+    twice = te.add_channel(te.smooth_two_filter(model, record()), record(), C=model.C, R=1)
+    for state in (twice.state, te.smooth_two_filter(model.replace(R=0.5), record()).state):
+        assert_close(state.mean, expected.mean)
+        assert_close(state.cov, expected.cov)
 
 
 def test_a_power_law_refuses_a_longer_record_than_it_was_built_for():

@@ -1,7 +1,7 @@
 """Runs a linear filter or smoother over a record, with the diffuse part of its start."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Literal
 
@@ -24,6 +24,7 @@ Given = Literal["earlier", "current", "all"]
 KALMAN_FILTER = KalmanFilter()
 _FIRST_STEPS = 128
 _LEFT_BY_ROUNDING = 1e-9
+_HARDLY_DECAYED = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,6 +111,8 @@ def filter_pass(
     checked: bool = True,
 ) -> FilterPass:
     """With these outputs and the likelihood. If it is `checked`, its rounding error is estimated too."""
+    if (start := problem.start.without_idle_columns()) is not problem.start:
+        problem = replace(problem, start=start)
     at, start = problem.inputs(more), problem.start
     wanted = [*means, *others, "log_normaliser", "squared_innovations" if start.basis is None else "z"]
     wanted += ROUNDING_OUTPUTS if checked else []
@@ -132,9 +135,11 @@ def filter_pass(
         for name in {"filtered", "smoothed"}.intersection(sensitivity) if at.noise_free else ():
             sensitivity[name] = _without_known(sensitivity[name], variance, problem)
         posterior = final_posterior(start.information, found["z"], sensitivity["z"])
-        if steps == problem.steps or _has_decayed(sensitivity["filtered"], posterior, variance):
+        left = 0.0 if steps == problem.steps else _left_of_start(sensitivity, posterior, variance)
+        if left <= torch.finfo(variance.dtype).eps ** 2:
             return FilterPass(problem, found, sensitivity, posterior)
-        steps *= 4
+        # What has hardly begun to decay, as for a regression's coefficients, needs a far longer run.
+        steps *= 16 if left > _HARDLY_DECAYED else 4
 
 
 def estimates_of(
@@ -161,7 +166,8 @@ def _without_known(sensitivity: Tensor, variance: Tensor, problem: LinearProblem
 
 
 @torch.no_grad()
-def _has_decayed(sensitivity: Tensor, posterior: Posterior, variance: Tensor) -> bool:
-    extra, unknown = posterior.variance_of(sensitivity[:, :, -1:])
-    negligible = torch.finfo(variance.dtype).eps ** 2 * variance[:, :, -1:].abs()
-    return not (unknown | (diagonal(extra) > negligible)).any()
+def _left_of_start(sensitivity: dict[str, Tensor], posterior: Posterior, variance: Tensor) -> float:
+    """The largest variance that the start still adds to a state's last estimate, as a share of the rest."""
+    extra, unknown = posterior.variance_of(sensitivity["filtered"][:, :, -1:])
+    share = (diagonal(extra) / variance[:, :, -1:].abs()).nan_to_num(0.0)
+    return float(torch.where(unknown, torch.inf, share).max())

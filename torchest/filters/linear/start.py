@@ -29,6 +29,19 @@ class Start(NamedTuple):
     basis: Tensor | None = None
     information: Tensor | None = None
 
+    def without_idle_columns(self) -> "Start":
+        """Where only some states are unknown, d needs no entries for the others.
+
+        A wide start keeps them all, since rounding decides which columns of its root are zero.
+        """
+        if self.basis is None or self.information is None or not self.information.any():
+            return self
+        used = self.basis.any(0, keepdim=True)
+        if not used.any() or (used & (self.information != 0)).any():
+            return self
+        kept = used.flatten(2).any(2)[0].nonzero()[:, 0]
+        return Start(self.cov, self.basis[:, kept], self.information[kept][:, kept])
+
 
 def resolution(A: Tensor, C: Tensor, GQG: Tensor, R: Tensor) -> Tensor:
     """Roughly the variance to which the first measurement that sees a state fixes it, `(n, 1, 1, groups)`.

@@ -65,10 +65,10 @@ class Likelihood(NamedTuple):
             return Whitened(total, diffuse)
         z, weight, start = forward.found["z"].detach(), diagonal(forward.found["W"].detach()), None
         if forward.sensitivity is not None and forward.posterior is not None:
-            assert problem.start.information is not None
+            assert forward.problem.start.information is not None
             mean = forward.posterior.mean.detach()
             z = add_to_head(z.clone(), product(forward.sensitivity["z"].detach(), mean))
-            start = layout.unpack_vectors(mean * diagonal(problem.start.information))[..., 0, :]
+            start = layout.unpack_vectors(mean * diagonal(forward.problem.start.information))[..., 0, :]
         weight = layout.unpack_matrices(stretch(weight, problem.steps))[..., 0].expand(*layout.batch, -1, -1)
         return Whitened(total, diffuse, layout.unpack_vectors(z), weight, start)
 

@@ -20,6 +20,8 @@ from torchest.models.validation.trials import BROADCASTING, starts_with
 
 # Entries of one sequence of covariances in one pass, on a CPU and elsewhere. A CPU is quicker in pieces.
 _FILTERED_ENTRIES = {True: 1 << 24, False: 1 << 26}
+# The entries that a piece should filter for each entry of the models, which are slow to build and check.
+_FILTERED_PER_BUILT = 200
 
 
 class Values(NamedTuple):
@@ -84,7 +86,9 @@ class Objective:
         built = sum(over_time(x).numel() for x in model._matrices().values() if getattr(x, "ndim", 2) > 1)
         # Pieces of the searches are kept large enough to repay a build for the whole batch.
         self.room = max(_FILTERED_ENTRIES[y.is_cpu] // self._filtered, 1)
-        self._least_searches = max(built // self._filtered, 1)
+        self._least_searches = max(
+            built // self._filtered, min(_FILTERED_PER_BUILT * built // self._filtered, self.room), 1
+        )
         k, measured = start.shape[-1], y.shape[-2] * y.shape[-1] * together
         needed = 8 * (8 * (self._filtered + built) + 6 * (k + 1) * measured + 12 * len(start) * k**2)
         if needed > (room := memory_for(needed, y.device)):

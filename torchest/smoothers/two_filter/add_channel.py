@@ -193,11 +193,10 @@ def _problem_on_error(
     assert start.basis is not None
     problem = lay_out(matrices, prior._replace(unknown=start.basis.squeeze(-3)), record, like)
     start = map_tensors(problem.layout.pack_matrices, start)
-    assert start.information is not None
+    assert start.basis is not None and start.information is not None
     # A state that no earlier sensor saw has had no scale for the finite part of its start until now.
-    finite_part = identity(len(start.cov), start.cov) * (
-        FINITE_PART * problem.scale * (diagonal(start.information) == 0)
-    )
+    unseen = ((start.basis != 0) & (diagonal(start.information) == 0).transpose(0, 1)).any(1, keepdim=True)
+    finite_part = identity(len(start.cov), start.cov) * (FINITE_PART * problem.scale * unseen)
     return replace(
         problem, start=start._replace(cov=(start.cov + finite_part).expand_as(problem.start.cov))
     ), itself

@@ -38,9 +38,9 @@ def backward_filter(problem: LinearProblem, later: Information) -> tuple[Estimat
     weights = combine(P, N, reference)
     mean = weights.mean(x, r)
     if not flat:
-        if prior.sensitivity is None or problem.start.information is None:
+        if prior.sensitivity is None or prior.problem.start.information is None:
             return Estimate(mean, weights.cov), torch.zeros_like(N[:1, :1, :1], dtype=torch.bool)
-        basis, known = prior.sensitivity["predicted"], problem.start.information
+        basis, known = prior.sensitivity["predicted"], prior.problem.start.information
         basis = window(pad(basis, (0, 0, 0, 1)), 0, problem.steps)
     seen = transpose(product(weights.spread, basis))
     posterior = infer(add_product(known, seen, product(N, basis)), product(seen, subtract_product(r, N, x)))
