@@ -12,6 +12,8 @@ import pytest
 import torch
 from matplotlib import pyplot
 
+import torchest as te
+
 ROOT = Path(__file__).parents[2]
 NUMBER = re.compile(r"-?\d+\.?\d*(?:e[-+]?\d+)?")
 follow = runpy.run_path(str(ROOT / "experiments/recipes.py"))["follow"]
@@ -34,10 +36,12 @@ def imu(live, after, errors, **_):
     assert live.std[:, 2].isfinite().nonzero()[0] == 100
 
 
-def gyroscope(walks, K, N, allan, fitted, **_):
-    assert (walks["low"] < [K, N]).all()
-    assert (walks["high"] > [K, N]).all()
-    np.testing.assert_allclose(allan, fitted["estimate"], 0.15)
+def gyroscope(found, truth, allan, gyroscope, rate, result, **_):
+    assert ((found["low"] < truth) & (truth < found["high"])).all()
+    assert ((allan.low < allan.model) & (allan.model < allan.high)).all()
+    guesses = {"N2": [1e-14, 1e4, 1e-10], "B2": [1e-14, 1e-12, 1e-10], "K2": [1e-14, 1e-12, 1e3]}
+    others = te.fit(gyroscope, rate, start=guesses)
+    np.testing.assert_allclose(others.log_likelihood, result.log_likelihood, atol=1e-3)
 
 
 def trend_and_season(inside, smoothed, co2, **_):
