@@ -44,7 +44,8 @@ def always_in_bulk(monkeypatch):
     ids=lambda form: form[0],
 )
 def test_clean_file_is_read_in_bulk_to_the_last_bit(read, monkeypatch, form):
-    monkeypatch.setattr("torchest.io.tables.numbers._parse", None)
+    if blocks._IS_EXACT or form[0] != "decimal commas":  # which older pandas leaves as text
+        monkeypatch.setattr("torchest.io.tables.numbers._parse", None)
     record = read(form[1](), time="t", y=["a", "b"])
     np.testing.assert_array_equal(record.y, [VALUES])
     assert record.intervals == 0.25
