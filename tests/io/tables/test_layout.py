@@ -139,6 +139,7 @@ def test_layouts_that_line_up(read, text, keys):
         ("t,Flow, l/s,level,x\n0,3,1.5,7\n1,4,2.5,8\n", {}, "5 names.*4 cells"),
         ("*,t,level,note\n0,1.5,7\n1,2.5,8\n", {}, "4 names.*3 cells"),
         ("Tank level log\n# t x level\n0 7 1.5\n1 8 2.5\n", {}, r"row 1 .* or row 2 .*data\.header"),
+        ("% \tlevel\tTank\n% t\tgauge\tlevel\n0\t7\t1.5\n1\t8\t2.5\n", {}, "columns 2, 3"),
         ("0,9\n1,9\nt,level\n2,1.5\n3,2.5\n", {}, "no column 'level'"),
         ("# A,level\n# B,level\nA,1\nB,2\n", {}, r"several kinds.*'A' \(data.header=1\), 'B'"),
     ],

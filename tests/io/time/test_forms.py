@@ -255,3 +255,12 @@ def test_hour_24_is_the_next_midnight(read, form, keys, first):
 def test_no_time_is_later_than_hour_24(read, cell):
     with pytest.raises(InputError, match=r"row 2.*is not a date"):
         read(timed([cell, cell]), time="t")
+
+
+@pytest.mark.parametrize("days", [2, 200])  # The longer file goes to the parser's own reading of dates.
+def test_toa5_with_hour_24(read, days):
+    header = '"TOA5","Hill","CR1000"\n"TIMESTAMP","RECORD","y"\n"TS","RN","m"\n"","","Avg"\n'
+    dates = np.datetime64("2024-01-01") + np.arange(days)
+    rows = [f'"{day} {hour:02}:00:00",{hour},1.5\n' for day in dates for hour in range(1, 25)]
+    record = read(header + "".join(rows), time="timestamp", y="y")
+    np.testing.assert_array_equal(record.times[0], np.datetime64("2024-01-01T01") + np.arange(24 * days))

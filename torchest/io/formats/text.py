@@ -73,11 +73,14 @@ def _percent_comments(head: list[str], config: DataConfig) -> list[str]:
     if len(marked) < 2 and not is_spaced_header:
         return []
     # Over a date and a time with one name, the mark stands for a column, which numbers in the keys count.
+    first = "".join(head[len(opening) :][:1])
     is_numbered = len(requested_names(config)) < len(requested_columns(config))
-    if is_numbered and re.match(r"\s*\d+[-/.]\d+[-/.]\d+ +\d\d?:", "".join(head[len(opening) :][:1])):
+    if is_numbered and re.match(r"\s*\d+[-/.]\d+[-/.]\d+ +\d\d?:", first):
         return []
+    # A tab after the mark is spacing, unless the line needs it to have as many cells as the data.
+    texts = (line.lstrip("% " if line.count("\t") == first.count("\t") else "% \t") for line in opening)
     # A bare mark or a rule may part the names from the data.
-    return ["\n" if not line.strip("%-=_ \t\n") else "#" + line.lstrip("% \t") for line in opening]
+    return ["#" + text if text.strip("%-=_ \t\n") else "\n" for text in texts]
 
 
 def _time_under_one_name(head: list[str], delimiter: str, config: DataConfig) -> re.Pattern[str] | None:
