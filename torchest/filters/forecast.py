@@ -17,6 +17,7 @@ from torchest.filters.linear.solution import Estimate
 from torchest.filters.nonlinear.consistency import reported
 from torchest.filters.nonlinear.driver import NonlinearResult, run_nonlinear
 from torchest.filters.nonlinear.options import FilterOptions
+from torchest.linalg.memory import require_memory
 from torchest.linalg.timeline import map_tensors, window
 from torchest.models.base import Model
 from torchest.models.continuous import as_linear
@@ -110,6 +111,8 @@ def forecast(
     total, inputs = y.shape[-2] + steps, None if isinstance(model, NonlinearModel) else model.inputs
     model._require_steps(total, "the record and the forecast together have")
     u = read_inputs(u, inputs, total, "steps of the record and the forecast")
+    needed = 16 * math.prod(y.shape[:-2]) * total * (model.states + 2 * model.sensors)
+    require_memory(needed, y.device, f"A forecast of {steps:,} steps", "Give fewer steps or series")
     ahead = slice(total - steps, total)
     y = torch.cat([y, y.new_full((*y.shape[:-2], steps, model.sensors), math.nan)], -2)
     if isinstance(model, NonlinearModel):

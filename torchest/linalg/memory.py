@@ -37,9 +37,11 @@ def available_memory(device: torch.device) -> int:
     with suppress(ImportError, OSError):
         import resource
 
-        if (address_space := resource.getrlimit(resource.RLIMIT_AS)[0]) > 0:
-            pages = int(Path("/proc/self/statm").read_text().split()[0])
-            limits.append(address_space - pages * resource.getpagesize())
+        # The first and the sixth number are the pages that count towards these two limits.
+        for kind, place in ((resource.RLIMIT_AS, 0), (resource.RLIMIT_DATA, 5)):
+            if (limit := resource.getrlimit(kind)[0]) > 0:
+                pages = int(Path("/proc/self/statm").read_text().split()[place])
+                limits.append(limit - pages * resource.getpagesize())
     return min(limits, default=_ASSUMED)
 
 

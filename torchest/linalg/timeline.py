@@ -13,6 +13,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchest.linalg.memory import require_memory
+
 TIME = 2
 # Matrices with more rows than this are multiplied by BLAS, which wants each in one piece.
 _LARGE_MATRIX = 9
@@ -124,7 +126,8 @@ def allocate(shape: tuple[int, ...], like: Tensor) -> Tensor:
     On a CPU the first touch of each page costs more than the arithmetic done on it. NumPy asks the
     system for huge pages and torch does not, so large buffers come from NumPy.
     """
-    if like.is_cpu and math.prod(shape) * like.element_size() >= _HUGE_PAGE_BYTES:
+    if like.is_cpu and (needed := math.prod(shape) * like.element_size()) >= _HUGE_PAGE_BYTES:
+        require_memory(needed, like.device, "One array of this computation")
         return torch.from_numpy(np.empty(shape, dtype=f"f{like.element_size()}"))
     return like.new_empty(shape)
 

@@ -25,7 +25,7 @@ from torchest.filters.linear.problem import LinearProblem, LinearSystem
 from torchest.filters.linear.solution import Estimate
 from torchest.filters.linear.start import resolution, split_start
 from torchest.filters.nonlinear.consistency import FILTER_CURE, reported
-from torchest.filters.nonlinear.driver import NonlinearResult, run_nonlinear
+from torchest.filters.nonlinear.driver import NonlinearResult, require_room, run_nonlinear
 from torchest.filters.nonlinear.gaussian_filter import GaussianFilter
 from torchest.filters.nonlinear.inputs import NonlinearInputs, NonlinearProblem, data_of, wrapped
 from torchest.filters.nonlinear.options import FilterOptions
@@ -41,6 +41,8 @@ from torchest.smoothers.state_problem import StateProblem
 # Enough to find the scale of the states.
 _SAMPLED_STEPS = 32
 _MOST_PASSES = 100
+# Of the filter's results: its own, the Jacobians and noises, and the smoothed ones.
+_COPIES = 4
 # The share of a standard deviation by which a further pass may move a path that has converged.
 _TOLERANCE = {torch.float64: 1e-4, torch.float32: 2e-2}
 _SHORTEST_STEP = 1 / 64
@@ -129,6 +131,7 @@ def errors_without(
 
 def _smoothed(given: NonlinearProblem, filter: GaussianFilter, full_cov: bool) -> _Pass:
     at = given.at
+    require_room(given, _COPIES)
     # The extended filter mostly keeps the model's own noise, which need not be written out for each step.
     own_noise = filter.points is not None or at.biases or at.G is not None or at.interval is not None
     wanted = ["predicted", "expected", "signal", "A", "C", *noise_outputs(at) * bool(own_noise)]
@@ -148,6 +151,7 @@ def _iterated(given: NonlinearProblem, filter: GaussianFilter, passes: int) -> t
     the step that a pass proposes with the one before, as a line search compares slopes.
     """
     like, steps = given.record.y, given.record.steps
+    require_room(given, 2 * _COPIES)
 
     def about(path: Moments) -> _Pass:
         at = given.at._replace(more=map_tensors(partial(follow, like=like), path))

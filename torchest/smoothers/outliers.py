@@ -20,6 +20,7 @@ from torchest.filters.linear.problem import LinearProblem
 from torchest.filters.nonlinear.driver import run_nonlinear
 from torchest.filters.nonlinear.gate import gate_nonlinear
 from torchest.filters.nonlinear.options import DEFAULT_OPTIONS, FilterOptions
+from torchest.linalg.memory import require_memory
 from torchest.linalg.small import diagonal, product
 from torchest.linalg.timeline import TIME, add_to_head, stretch
 from torchest.models.base import Model
@@ -61,6 +62,7 @@ def find_outliers(
                 problem, readings, failed = errors_without(model, y, u, options, iterations, marks)
             else:
                 problem, readings, failed = linear_problem(model, without(y, marks), u, caller), y, None
+            _require_room(problem)
             forward = filter_pass(problem, ["residuals"], ["residuals_variance"], filter=DeletionResiduals())
         size = _distances(forward, readings, marks)
         size = (
@@ -80,6 +82,14 @@ def find_outliers(
     if not rescale:
         warn_if_rounded(forward, "The outliers")
     return marks
+
+
+def _require_room(problem: LinearProblem) -> None:
+    """Gaps keep the covariances from a steady state, so the backward pass needs each step's."""
+    states, sensors = len(problem.system.A), len(problem.system.C)
+    covariances = 2 * (states**2 + sensors**2)
+    needed = 8 * problem.steps * problem.groups * (covariances + 4 * (states + sensors) * problem.series)
+    require_memory(needed, problem.signal.device, "The search for outliers")
 
 
 def _wild_readings(model: NonlinearModel, y: Tensor, u: ArrayLike, options: FilterOptions) -> Tensor:

@@ -12,13 +12,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchest.errors import InputError, warn
+from torchest.errors import warn
 from torchest.filters.failures import blank, name_series
 from torchest.filters.linear.precision import finalise
 from torchest.filters.linear.problem import LinearProblem
 from torchest.filters.square_root.filter import root_of
 from torchest.linalg.layout import Layout
-from torchest.linalg.memory import memory_for
+from torchest.linalg.memory import require_memory
 from torchest.linalg.small import add_product, product, square_root
 from torchest.linalg.timeline import window
 from torchest.models.base import Model
@@ -127,9 +127,7 @@ def _perturbed(problem: LinearProblem, draws: int, seed: int, shared: bool) -> t
 def _require_memory(problem: LinearProblem, draws: int) -> None:
     series, size = problem.series * problem.groups, len(problem.system.A) + len(problem.loading.cov)
     needed = 40 * draws * series * problem.steps * size
-    if needed > (memory := memory_for(needed, problem.signal.device)):
-        raise InputError(
-            f"{draws:,} draws of {series:,} series of {problem.steps:,} steps need about "
-            f"{needed / 1e9:,.1f} GB, and there are {memory / 1e9:,.1f} GB. Take fewer at a time, with "
-            "another seed for each call."
-        )
+    work = f"Drawing {draws:,} paths for each of {series:,} series of {problem.steps:,} steps"
+    require_memory(
+        needed, problem.signal.device, work, "Take fewer at a time, with another seed for each call"
+    )

@@ -135,7 +135,7 @@ def test_particles_outside_the_domain_get_no_weight():
     [
         (walk(R=0), {}, "singular"),
         (te.LinearModel(A=1, C=1, Q=1, R=1), {}, "finite P0"),
-        (walk(), {"particles": 10**13}, "GB for one series"),
+        (walk(), {"particles": 10**13}, "particles needs about .* GB"),
         (walk(), {"particles": 0.5}, "particles"),
         (walk(), {"seed": -1}, "seed"),
         ("walk", {}, "got a str"),

@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from torchest.engine.run import run
-from torchest.errors import InputError
 from torchest.filters.adaptive.diffuse import diffuse_start
 from torchest.filters.adaptive.preparation import FAULTS, intensity_of, read_adaptation, warn_of_faults
 from torchest.filters.adaptive.step import ESTIMATES
@@ -20,7 +19,7 @@ from torchest.filters.linear.precision import as_gaussian, finalise, of_sensors
 from torchest.filters.linear.preparation import prepare
 from torchest.filters.linear.problem import LinearProblem
 from torchest.filters.linear.solution import Estimate, Solution
-from torchest.linalg.memory import memory_for
+from torchest.linalg.memory import require_memory
 from torchest.linalg.timeline import TIME, stretch, window
 from torchest.models.continuous import ContinuousModel
 from torchest.models.linear import LinearModel
@@ -146,9 +145,6 @@ def adaptive_filter(
 def _require_memory(model: LinearModel | ContinuousModel, problem: LinearProblem) -> None:
     entries = 2 * (model.states + 1) ** 2 + 2 * (model.sensors + 1) ** 2 + model.noises**2
     needed = 16 * entries * problem.groups * problem.steps
-    if needed > (memory := memory_for(needed, problem.signal.device)):
-        raise InputError(
-            f"The results for {problem.groups:,} series of {problem.steps:,} steps need about "
-            f"{needed / 1e9:,.1f} GB, and there are {memory / 1e9:,.1f} GB. Give fewer series at a time, or "
-            "use OnlineFilter(model, forgetting=...)."
-        )
+    work = f"Adapting over {problem.groups:,} series of {problem.steps:,} steps"
+    cure = "Give fewer series at a time, or use OnlineFilter(model, forgetting=...)"
+    require_memory(needed, problem.signal.device, work, cure)

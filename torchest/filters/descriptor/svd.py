@@ -29,6 +29,7 @@ from torchest.filters.descriptor.reduced import (
     times,
 )
 from torchest.filters.linear.problem import distinct_gaps
+from torchest.linalg.memory import require_memory
 from torchest.linalg.pencil import (
     PencilStructure,
     Split,
@@ -44,6 +45,8 @@ from torchest.models.linear import Prior
 from torchest.models.validation.measurements import Measurements
 
 _BITS_AT_ONCE = 16
+# Of the equations of each step and series, which the elimination holds at once.
+_COPIES = 4
 # In balanced units. The covariances lose twice as many digits as this has.
 _LARGEST_GAIN = 1e5
 
@@ -88,6 +91,8 @@ def reduce_by_svd(
     algebraic = without_rounding(eye_like(E) - dynamic)
 
     seen = _recent_sensors(record, len(parts.ahead), C)
+    needed = _COPIES * E.itemsize * math.prod(seen[0].shape[:-2]) * (states + sensors) ** 2
+    require_memory(needed, E.device, 'method="svd" with these gaps')
     usable = block_diagonal([algebraic, torch.diag_embed(seen[0].squeeze(-1).to(E.dtype))])
     step = _Step(
         equations=joined([clean_product(algebraic, A), torch.mul(*same_length(seen[0], C))], -2),

@@ -24,6 +24,7 @@ from torchest.filters.linear.preparation import prepare
 from torchest.filters.linear.problem import LinearProblem
 from torchest.filters.linear.solution import Estimate, Solution
 from torchest.linalg.layout import Layout
+from torchest.linalg.memory import require_memory
 from torchest.linalg.small import diagonal, identity
 from torchest.linalg.timeline import TIME, aligned, map_tensors, stretch
 from torchest.models.linear import LinearModel
@@ -55,6 +56,9 @@ def solve_with_gate(
     """The problem without its outliers, its solution, and their marks. `solve` gives the innovation last."""
     problem, filter = prepare(model, y, u, "kalman_filter", apart=True), ExactlyGated(KalmanFilter(), gate)
     layout, steps, sensors = problem.layout, problem.steps, len(problem.system.C)
+    each = 8 * steps * problem.groups
+    work = f"Leaving outliers out of {problem.groups:,} series of {steps:,} steps"
+    require_memory(4 * each * (sensors**2 + len(problem.system.A)), problem.signal.device, work)
     at = problem.inputs()._replace(signal=problem.signal, x0=problem.prior.mean, P0=_finite_start(problem))
     measured = layout.pack_vectors(~y.isnan()).to(problem.signal.device)
     with silently(), torch.no_grad():
@@ -73,6 +77,7 @@ def solve_with_gate(
         with silently():
             kept = prepare(model, without(y, marks), u, "kalman_filter", apart=True)
         if restarted.any():
+            require_memory(4 * each * len(problem.system.A) ** 2, problem.signal.device, work)
             priors = run(filter, at, steps, ["prior", "prior_cov"])
             kept = _restarted_at(kept, restarted, priors["prior"], priors["prior_cov"])
         solution = solve(kept)

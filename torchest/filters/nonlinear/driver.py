@@ -19,6 +19,7 @@ from torchest.filters.linear.solution import Estimate
 from torchest.filters.nonlinear.consistency import no_evidence, weigh
 from torchest.filters.nonlinear.inputs import NonlinearInputs, NonlinearProblem
 from torchest.filters.nonlinear.sigma_points import SigmaPoints
+from torchest.linalg.memory import require_memory
 from torchest.models.gaussian import Gaussian
 from torchest.models.nonlinear_layout import unpack_columns
 from torchest.models.nonlinear_substeps import run_in_substeps
@@ -128,11 +129,25 @@ def results_of(at: NonlinearInputs) -> list[str]:
     return [*(f"{name}{part}" for name in estimated(at) for part in ("", "_cov")), "log_likelihood", "faults"]
 
 
+def require_room(problem: NonlinearProblem, copies: float = 1) -> None:
+    """For so many copies of a filter's results."""
+    states, sensors, series, steps = (
+        len(problem.at.x0),
+        problem.record.y.shape[-1],
+        problem.layout.groups,
+        problem.record.steps,
+    )
+    needed = copies * problem.record.y.itemsize * series * steps * (states**2 + sensors**2 + states + sensors)
+    work = f"Filtering {series:,} series of {steps:,} steps with {states} states"
+    require_memory(needed, problem.record.y.device, work)
+
+
 def run_nonlinear(
     problem: NonlinearProblem, filter: Filter, others: Iterable[str] = ()
 ) -> tuple[NonlinearResult, dict[str, Tensor]]:
     """The filter's result, and all its outputs, with these `others`."""
     layout, record = problem.layout, problem.record
+    require_room(problem)
     with differentiation():
         found = run_in_substeps(Checked(filter), problem.at, record.steps, [*results_of(problem.at), *others])
     diverged, rounded, close, inconsistent = (found["faults"] > 0).reshape(4, *layout.batch)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchest.engine.functions import differentiation
 from torchest.filters.gate import Gate, Gated, warn_if_overused, without
-from torchest.filters.nonlinear.driver import NonlinearResult, run_nonlinear
+from torchest.filters.nonlinear.driver import NonlinearResult, require_room, run_nonlinear
 from torchest.filters.nonlinear.options import FilterOptions
 from torchest.models.gaussian import Gaussian
 from torchest.models.nonlinear import NonlinearModel
@@ -23,6 +23,7 @@ def gate_nonlinear(
 ) -> tuple[Tensor, Tensor]:
     """The outliers `(..., T, m)`, and the steps `(..., T, 1)` at which the filter restarted."""
     problem, filter = options.prepare(model, y, u)
+    require_room(problem)
     with differentiation():
         gated = Gated(filter, gate, problem.at.dtype)
         found = run_in_substeps(gated, problem.at, problem.record.steps, ["outliers", "restarted"])

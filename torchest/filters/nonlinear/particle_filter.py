@@ -16,13 +16,13 @@ from torchest.display.over_time import OverTime
 from torchest.engine.functions import differentiation
 from torchest.engine.matrix import Matrix, factor_of, vstack, whitener
 from torchest.engine.program import evaluate
-from torchest.errors import InputError, warn
+from torchest.errors import warn
 from torchest.filters.failures import blank, flag_failures, name_series
 from torchest.filters.kalman import log_normaliser
 from torchest.filters.nonlinear.any_model import prepare_any
 from torchest.filters.nonlinear.inputs import NonlinearInputs
 from torchest.filters.nonlinear.options import FilterOptions
-from torchest.linalg.memory import memory_for
+from torchest.linalg.memory import require_memory
 from torchest.linalg.routes import entries_at_once
 from torchest.linalg.small import precise
 from torchest.linalg.timeline import TIME, map_tensors, window
@@ -133,10 +133,10 @@ def particle_filter(
     problem = prepare_any(model, y, u, FilterOptions(bias_variance=bias_variance), "particle_filter", False)
     at, batch, steps, n = problem.at, problem.layout.batch, problem.record.steps, model.states
     size = (len(at.x0) + len(at.y)) * (PIECES * len(at.x0) if at.interval else 1)
-    if (needed := _COPIES * particles * size * y.itemsize) > memory_for(needed, y.device):
-        raise InputError(
-            f"{particles:,} particles need about {needed / 1e9:,.0f} GB for one series. Use fewer."
-        )
+    needed = _COPIES * particles * size * y.itemsize
+    require_memory(needed, y.device, f"One series with {particles:,} particles", "Use fewer")
+    needed = 2 * y.itemsize * problem.layout.groups * steps * (len(at.x0) + 1) ** 2
+    require_memory(needed, y.device, f"Filtering {problem.layout.groups:,} series of {steps:,} steps")
     count = max(1, entries_at_once(y, _AT_ONCE, _COPIES * size) // particles)
     with differentiation():
         parts = [

@@ -1,10 +1,12 @@
 """Simulates any kind of model."""
 
+import math
 from dataclasses import replace
 
 import torch
 
 from torchest.errors import InputError
+from torchest.linalg.memory import require_memory
 from torchest.linalg.small import precise
 from torchest.models.base import Model
 from torchest.models.continuous import as_linear
@@ -82,6 +84,14 @@ def simulate(
     source = over_time(model._matrices()["Q"]) if u is None else as_tensor("u", u)
     like = torch.empty(0, dtype=dtype or source.dtype, device=device or source.device)
     seed = None if seed is None else whole_number("seed", seed, 0)
+    inputs = () if u is None else source.shape[:-2]
+    series = (1 if runs is None else runs.stop - runs.start) * max(
+        math.prod(model.batch_shape), math.prod(inputs)
+    )
+    # The result's x, w, y and v, and the draws that they are made from.
+    needed = 24 * series * steps * (model.states + model.sensors)
+    cure = "Give fewer steps, or draw the runs in parts with runs=range(first, last)"
+    require_memory(needed, like.device, f"Simulating {series:,} series of {steps:,} steps", cure)
     return draw(model, steps, u, bias, Sampler(runs, seed, like))
 
 

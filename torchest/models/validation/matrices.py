@@ -1,6 +1,7 @@
 """A model's matrices: constant or per step, their shorthand forms, and their sizes."""
 
 import itertools
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import ClassVar, TypeAlias
@@ -11,6 +12,7 @@ from torch import Tensor
 from torchest.display.batched import Batched
 from torchest.errors import InputError, warn
 from torchest.linalg.layout import Shape
+from torchest.linalg.memory import require_memory
 from torchest.models.validation.arrays import ArrayLike, follow, require_finite
 from torchest.models.validation.entries import Interpretation, interpretations
 
@@ -112,6 +114,12 @@ def read_matrices(
     }
     chosen, sizes = _consistent(candidates, axes, per_step)
 
+    # A number or a diagonal may stand for a matrix that is far too large.
+    needed = 8 * sum(math.prod(sizes[axis] for axis in axes[name]) for name in given)
+    device = next(iter(chosen.values())).tensor.device
+    require_memory(
+        needed, device, "A model of this size", "Check the shapes, or use fewer states and sensors"
+    )
     matrices: dict[str, Matrix] = {}
     for name, reading in chosen.items():
         tensor, rows = reading.tensor, sizes[axes[name][0]]

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchest.errors import InputError
 from torchest.linalg.layout import Shape
+from torchest.linalg.memory import require_memory
 from torchest.linalg.small import precise
 from torchest.models.base import Model
 from torchest.models.validation.arrays import (
@@ -21,6 +22,9 @@ from torchest.models.validation.arrays import (
 )
 from torchest.models.validation.matrices import COVARIANCES, over_time
 from torchest.models.validation.refusals import reason_for
+
+# The least that any estimator holds: the data and their innovations.
+_COPIES_OF_DATA = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +68,7 @@ def read_series(name: str, values: ArrayLike, size: int | None, what: str) -> Te
         tensor = tensor.unsqueeze(-1)
     if tensor.ndim == 0 or tensor.numel() == 0:
         raise InputError(f"{name} must be (..., T, {what}) with at least one step, but has shape {shape}.")
+    require_memory(_COPIES_OF_DATA * 8 * tensor.numel(), tensor.device, f"{name} of shape {shape}")
     if size is None or tensor.shape[-1] == size:
         return tensor
     cure = f"Give one column for each of the model's {what}."
@@ -119,6 +124,8 @@ def read_measurements(model: Model, y: ArrayLike, u: ArrayLike, *, any_inputs: b
     u = read_inputs(u, None if any_inputs else model.inputs, steps)
     batches = {**model._batches(), "y": tuple(y.shape[:-2]), "u": () if u is None else tuple(u.shape[:-2])}
     batch = common_batch(batches)
+    needed = _COPIES_OF_DATA * 8 * math.prod(batch) * steps * model.sensors
+    require_memory(needed, y.device, f"A batch of {math.prod(batch):,} series of {steps:,} steps")
     y, observed, corrupt = split_gaps(without_sensors_off(model, y))
     return Measurements(y, None if u is None else follow(u, y), observed, corrupt, batch)
 
