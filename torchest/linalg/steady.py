@@ -22,6 +22,7 @@ from torchest.linalg.small import (
     transpose,
     whitener,
 )
+from torchest.linalg.timeline import is_transformed, needs_gradient
 
 # 2^60 steps: a recursion that has not converged by then has no steady state in float64.
 _MOST_DOUBLINGS = 60
@@ -116,7 +117,7 @@ def _as_batch_last(*matrices: Tensor) -> list[Tensor]:
 
 
 def _fixed_point(step: RiccatiMap, floor: Tensor | None = None) -> Tensor:
-    eps = torch.finfo(step.Q.dtype).eps
+    eps, differentiated = torch.finfo(step.Q.dtype).eps, needs_gradient(step) or is_transformed()
     settled = torch.zeros((), dtype=torch.bool, device=step.Q.device)
     for look in range(_MOST_DOUBLINGS // _DOUBLINGS_PER_LOOK):
         # A converged run is frozen, so that the powers of its F can neither overflow nor change it.
@@ -124,10 +125,14 @@ def _fixed_point(step: RiccatiMap, floor: Tensor | None = None) -> Tensor:
         for _ in range(_DOUBLINGS_PER_LOOK):
             before, step = step.Q, step.then(step)
         finite = step.Q.isfinite().flatten(0, 1).all(0)
-        settled = (discrepancy(step.Q, before, floor) <= eps) & finite
+        converged = (discrepancy(step.Q, before, floor) <= eps) & finite
+        settled = converged
+        if differentiated and (large := (step.F.abs() > eps).flatten(0, 1).any(0) & converged).any():
+            # A mode that no noise drives adds nothing to the value, but adds to the gradient until it decays.
+            settled = converged & ~(large & (spectral_radius(batch_first(step.F)) < 1))
         if (look >= 2 or not on_accelerator(settled)) and (settled | ~finite).all():
             break
-    return torch.where(settled, step.Q, math.nan)
+    return torch.where(converged, step.Q, math.nan)
 
 
 def _doubled(step: RiccatiMap, floor: Tensor, doublings: int) -> Tensor:

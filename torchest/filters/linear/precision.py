@@ -6,21 +6,32 @@ square-root form. If that may have lost its digits too, there is a warning.
 
 import math
 from collections.abc import Callable, Sequence
-from functools import reduce
+from dataclasses import replace
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchest.errors import InputError, warn
+from torchest.errors import InputError, silently, warn
 from torchest.filters.failures import blank, flag_failures, name_series
 from torchest.filters.linear.diffuse import mark_unknown
 from torchest.filters.linear.forward import filter_pass
 from torchest.filters.linear.problem import LinearProblem
 from torchest.filters.linear.rounding import largest
 from torchest.filters.linear.solution import Estimate, Solution
+from torchest.filters.linear.start import noise_scales
+from torchest.linalg.boundary import just_inside, lost_by_factor, with_gradient_of
 from torchest.linalg.memory import memory_for
-from torchest.linalg.timeline import TIME, aligned, constant_from, map_tensors, needs_gradient, stretch
+from torchest.linalg.timeline import (
+    TIME,
+    aligned,
+    constant_from,
+    map_tensors,
+    needs_gradient,
+    stretch,
+    tensors,
+)
 from torchest.models.base import Model
 from torchest.models.gaussian import Gaussian, Marginals
 from torchest.models.validation.arrays import follow
@@ -48,12 +59,35 @@ def best_solution(
 ) -> Solution:
     """`sizes` are those of the estimates. Unless `full_cov`, a method may give only their variances."""
     at_once = _groups_at_once(problem, sizes, full_cov)
+    square_root_form = partial(_with_one_sided_gradient, square_root_form)
     if at_once == 0 and (full_cov or problem.readouts or not _is_soon_steady(problem)):
         return square_root_form(problem)
     if at_once == 0 or at_once >= problem.groups:
         return _with_fallback(problem, covariance_form, square_root_form, full_cov)
     parts = (problem.take(slice(first, first + at_once)) for first in range(0, problem.groups, at_once))
     return _joined([_with_fallback(part, covariance_form, square_root_form, full_cov) for part in parts])
+
+
+def _with_one_sided_gradient(method: Method, problem: LinearProblem) -> Solution:
+    """For a method that factors Q, R and P0."""
+    covs = problem.noise["Q"], problem.system.R, problem.prior.cov
+    lost = [lost_by_factor(cov) for cov in covs]
+    if all(part is None for part in lost):
+        return method(problem)
+
+    def solved(problem: LinearProblem, Q: Tensor, R: Tensor, P0: Tensor) -> Solution:
+        system, prior = problem.system._replace(R=R), problem.prior._replace(cov=P0)
+        return method(replace(problem, noise={**problem.noise, "Q": Q}, system=system, prior=prior))
+
+    scales = noise_scales(problem.noise["G"], problem.system.C, problem.scale, problem.steps)
+    on_boundary = (cov if part is None else cov - part for cov, part in zip(covs, lost, strict=True))
+    inside = (
+        cov.detach() if part is None else just_inside(cov.detach() + part, scale)
+        for cov, part, scale in zip(covs, lost, (*scales, problem.scale), strict=True)
+    )
+    with silently():
+        near = tensors(solved(problem.with_tensors(map_tensors(Tensor.detach, problem.tensors)), *inside))
+    return map_tensors(lambda values: with_gradient_of(values, next(near)), solved(problem, *on_boundary))
 
 
 def _groups_at_once(problem: LinearProblem, sizes: Sequence[int], full_cov: bool) -> int:

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchest.linalg.boundary import lost_by_factor
 from torchest.linalg.routes import on_host
 from torchest.linalg.small import add_product, diagonal, identity, product, square_root, transpose
 from torchest.linalg.timeline import TIME
@@ -68,18 +69,21 @@ def resolution(A: Tensor, C: Tensor, GQG: Tensor, R: Tensor) -> Tensor:
     return (finest.square().nan_to_num(1.0, 1.0) * seen).to(device)
 
 
+def noise_scales(G: Tensor, C: Tensor, scale: Tensor, steps: int) -> tuple[Tensor, Tensor]:
+    """Columns with the variances of w and of v that just matter, from the states' `resolution`."""
+    G, C = (x.detach().abs().amax(TIME, keepdim=True) for x in (G, C))
+    return (transpose(reach_of(G, scale)) ** -2 / steps).nan_to_num(posinf=0.0), product(C.square(), scale)
+
+
 def split_start(known: Tensor, unknown: Tensor | None, scale: Tensor) -> Start:
     """From the fields of a `Prior`, each `(n, cols, 1, groups)`; `scale` is `resolution`."""
     excess = torch.where(scale > 0, diagonal(known.detach()) / scale, 0.0).amax(0, keepdim=True)
     start = Start(known)
     if (wide := excess > _WIDE).any():
         kept, root = torch.where(wide, FINITE_PART / excess, 1.0), square_root(known)
-        # A variance of zero has no column in the root, so its gradient goes through the finite part.
-        dropped = diagonal(root) == 0
-        rest = (known - product(root, transpose(root))) * (dropped & transpose(dropped)) * (1 - kept)
-        start = Start(
-            known * kept + (rest - rest.detach()), root * (1 - kept).sqrt(), identity(len(root), root)
-        )
+        lost = lost_by_factor(known)
+        finite_part = known * kept if lost is None else known * kept + lost * (1 - kept)
+        start = Start(finite_part, root * (1 - kept).sqrt(), identity(len(root), root))
     if unknown is None:
         return start
     reach = reach_of(unknown, scale)

@@ -16,6 +16,7 @@ from torchest.errors import warn
 from torchest.filters.failures import blank, flag_failures, name_series
 from torchest.filters.linear.precision import of_sensors
 from torchest.filters.linear.solution import Estimate
+from torchest.filters.nonlinear.boundary import with_one_sided_gradient
 from torchest.filters.nonlinear.consistency import no_evidence, weigh
 from torchest.filters.nonlinear.inputs import NonlinearInputs, NonlinearProblem
 from torchest.filters.nonlinear.sigma_points import SigmaPoints
@@ -100,12 +101,16 @@ class Checked(Filter):
         total = vstack(*(found[name] for name in estimated(at)), variances, F).sum(0)
         # A variance collapses in a step whose R is too small to count beside the prediction's.
         rounded = (F * resolution > at.R.diagonal()).any() & (variances < resolution * before).any()
-        points = getattr(getattr(self.inner, "inner", self.inner), "points", None)
+        points = points_of(self.inner)
         close = _too_close(points, found["state"], found["state_cov"].diagonal(), at) | _too_close(
             points, at.y, F, at
         )
         faults = ~(abs(total) < math.inf), F.like(0) if at.noise_free else rounded, close, inconsistent
         return found | {"faults": Largest(vstack(*faults))}
+
+
+def points_of(filter: Filter) -> SigmaPoints | None:
+    return getattr(getattr(filter, "inner", filter), "points", None)
 
 
 def _too_close(points: SigmaPoints | None, values: Matrix, variances: Matrix, at: NonlinearInputs) -> Matrix:
@@ -150,6 +155,8 @@ def run_nonlinear(
     require_room(problem)
     with differentiation():
         found = run_in_substeps(Checked(filter), problem.at, record.steps, [*results_of(problem.at), *others])
+        if points_of(filter) is not None:
+            found = with_one_sided_gradient(found, Checked(filter), problem.at, record.steps)
     diverged, rounded, close, inconsistent = (found["faults"] > 0).reshape(4, *layout.batch)
     failed = flag_failures(diverged, record.corrupt, nonlinear=True)
     warn_of_rounding(rounded & ~failed, close & ~failed, record.y.dtype)

@@ -5,8 +5,10 @@ import math
 import torch
 from torch import Tensor
 
+from torchest.linalg.boundary import lost_by_factor
 from torchest.linalg.precise import double_double as wide
 from torchest.linalg.precise.double_double import Wide
+from torchest.linalg.small import batch_first, batch_last
 from torchest.linalg.steady import solve_lyapunov, spectral_radius
 
 # An eigenvalue that is repeated j times is computed only to the j-th root of the rounding.
@@ -50,8 +52,11 @@ def stationary_covariance(A: Tensor, G: Tensor, Q: Tensor) -> Tensor:
     if not hard.any():
         return cov
     marks = hard[..., None, None]
-    root = stationary_root(*(matrix.expand(*hard.shape, -1, -1)[hard] for matrix in (A, G, Q)))
-    return solve_lyapunov(A * ~marks, noise).masked_scatter(marks, root @ root.mT)
+    lost = lost_by_factor(batch_last(Q))
+    lost = torch.zeros_like(Q) if lost is None else batch_first(lost)
+    root = stationary_root(*(matrix.expand(*hard.shape, -1, -1)[hard] for matrix in (A, G, Q - lost)))
+    cov = solve_lyapunov(A * ~marks, noise).masked_scatter(marks, root @ root.mT)
+    return cov + solve_lyapunov(A.detach(), G @ lost @ G.mT * marks) if lost.requires_grad else cov
 
 
 def stationary_root(A: Tensor, G: Tensor, Q: Tensor) -> Tensor:
