@@ -269,6 +269,61 @@ def test_parameters_that_cannot_be_told_apart_are_named():
         fit(lambda q, idle: level(q, 1), y, start={"q": 1, "idle": 1})
 
 
+def test_a_dead_sensor_fails_and_spares_the_others():
+    y = draws(level(0.5, 1), 40, 2)
+    y[1] = 0
+    with pytest.warns(te.EstimationWarning, match=r"\(1\) had a sensor whose readings never change"):
+        result = fit(level, y, start={"q": 1, "r": 1})
+    assert result.failed.tolist() == [False, True] and result.converged.tolist() == [True, False]
+    assert fit(level, y[1], start={"q": 1, "r": 1}, bounds={"r": (1e-6, None)}).converged
+
+
+def test_a_likelihood_without_a_maximum_does_not_converge():
+    with pytest.warns(te.EstimationWarning, match="no maximum"):
+        assert not fit(te.structural, np.arange(20.0), start={"level": 1, "slope": 1, "R": 1}).converged
+    twins, y = te.LinearModel(A=1, C=[[1], [1]], Q=1, R=1), draws(level(0.5, 1), 4).expand(-1, 2)
+    with te.compiled(False), pytest.warns(te.EstimationWarning, match="no maximum"):
+        assert not te.maximum_likelihood(twins, y).converged
+
+
+def test_a_search_leaves_a_saddle():
+    y = draws(level(0.5, 1), 60)
+    result = fit(lambda deviation, r: level(deviation**2, r), y, start={"deviation": 0, "r": 1})
+    expected = fit(level, y, start={"q": 1, "r": 1}).parameters["q"].item()
+    assert result.parameters["deviation"].item() ** 2 == pytest.approx(expected, rel=1e-4)
+
+
+@pytest.mark.parametrize("start", [1, 0])
+@pytest.mark.parametrize("series", [2, 3])
+def test_no_size_of_batch_turns_a_diagonal_into_values_for_each_series(series, start):
+    def build(q):
+        return te.LinearModel(A=0.8, C=torch.eye(2), Q=q * torch.tensor([1.0, 2.0]), R=1)
+
+    with pytest.raises(te.InputError, match="Each parameter is a tensor"):
+        fit(build, draws(build(1), 20, series), start={"q": start})
+
+
+def test_random_starts_over_eight_orders_of_magnitude_reach_one_maximum():
+    rng = np.random.default_rng(0)
+    start = {"phi": rng.uniform(-0.95, 0.95, 60), **{x: 10 ** rng.uniform(-4, 4, 60) for x in "qr"}}
+    result = fit(autoregression, draws(autoregression(0.8, 1, 1), 300), start=start)
+    assert result.converged.all() and np.ptp(result.log_likelihood.numpy()) < 1e-6
+
+
+def test_many_parameters_are_those_of_least_squares():
+    rng = np.random.default_rng(0)
+    u, y = rng.normal(size=(200, 60)), rng.normal(size=200)
+
+    def regression(**gains):
+        return te.LinearModel(A=0, C=0, Q=0, R=1, D=[list(gains.values())])
+
+    result = fit(regression, y, u, start={f"b{i}": 0 for i in range(60)})
+    np.testing.assert_allclose(stacked(result.parameters), np.linalg.lstsq(u, y)[0], atol=1e-7)
+    np.testing.assert_allclose(stacked(result.stderr), np.linalg.inv(u.T @ u).diagonal() ** 0.5, rtol=1e-6)
+    with pytest.raises(te.InputError, match="at most 500"):
+        fit(regression, y, u, start={f"b{i}": 0 for i in range(501)})
+
+
 def test_a_bad_series_is_flagged_and_spares_the_others():
     y = draws(level(0.5, 1), 100, 3).float()
     y[0, 3], y[1] = math.inf, math.nan

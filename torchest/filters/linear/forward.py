@@ -8,9 +8,10 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
+from torchest.engine.matrix import Matrix, placed
 from torchest.engine.protocol import Columns
 from torchest.engine.run import run
-from torchest.filters.kalman import KalmanFilter
+from torchest.filters.kalman import Affine, KalmanFilter, Moments, Updated
 from torchest.filters.linear.diffuse import Posterior, add_diffuse_part, final_posterior, running_posterior
 from torchest.filters.linear.problem import LinearProblem
 from torchest.filters.linear.rounding import ROUNDING_OUTPUTS, RoundingChecked, is_ill_conditioned
@@ -22,7 +23,7 @@ from torchest.linalg.timeline import TIME, window
 # The measurements that an estimate uses: those before its step, those up to it, or all.
 Given = Literal["earlier", "current", "all"]
 KALMAN_FILTER = KalmanFilter()
-_FIRST_STEPS = 128
+_FIRST_STEPS, _STEPS_PER_STATE = 128, 8
 _LEFT_BY_ROUNDING = 1e-9
 _HARDLY_DECAYED = 1e-4
 
@@ -116,12 +117,16 @@ def filter_pass(
     at, start = problem.inputs(more), problem.start
     wanted = [*means, *others, "log_normaliser", "squared_innovations" if start.basis is None else "z"]
     wanted += ROUNDING_OUTPUTS if checked else []
+    steps = max(_FIRST_STEPS, _STEPS_PER_STATE * len(at.A))
+    is_plain = filter is KALMAN_FILTER and not checked and set(means) <= {"z"}
+    if start.basis is not None and is_plain and problem.series == 1 and 3 * steps > problem.steps:
+        return _in_one_pass(problem, wanted)
     found = run(RoundingChecked(filter) if checked else filter, at, problem.steps, dict.fromkeys(wanted))
     if start.basis is None or start.information is None:
         return FilterPass(problem, found)
 
     # The same recursion on zero data gives the sensitivity. Most filters soon forget their start.
-    wanted, steps = list(dict.fromkeys([*means, "z", "filtered", "filtered_variance"])), _FIRST_STEPS
+    wanted = list(dict.fromkeys([*means, "z", "filtered", "filtered_variance"]))
     while True:
         steps = problem.steps if 3 * steps > problem.steps else steps
         no_data = start.basis.new_zeros(()).expand(len(at.C), start.basis.shape[1], 1, 1)
@@ -140,6 +145,33 @@ def filter_pass(
             return FilterPass(problem, found, sensitivity, posterior)
         # What has hardly begun to decay, as for a regression's coefficients, needs a far longer run.
         steps *= 16 if left > _HARDLY_DECAYED else 4
+
+
+@dataclass(frozen=True)
+class _WithSensitivity(KalmanFilter):
+    """The mean has further columns, which get no data."""
+
+    def observe(self, prior: Moments, at: Any) -> tuple[Affine, Matrix]:
+        return super().observe(prior, _padded(at))
+
+    def propagate(self, step: Updated, at: Any) -> Affine:
+        return super().propagate(step, _padded(at))
+
+
+def _padded(at: Any) -> Any:
+    return at._replace(signal=placed(at.signal, 0, 0, (at.signal.rows, at.x0.shape[1])))
+
+
+def _in_one_pass(problem: LinearProblem, wanted: list[str]) -> FilterPass:
+    """For a record too short to forget its start. The sensitivity then shares the covariances' work."""
+    basis, information = problem.start[1:]
+    assert basis is not None and information is not None
+    x0 = torch.cat([x.expand(-1, -1, 1, problem.groups) for x in (problem.prior.mean, basis)], 1)
+    at = problem.inputs()._replace(signal=problem.signal, x0=x0)
+    found = run(_WithSensitivity(), at, problem.steps, dict.fromkeys(wanted))
+    z, sensitivity = found["z"].split([1, basis.shape[1]], 1)
+    posterior = final_posterior(information, z, sensitivity)
+    return FilterPass(problem, found | {"z": z}, {"z": sensitivity}, posterior)
 
 
 def estimates_of(

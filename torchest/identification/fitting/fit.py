@@ -185,9 +185,12 @@ def fit(
     with torch.inference_mode(False), torch.no_grad(), silently():
         first, axes = first.clone(), (1,) * len(batch) if pool else batch
         require_broadcasting(of_trials, first.view(*axes, -1), y, u, batch)
-        if batch:
-            of_numbers = partial(build, **dict(zip(given, first[0].clone(), strict=True)))
-            require_one_reading(of_trials(first[0].expand(1, *axes, -1)), of_numbers, y, u)
+        # A start of zero would hide a factor, so a point beside it is tried too.
+        size = torch.where(first[0] == 0, 1.0, first[0].abs()) / 128
+        beside = (first[0] + size).minimum(first[0] / 2 + high[0] / 2)
+        for point in (first[0], beside) if batch else ():
+            of_numbers = partial(build, **dict(zip(given, point.clone(), strict=True)))
+            require_one_reading(partial(of_trials, point.expand(1, *axes, -1)), of_numbers, y, u)
         objective, progress = (
             Objective(of_trials, first, y, u, batch, pool, Likelihood.by(method)),
             Progress(None, first),

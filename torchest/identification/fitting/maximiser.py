@@ -4,6 +4,7 @@ Fisher scoring leads near the maximum. From there the BFGS method needs only the
 the same for any number of parameters. Newton's method ends the searches that it does not.
 """
 
+import math
 from typing import Literal
 
 import torch
@@ -19,8 +20,10 @@ Method = Literal["scoring", "bfgs", "newton"]
 
 # The gains in log-likelihood, still to be had, at which scoring hands over and Newton's method stops.
 _HAND_OVER, _NEWTON_ENOUGH, _COARSELY_ENOUGH = 1e-2, 5e-5, 1e-3
+# The gain that is left where the curvature changes little enough to be learnt from the steps.
+_LEARNING = 0.5
 # The square of a distance, in standard errors, within which two searches have the same maximum.
-_NEAR = 0.25
+_NEAR = 0.5
 # Growth of a standard error that marks a plateau. A large gain can bring that about by itself.
 _PLATEAU, _SMALL_GAIN = 30.0, 100.0
 # A fall in log-likelihood that counts as none.
@@ -43,8 +46,22 @@ def maximise(
     if not objective.likelihood.checked:
         most = (s.iterations + _MOST_SCORING_STEPS).clamp(max=limit)
         _iterate(objective, s, wanted, "scoring", max(enough, _HAND_OVER), most, known)
-        s.converged &= ~wanted | (enough >= _HAND_OVER)
-        wanted = wanted & ~s.converged & s.information.isfinite().all(-1).all(-1)
+        wanted = wanted & ~(s.converged & (enough >= _HAND_OVER))
+    refine(objective, s, wanted, limit, enough, known)
+
+
+def refine(
+    objective: Objective,
+    s: Searches,
+    wanted: Tensor,
+    limit: int,
+    enough: float,
+    known: Searches | None = None,
+) -> None:
+    """The part of `maximise` that follows Fisher scoring."""
+    s.converged &= ~wanted
+    if not objective.likelihood.checked:
+        wanted = wanted & s.information.isfinite().all(-1).all(-1)
         if objective.differentiable:
             most = (s.iterations + 15 + 2 * s.theta.shape[-1]).clamp(max=limit)
             _iterate(objective, s, wanted, "bfgs", enough, most, known)
@@ -64,7 +81,10 @@ def newton(
     _iterate(objective, s, wanted, "newton", enough, torch.full_like(s.iterations, limit), known)
 
 
-def _derivatives(objective: Objective, s: Searches, rows: Tensor, method: Method) -> Derivatives:
+def _derivatives(
+    objective: Objective, s: Searches, rows: Tensor, method: Method, learns: Tensor
+) -> Derivatives:
+    """A search that `learns` its curvature keeps the corrections of its earlier steps."""
     if method == "bfgs":
         values = objective(s.proposal[rows, None], s.runs[rows], gradient=True)
         score, kept = values.score[:, 0], (s.information[rows], s.curvature[rows], s.unit[rows])
@@ -76,7 +96,8 @@ def _derivatives(objective: Objective, s: Searches, rows: Tensor, method: Method
     if method == "newton":
         return found
     moved, fall = s.proposal[rows] - s.theta[rows], s.score[rows] - found.score
-    return found._replace(curvature=with_secant(found.curvature, moved, fall))
+    curvature = torch.where(learns[:, None, None], s.curvature[rows], found.curvature)
+    return found._replace(curvature=with_secant(curvature, moved, fall))
 
 
 def _iterate(
@@ -91,12 +112,13 @@ def _iterate(
     going = wanted & (s.iterations < limit)
     s.converged &= ~going
     damping, promised = (torch.zeros_like(s.log_likelihood) for _ in range(2))
-    retries, misses = torch.zeros_like(s.iterations), torch.zeros_like(s.iterations)
-    reserve = torch.full_like(s.theta, 0.1)
+    retries, learns = torch.zeros_like(s.iterations), torch.zeros_like(going)
+    reserve, reach = torch.full_like(s.theta, 0.1), torch.full_like(s.theta, math.inf)
+    unbounded = s.low.isinf() & s.high.isinf() & (s.region.cone is None)
     fresh = going.clone()  # There are no derivatives of this method's kind at theta yet.
     while len(rows := going.nonzero()[:, 0]):
         tick(len(rows), len(going))
-        found, point = _derivatives(objective, s, rows, method), s.proposal[rows]
+        found, point = _derivatives(objective, s, rows, method, learns[rows]), s.proposal[rows]
         gain, moved = found.log_likelihood - s.log_likelihood[rows], point - s.theta[rows]
         better = found.log_likelihood.isfinite() & (
             ~(gain < -_ROUNDING - s.rounding[rows]) | (moved == 0).all(-1)
@@ -129,27 +151,33 @@ def _iterate(
         staged = torch.where(s.on_bound[rows] & taken[:, None], reserve[rows].square(), 0.1)
         reserve[rows] = torch.fmin(staged, left[:, None] / 10).clamp(min=1e-4)
         along = model.bend(moved * model.scale) / (moved * model.scale).square().sum(-1)
+        # A parameter with little effect is sent far, out of the valid models. Damping would stall the others.
+        size = theta.abs().maximum(objective.start[s.runs[rows]].abs())
+        too_far = (moved.abs() > 0.99 * size.minimum(reach[rows])) & (size > 0) & unbounded[rows]
+        too_far &= (gain.isnan() & ~taken)[:, None]
+        reach[rows] = torch.where(too_far, moved.abs().minimum(size) / 4, reach[rows] * (1 + taken[:, None]))
         # Rounding hides how well a tiny gain was foreseen.
         ratio = torch.where(promised[rows] < _ROUNDING, 1.0, ratio)
         damping[rows] = torch.where(
             taken,
             damping[rows] * torch.where(ratio > 0.5, 0.1, torch.where(ratio > 0.2, 1.0, 3.0)),
-            4 * damping[rows] + 2 * along.nan_to_num(1.0),
+            torch.where(too_far.any(-1), damping[rows], 4 * damping[rows] + 2 * along.nan_to_num(1.0)),
         )
         done = left < enough + s.rounding[rows] ** (2 if method == "bfgs" else 1)
         if known is not None:
             runs = s.runs[rows]
             apart = (theta - known.theta[runs])[..., None]
-            near = (apart * known.information[runs] * apart.mT).sum((1, 2)) < _NEAR
-            done |= near & (s.log_likelihood[rows] < known.log_likelihood[runs])
-        step, s.on_bound[rows] = model.step(damping[rows] * ~done, reserve[rows])
+            both = (known.information[runs], s.information[rows])
+            near = torch.maximum(*((apart * own * apart.mT).sum((1, 2)) for own in both)) < _NEAR
+            behind = known.log_likelihood[runs] - s.log_likelihood[rows]
+            done |= near & (behind > 0) & (left < behind + _NEAR)
+        step, s.on_bound[rows] = model.step(damping[rows] * ~done, reserve[rows], reach[rows])
         s.proposal[rows], promised[rows] = theta + step / model.scale, model.gain(step)
         notes = torch.stack([model.bend(step).sqrt(), model.condition], -1)
         s.rounds.append((rows, s.iterations[rows], torch.cat([theta, notes], -1)))
         s.iterations[rows] += 1
         s.converged[rows] = done & ~model.saddle
-        if method == "scoring":
-            # Scoring crawls where the information is not the curvature, as on a short record.
-            misses[rows] += ((ratio - 1).abs() > 0.5) & (left < 3)
-        stop = done | (s.iterations[rows] >= limit[rows]) | (misses[rows] >= 3)
+        # Scoring crawls where the information is not the curvature, as on a short record.
+        learns[rows] = (left < _LEARNING) & (learns[rows] | ((ratio - 1).abs() > 0.5))
+        stop = done | (s.iterations[rows] >= limit[rows])
         going[rows] = ~stop & (damping[rows] < _MOST_DAMPING) & ~left.isnan()

@@ -89,8 +89,8 @@ class Objective:
         self._least_searches = max(
             built // self._filtered, min(_FILTERED_PER_BUILT * built // self._filtered, self.room), 1
         )
-        k, measured = start.shape[-1], y.shape[-2] * y.shape[-1] * together
-        needed = 8 * (8 * (self._filtered + built) + 6 * (k + 1) * measured + 12 * len(start) * k**2)
+        k, self.measurements = start.shape[-1], y.shape[-2] * y.shape[-1] * together
+        needed = 8 * (8 * (self._filtered + built) + 6 * (k + 1) * self.measurements + 12 * len(start) * k**2)
         if needed > (room := memory_for(needed, y.device)):
             raise InputError(
                 f"Fitting {k} parameters to these data needs about {needed / 1e9:,.1f} GB, and there are "

@@ -110,10 +110,12 @@ def require_broadcasting(
     read_measurements(model, y, u, any_inputs=hasattr(model, "f"))
 
 
-def require_one_reading(trial: Any, of_numbers: Callable[[], Any], y: Tensor, u: Tensor | None) -> None:
+def require_one_reading(
+    of_trial: Callable[[], Any], of_numbers: Callable[[], Any], y: Tensor, u: Tensor | None
+) -> None:
     """A vector as long as the batch may hold a value for each series, or a diagonal's entries.
 
-    So the `trial` model must be the one that plain numbers give, if they give one for these sensors.
+    So the model of a trial must be the one that plain numbers give, if they give one for these sensors.
     """
 
     def contents(model: Any) -> dict[str, Tensor]:
@@ -124,7 +126,7 @@ def require_one_reading(trial: Any, of_numbers: Callable[[], Any], y: Tensor, u:
         }
 
     try:
-        expected = of_numbers()
+        trial, expected = of_trial(), of_numbers()
         wanted = contents(expected)
     except (RuntimeError, TypeError, ValueError, IndexError):
         return

@@ -6,16 +6,23 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchest.identification.fitting.maximiser import maximise, newton
+from torchest.identification.fitting.maximiser import maximise, newton, refine
 from torchest.identification.fitting.objective import Objective
-from torchest.identification.fitting.searches import Region, Searches
+from torchest.identification.fitting.searches import SINGULAR, Region, Searches
 from torchest.identification.fitting.slow_modes import note_slow_modes
 from torchest.identification.fitting.uncertainty import expected_covariance
+from torchest.identification.identifiability import correlations
 from torchest.identification.progress import Progress
+from torchest.identification.structure import Structure
+from torchest.linalg.routes import eigh, eigvalsh
 
 TOLERANCE = 1e-4
+# A search that has not settled after these, or a third of its iterations, yields to the other starts.
+_FIRST_ITERATIONS = 40
 # Standard errors from a bound within which a parameter is weakly determined.
 _WEAK = 2.5
+# The factor on a standard error by which the other parameters confound one.
+_CONFOUNDED = 4.0
 # Gains in log-likelihood: one that no other start makes up, one that ends its search, and one that counts.
 _HOPELESS, _ROUGH, _BETTER = 30.0, 1e-2, 1e-3
 # By how much a log-likelihood may differ from its checked value before the search is done again, with checks.
@@ -24,6 +31,8 @@ _AGREED, _COARSELY_AGREED = 1e-3, 3e-2
 _FLAT = 1e-2
 # The noise in a log-likelihood at which moves of a whole standard error barely give its curvature.
 _TOO_NOISY = 1e-2
+# An eigenvalue of a correlation matrix that no search can resolve.
+_ALL_BUT_ZERO = 1e-8
 
 
 def find_maximum(
@@ -52,9 +61,10 @@ def find_maximum(
     progress.fail(~objective.at_start.isfinite(), "diverged at the start (check the model and its values)")
     wanted, best = ~progress.failed, Searches(region, progress.theta, objective.runs)
     limit = max(max_iterations - observed, 1)
-    maximise(objective, best, wanted, limit, enough)
-    improved = _try_other_starts(objective, best, wanted & restarts, limit)
-    maximise(objective, best, improved, limit, enough)
+    first_limit = min(limit, max(limit // 3, _FIRST_ITERATIONS))
+    maximise(objective, best, wanted, first_limit, max(enough, _ROUGH))
+    _try_other_starts(objective, best, wanted & restarts, first_limit)
+    refine(objective, best, wanted, limit, enough)
     newton(objective, best, wanted & observed, max_iterations)
 
     objective.likelihood = objective.likelihood._replace(checked=True)
@@ -64,11 +74,15 @@ def find_maximum(
     best.converged &= ~(spoilt & away)
     if (spoilt := spoilt & ~away).any():
         best.restart(spoilt, best.theta[spoilt], Searches(region, best.theta, best.runs).unit[spoilt])
-        newton(objective, best, spoilt, int(best.iterations.max()) + max_iterations)
+        newton(objective, best, spoilt, int(best.iterations.max()) + first_limit)
         best.converged &= ~_finish(objective, best, spoilt, _COARSELY_AGREED)
+    # A search in square-root form that ends without curvature has run into rounding in its turn.
+    degenerate = spoilt & (eigvalsh(correlations(best.information))[:, 0] < SINGULAR)
+    noisy = (best.rounding > _TOO_NOISY) | degenerate
+    if region.cone:
+        noisy |= _rises_to_singular(objective, region.cone, best)
     objective.likelihood = objective.likelihood._replace(checked=bool(spoilt.any()))
 
-    noisy = best.rounding > _TOO_NOISY
     # The likelihood of a stuck sensor grows without bound as its variance goes to zero.
     stuck = y.nan_to_num(-math.inf).amax(-2) == y.nan_to_num(math.inf).amin(-2)
     progress.fail(in_any(stuck) & (noisy | ~best.converged), Progress.STUCK)
@@ -76,46 +90,62 @@ def find_maximum(
     progress.finish(best.converged)
     progress.mark_unconverged(
         noisy,
-        "had measurements so large beside their noise that rounding spoils the fit (subtract their offset)",
+        "had measurements that the model fits to within rounding, so that the likelihood shows no maximum "
+        "(subtract their offset, leave out a sensor that repeats another, or bound its noise above zero)",
     )
     return best
 
 
-def _try_other_starts(objective: Objective, best: Searches, wanted: Tensor, limit: int) -> Tensor:
-    """Restarts the searches that another start improves on, and marks them.
+def _rises_to_singular(objective: Objective, cone: Structure, best: Searches) -> Tensor:
+    """Whether the likelihood grows with the logarithm of W's least eigenvalue, which is all but zero."""
+    W = cone.cone(cone.assemble(best.theta))
+    values, vectors = eigh(correlations(W))
+    if not (rises := values[:, 0] < _ALL_BUT_ZERO).any():
+        return rises
+    least = vectors[..., :1] * W.diagonal(dim1=-2, dim2=-1).sqrt()[..., None]
+    # A hundred times the eigenvalue costs log(100) / 2 for each reading that is fitted exactly.
+    inside = best.theta + 100 * values[:, :1].clamp(min=1e-15) * cone.extract(least @ least.mT)
+    return rises & (objective(inside[:, None], best.runs).log_likelihood[:, 0] < best.log_likelihood - 2)
+
+
+def _try_other_starts(objective: Objective, best: Searches, wanted: Tensor, limit: int) -> None:
+    """Restarts the searches that another start improves on.
 
     Where the data leave open which of several noises is at work, as on a short trend, the likelihood has a
     maximum for each. So in turn each bounded parameter starts far from its bound and the others near theirs,
     and then the reverse.
     """
-    theta, low, high, none = best.theta, best.low, best.high, torch.zeros_like(wanted)
+    theta, low, high, k = best.theta, best.low, best.high, best.theta.shape[-1]
     stderr = expected_covariance(best.information).diagonal(dim1=-2, dim2=-1).sqrt()
     bound = torch.where(theta - low <= high - theta, low, high)
     gap, inwards = (theta - bound).abs(), torch.where(bound == low, 1.0, -1.0)
-    if len(rows := (wanted & (gap < _WEAK * stderr).any(-1)).nonzero()[:, 0]) == 0 or theta.shape[-1] == 1:
-        return none
+    if len(rows := (wanted & (gap < _WEAK * stderr).any(-1)).nonzero()[:, 0]) == 0 or k == 1:
+        return
     # On its bound, a variance's standard error is far less than it is anywhere else.
-    distance = torch.minimum(gap + stderr * torch.where(gap < stderr / 10, 10, 2), (high - low) / 2)
+    distance = gap + stderr * torch.where(gap < stderr / 10, 10, 2)
+    # Variances that stand in for each other have vast errors. Each is tried as the only noise.
+    alone = best.information.diagonal(dim1=-2, dim2=-1).rsqrt()
+    whole = alone * math.sqrt(objective.measurements / 2)
+    distance = torch.where(stderr > _CONFOUNDED * alone, distance.minimum(whole), distance)
+    distance = distance.minimum((high - low) / 2)
     usable, others = bound.isfinite() & distance.isfinite(), theta * (best.region.cone is None)
     far, near = (torch.where(usable, bound + inwards * distance * x, others)[rows, None] for x in (1, 0.01))
-    if (
-        len(own := torch.eye(theta.shape[-1], dtype=torch.bool, device=theta.device)[usable[rows].any(0)])
-        == 0
-    ):
-        return none
+    if len(own := torch.eye(k, dtype=torch.bool, device=theta.device)[usable[rows].any(0)]) == 0:
+        return
     starts = torch.where(torch.cat([own, ~own]) if len(own) > 2 else own, far, near)
-    hopeful = objective(starts, rows).log_likelihood > best.log_likelihood[rows, None] - _HOPELESS
+    # A variance of zero can switch a parameter off, whose value then says nothing of a start's prospects.
+    idle = (bound.isinf() & (alone > 10 * theta.abs().maximum(objective.start.abs()))).any(-1)
+    least = (best.log_likelihood - _HOPELESS).masked_fill(idle, -math.inf)
+    hopeful = objective(starts, rows).log_likelihood > least[rows, None]
     if len(runs := rows[hopeful.nonzero()[:, 0]]) == 0:
-        return none
+        return
     rivals = Searches(best.region, starts[hopeful], runs, best.unit[runs])
     maximise(objective, rivals, ~rivals.converged, limit, _ROUGH, best)
     reached = torch.full_like(starts[..., 0], -math.inf).masked_scatter(hopeful, rivals.log_likelihood)
     highest, choice = reached.nan_to_num(-math.inf).max(1)
     won = highest > best.log_likelihood[rows] + _BETTER
     winners = (hopeful.flatten().cumsum(0).view_as(hopeful) - 1).gather(1, choice[:, None])[won, 0]
-    best.restart(rows[won], rivals.theta[winners], rivals.unit[winners])
-    best.log_likelihood[rows[won]] = highest[won]
-    return none.index_fill(0, rows[won], True)
+    best.adopt(rows[won], rivals, winners)
 
 
 def _finish(objective: Objective, best: Searches, wanted: Tensor, slack: float) -> Tensor:

@@ -17,6 +17,9 @@ SINGULAR = 1e-8
 ILL_CONDITIONED = 1e-5
 # In standard errors: no step goes nearer to a bound than this.
 _NEAREST = 1e-12
+# A slope, in log-likelihood for a standard error, that leads nowhere.
+_LEVEL = 1e-2
+_DERIVATIVES = "score", "information", "curvature"
 
 
 class Region(NamedTuple):
@@ -55,6 +58,11 @@ class Searches:
         self.theta[rows], self.proposal[rows], self.unit[rows] = theta, theta, unit
         self.log_likelihood[rows], self.converged[rows] = math.nan, False
 
+    def adopt(self, rows: Tensor, other: "Searches", chosen: Tensor) -> None:
+        """These go on from where the `chosen` others are, and keep their own history."""
+        for name in ("theta", "proposal", "unit", "log_likelihood", "rounding", *_DERIVATIVES):
+            getattr(self, name)[rows] = getattr(other, name)[chosen]
+
     def history(self) -> tuple[Tensor, Tensor, Tensor]:
         """theta before each iteration and at the end, and each iteration's step length and condition."""
         count = max(int(self.iterations.max()), 1)
@@ -92,6 +100,10 @@ class Quadratic:
         self.saddle, self.condition = values[:, 0] < -1e-3, values[:, -1] / values[:, 0].clamp(min=0)
         if self.cone:
             self.saddle &= ~s.on_bound[rows].any(-1)
+        # At a saddle, such as a deviation of zero, the way up has no slope to show it.
+        upwards = (self.slope * vectors[..., 0]).sum(-1, keepdim=True)
+        level = self.saddle[:, None] & (upwards.abs() < _LEVEL)
+        self.slope = self.slope + level * vectors[..., 0] * torch.copysign(values[:, :1], upwards)
         # Along a direction that the data do not determine, the slope is only rounding.
         values = torch.where(values.abs() < SINGULAR / 100, 1.0, values.abs())
         self.curvature = (vectors * values[:, None]) @ vectors.mT
@@ -102,11 +114,18 @@ class Quadratic:
     def gain(self, step: Tensor) -> Tensor:
         return (self.slope * step).sum(-1) - self.bend(step) / 2
 
-    def step(self, damping: Tensor, reserve: Tensor) -> tuple[Tensor, Tensor]:
-        """The best step that leaves a `reserve` of the way to each bound, and which parameters they stop."""
+    def step(
+        self, damping: Tensor, reserve: Tensor, reach: Tensor | float = math.inf
+    ) -> tuple[Tensor, Tensor]:
+        """The best step that leaves a `reserve` of the way to each bound, and which parameters they stop.
+
+        Within plain bounds, no parameter moves by more than its `reach`.
+        """
         matrix = self.curvature + damping[:, None].expand_as(self.slope).diag_embed()
         if self.cone is None:
-            return _in_box(matrix, self.slope, self.down * (1 - reserve), self.up * (1 - reserve))
+            down, up, most = self.down * (1 - reserve), self.up * (1 - reserve), reach * self.scale
+            step, stopped = _in_box(matrix, self.slope, down.maximum(-most), up.minimum(most))
+            return step, stopped & (step.abs() < most)
         # A vast curvature holds a parameter still.
         matrix = matrix + (1e12 * ~self.moving).diag_embed()
         centre = self.theta + torch.linalg.solve_ex(matrix, self.slope).result / self.scale
