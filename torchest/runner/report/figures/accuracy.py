@@ -26,6 +26,8 @@ def errors(results: list[Result], quantity: str) -> list[Panel]:
             if (reported := key._replace(measure="reported_std")) in result.tally.curves:
                 values = curve(result.tally, reported)[0]
                 draw_line(axes, np.arange(len(values)), values, color=color(index), linestyle="--")
+        if any(line.get_linestyle() == "--" for line in axes.lines):
+            axes.plot([], [], "--", color="grey", label="reported std")
         axes.set_ylabel("RMSE")
         fit_range(axes)
 

@@ -58,7 +58,7 @@ class Table(NamedTuple):
 def of_run(report: Report, overview: Overview, printed: list[ReportTable]) -> list[tuple[str, bytes]]:
     """Titles and PNG files."""
     parts = [overview.only("scenario", name) for name in overview.values("scenario")]
-    tables = [_events(table) for table in printed if "Kind" in table.header]
+    tables = [_events(table) for table in printed if table.title.endswith("Faults")]
     tables = tables or [_results(part) for part in parts]
     panels = [_panels(results, report) for results in report.by_scenario()]
     if len(parts) > 2 and (across := _across(overview, "scenario")):
