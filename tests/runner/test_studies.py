@@ -100,7 +100,7 @@ def test_every_algorithm_alone_and_in_a_sweep(board, command, source):
 
 
 def model_for(algorithm):
-    if re.search("extended|unscented|separate_bias|particle", algorithm):
+    if re.search("extended|unscented|separate_bias|particle|imm", algorithm):
         return "jumping_level"
     return {"fit": "first_order", "descriptor_filter": "circuit"}.get(algorithm, "local_level")
 

@@ -35,7 +35,7 @@ def listed(events: list[Any], problem: Problem) -> list[Event]:
 
 def scores(events: list[Event], problem: Problem) -> dict[Key, Tensor]:
     """For each run: whether, when and how large each fault was found, and the count of other events."""
-    runs, per_run = len(problem.y), {}
+    runs, per_run = len(problem.y), dict[Key, Tensor]()
     faults = _by_name(problem)
     matched = {name: torch.full((2, runs), torch.nan, dtype=torch.float64) for name in faults}
     for event in (event for event in events if event["fault"]):

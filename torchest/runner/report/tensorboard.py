@@ -81,7 +81,7 @@ def _sessions(report: Report, overview: Overview) -> dict[str, list[Summary.Valu
     plan, rows, settings = report.plan, [], []
     for index, result in enumerate(report.results):
         method, count = result.method, len(overview.rows) // len(report.results)
-        own = {"algorithm": method.scheme.algorithm_name}
+        own: dict[str, Any] = {"algorithm": method.scheme.algorithm_name}
         own |= {f"prior.{name}": value for name, value in method.describe()["prior"].items()}
         own |= {f"algorithm.{name}": value for name, value in method.options.items()}
         if report.record is None:

@@ -87,7 +87,7 @@ def logarithmic(panel: Axes) -> None:
     low, high = (values.min() / 1.3, values.max() * 1.3) if len(values) else (0.1, 10)
     panel.set_ylim(low, high)  # A band may reach down to zero.
     if high < 300 * low:
-        panel.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high > 4 * low else np.arange(1, 10)))
+        panel.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high > 4 * low else range(1, 10)))
         panel.yaxis.set_major_formatter("{x:g}")
         panel.yaxis.set_minor_formatter("")
 

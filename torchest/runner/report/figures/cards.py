@@ -85,10 +85,12 @@ def _cards(items: list[Table | Panel], warnings: list[str]) -> list[tuple[str, b
             return item.title, partial(_draw_panel, item)
         return item.title, partial(_draw_table, item, banner if warnings and item is first[0] else "")
 
-    pages = [("Warnings", partial(_draw_warnings, lines)) for lines in _pages(warnings)]
+    def page(lines: list[str]) -> tuple[str, Callable[[Figure], None]]:
+        return "Warnings", partial(_draw_warnings, lines)
+
     cards = []
     with drawing(**_SMALL):
-        for title, draw in [*map(card, first), *pages, *map(card, rest)][:_MOST_CARDS]:
+        for title, draw in [*map(card, first), *map(page, _pages(warnings)), *map(card, rest)][:_MOST_CARDS]:
             draw(figure := Figure(_INCHES))
             cards.append((shortened(title, _LONGEST_NAME), _as_png(figure)))
     return cards

@@ -82,8 +82,8 @@ def errors(results: list[Result]) -> list[Panel]:
                 result.find("parameter", entry, "rmse_over_bound" if bounded else "rmse") for entry in entries
             )
             if points := [(place + shift, *own) for place, own in enumerate(found) if own]:
-                look = {"fmt": "o", "markersize": 4, "color": color(index), "label": literal(result.label)}
-                axes.errorbar(*np.transpose(points), **look)
+                x, y, error = np.transpose(points)
+                axes.errorbar(x, y, error, fmt="o", ms=4, color=color(index), label=literal(result.label))
         if bounded:
             axes.axhline(1, color="black", linewidth=1, label="Cramér-Rao bound")
         logarithmic(axes)

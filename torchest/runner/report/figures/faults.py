@@ -26,10 +26,10 @@ def alarms(results: list[Result]) -> list[Panel]:
         for kind, own in (groups | {"false alarm": [e for e in events if not e["fault"]]}).items():
             if own:
                 shade = color([*_MARKERS].index(kind)) if kind in _MARKERS else ALARM
-                look = {"marker": _MARKERS.get(kind, "x"), "markersize": 3, "linestyle": "", "alpha": 0.6}
-                axes.plot([e["step"] for e in own], [e["size"] for e in own], color=shade, label=kind, **look)
-        for own in result.statistics.get("fault", {}).values():
-            true = own["true_step"].value, own["true_size"].value
+                places = [e["step"] for e in own], [e["size"] for e in own]
+                axes.plot(*places, _MARKERS.get(kind, "x"), markersize=3, alpha=0.6, color=shade, label=kind)
+        for fault in result.statistics.get("fault", {}).values():
+            true = fault["true_step"].value, fault["true_size"].value
             axes.plot(*true, "+", color="black", markersize=13, label="truth")
         axes.axhline(0, color="grey", linewidth=0.8)
         axes.set(xlabel="step", ylabel="size", xlim=(0, result.method.scenario.steps))

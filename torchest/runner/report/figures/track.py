@@ -1,6 +1,7 @@
 """The first series' track from above."""
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -33,7 +34,7 @@ def _draw(results: list[Result], record: Record, panel: Axes) -> None:
     """The fixes, and each scheme's fit to them."""
     assert record.frame is not None
     fixes = record.y[0, :, :2][~np.isnan(record.y[0, :, 0])]
-    dots = {"linestyle": "", "marker": ".", "markersize": 4 if len(fixes) < 500 else 1.5}
+    dots: dict[str, Any] = {"linestyle": "", "marker": ".", "markersize": 4 if len(fixes) < 500 else 1.5}
     panel.plot(*_thinned(fixes).T, color="#777777", label="measured", **dots)
     for index, result in enumerate(results):
         names = [f"{axis}_fit" for axis in record.frame.axes[:2]]

@@ -90,7 +90,8 @@ def record_tables(results: list[Result], record: Record) -> Iterator[ReportTable
         [[[_score(*case, name) for name in scores]] for case in cases],
         _ABOUT_A_LOST_FILTER
         if any(_value(*case, "score", "nis", "value") > _LOST_ABOVE for case in cases)
-        else _ABOUT_CRITERIA * ("aic" in scores),
+        else "",
+        _ABOUT_CRITERIA * ("aic" in scores),
     )
     diagnostics = [_diagnostics(*case, record) for case in cases]
     yield from table(
