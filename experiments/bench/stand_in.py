@@ -6,11 +6,14 @@ turn. It says nothing of a GPU's speed, rounding or libraries.
 """
 
 import ctypes
+import re
+import sys
 import traceback
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from ctypes import CFUNCTYPE, POINTER, c_char_p, c_int, c_uint, c_void_p
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from types import SimpleNamespace
 from unittest.mock import patch
 
@@ -30,19 +33,28 @@ _WAITS = {
 }
 # A lazy conjugate or a lazy zero would be lost on the way through here.
 _EAGER = {"_conj": torch.ops.aten.conj_physical.default, "_efficientzerotensor": torch.ops.aten.zeros.default}
+_OWNERS = re.compile(r"torchest\.(?!engine|linalg\.(small|timeline|layout|routes|scan))")
 _INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}
 
 
 @dataclass
 class Counts:
-    """`calls` are operations on the device other than views. In each of `reads`, the host waits for it."""
+    """`calls` are operations on the device other than views. In each of `reads`, the host waits for it.
+
+    `by_file` gives each call to the innermost of torchest's files that is not part of its general machinery.
+    """
 
     calls: int = 0
     reads: int = 0
     driver: "Driver | None" = None
+    by_file: Counter = field(default_factory=Counter)
 
     def add(self, calls: int, reads: int) -> None:
         self.calls, self.reads = self.calls + calls, self.reads + reads
+        frame = sys._getframe()
+        while frame and not _OWNERS.match(name := frame.f_globals.get("__name__", "")):
+            frame = frame.f_back
+        self.by_file[name] += calls
 
 
 class _Held(torch.Tensor):
