@@ -1,6 +1,7 @@
 """Compare a GPU with the CPU: the tests of every estimator, then the benchmark's workloads on both.
 
-Exits with 1 if a result differs. `--device stand-in` rehearses it where there is no GPU.
+Exits with 1 if a result differs, or if on CUDA a kernel failed or none ran.
+`--device stand-in` rehearses it where there is no GPU.
 """
 
 import argparse
@@ -20,6 +21,7 @@ import torch
 from bench.stand_in import DEVICE, stand_in
 from benchmark import WORKLOADS, header, row
 
+from torchest.engine import routes
 from torchest.linalg.routes import eigvalsh
 from torchest.models.simulation.stream import uniform_draws
 from torchest.runner import run
@@ -108,18 +110,23 @@ def main() -> None:
             passed["100,000 eigenproblems"] = torch.allclose(eigvalsh(many.to(device)).cpu(), eigvalsh(many))
 
     print()
-    header("Workload", "CPU, s", f"{name}, s", "Speed-up", "Difference")
+    header("Workload", "CPU, s", f"{name}, s", "Speed-up", "Difference", "Routes")
+    used: set[str] = set()
     for label, make in (dict.fromkeys(NAMES, workload) | dict.fromkeys(STUDIES, study)).items():
         on = make(label, options.share, dtype)
         reference, answers = timed(on(CPU), CPU, options.repeats)
         try:
-            with there():
+            with there(), routes.watched() as taken:
                 seconds, found = timed(on(device), device, options.repeats)
         except Exception as error:  # The other rows are still worth having.
             passed[f"{label} ({type(error).__name__}: {error})"] = False
             continue
-        row(label, reference, seconds, reference / seconds, differs := difference(found, answers))
+        differs, used = difference(found, answers), used.union(taken)
+        row(label, reference, seconds, reference / seconds, differs, ", ".join(sorted(set(taken))))
         passed[label] = differs < TOLERANCE[dtype]
+    if device.type != "mps":
+        fault = routes._account.faults.get("gpu")
+        passed[f"the kernels ({fault or 'none ran'})"] = "cuda" in used and fault is None
     if failed := [label for label, agrees in passed.items() if not agrees]:
         raise SystemExit(f"\nOn {name}, these fail or differ from the CPU: {'; '.join(failed)}.")
     print(f"\n{name} agrees with the CPU.")

@@ -61,8 +61,10 @@ def test_float32(name):
 def test_cuda(name, route, dtype):
     """A kernel that fails or differs from torch gives a warning, which is an error here."""
     case(name)
-    with watched(route):
+    with watched(route) as taken:
         assert_same_results(name, "cuda", dtype, TOLERANCES[dtype])
+    if name in ("kalman_filter", "smooth", "extended_kalman_filter"):
+        assert ("cuda" in taken) == (route == "cuda")
 
 
 @every_estimator
