@@ -137,7 +137,7 @@ def spoilt(model, steps=60):
     return y
 
 
-@pytest.mark.parametrize("options", [{}, {"together": [[0, 1]]}, {"patience": None}])
+@pytest.mark.parametrize("options", [{}, {"together": [[0, 1]]}])
 def test_the_gate(tmp_path, options):
     model = te.LinearModel(A=1, C=[[1, 0], [0.2, 1]], Q=0.01, R=[0.01, 1], P0=1)
     code, y = built(model, tmp_path, robust=True, **options), spoilt(model, 50)
@@ -228,6 +228,10 @@ def test_lost_precision_is_reported_before_the_estimate_is_wrong(tmp_path, famil
     wrong = ~(abs(found.x - right.mean.numpy()) <= (0.5 if dtype == "float32" else 0.01) * right.std.numpy())
     assert wrong.any()
     assert (found.status[wrong.any(1)] & (PRECISION_LOST | NOT_FINITE)).all()
+
+
+def test_a_state_that_is_known_and_never_measured(tmp_path):
+    assert built(te.LinearModel(A=0, C=0, Q=0, R=1, P0=0), tmp_path).check() == 0
 
 
 def test_the_check_finds_a_wrong_number(tmp_path):

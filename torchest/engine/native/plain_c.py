@@ -14,12 +14,24 @@ from torchest.engine.matrix import Matrix
 from torchest.engine.native.scalars import Scalars, entries_of
 from torchest.engine.native.source import Dialect
 from torchest.engine.operations import ELEMENTWISE
+from torchest.errors import InputError
 
 WIDTH = 110
+# On a microcontroller, these take about 0.3 MB.
+_MOST_OPERATIONS = 60_000
 # Operations bind more tightly the higher their number. A name, a number or a call has the highest.
 _BINDING = {"add": 2, "sub": 2, "mul": 3, "div": 3, "rsqrt": 3, "neg": 3}
 _BINDING |= dict.fromkeys((*TESTS, "where", "maximum", "minimum"), 0)
 _WHOLE = 4
+
+
+def require_small(operations: int, slack: int = 1) -> None:
+    """`slack` is for a count that includes operations which will not be written."""
+    if operations > slack * _MOST_OPERATIONS:
+        raise InputError(
+            f"The filter is too large to export, as a step has over {_MOST_OPERATIONS:,} operations. Export "
+            "independent axes one by one, or leave out robust=True or an uneven dt."
+        )
 
 
 class _Folding(Graph):
@@ -92,6 +104,7 @@ class PlainC:
         for node in self.graph.needed_for([matrix.node], known):
             if node not in known:
                 known[node] = entries_of(self.scalars, self.graph, node, {})
+                require_small(len(self.scalars.graph.nodes), slack=3)
         return known[matrix.node]
 
     def is_number(self, node: int) -> bool:

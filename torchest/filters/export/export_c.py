@@ -70,7 +70,7 @@ def export_c(
     Parameters
     ----------
     model : LinearModel, ContinuousModel or NonlinearModel
-        One system, whose step has up to 60,000 operations, as about 20 dense states do.
+        One system, whose step has up to 60,000 operations, as about 17 dense states do.
     path : str or path
         The file to write. Its name starts every name in it.
     dtype : "float64" or "float32"

@@ -9,14 +9,13 @@ import numpy as np
 from torch import Tensor
 
 from torchest.engine.matrix import Matrix
-from torchest.engine.native.plain_c import PlainC, Section
+from torchest.engine.native.plain_c import PlainC, Section, require_small
 from torchest.engine.program import leaves, map_leaves
-from torchest.errors import InputError
 from torchest.filters.export.firmware import Firmware, Inputs
 from torchest.filters.kalman import Moments, Updated
 
-# Of a step's operations on entries: before and after its zeros are left out. The second is 0.3 MB of code.
-_MOST_DENSE, _MOST_WRITTEN = 3_000_000, 60_000
+# With their zeros, the matrices of a step may take this many times the operations that are written.
+_DENSE = 50
 
 
 class Body(NamedTuple):
@@ -51,7 +50,7 @@ def write_functions(
     state, targets = _state(code, first)
     updated, skipped = filter.update(state, at), filter.update(state, idle)
     found: Any = filter.outputs(updated, at)
-    _require_size(code.graph.work(range(len(code.graph.nodes))), _MOST_DENSE)
+    require_small(code.graph.work(range(len(code.graph.nodes))), _DENSE)
 
     estimate, step = next(leaves(state, Moments)), next(leaves(updated, Updated))
     later, origins = _cut(code, updated, estimate, state)
@@ -72,9 +71,7 @@ def write_functions(
     for name in shown:
         update |= _stores(_places(name, found[name]), _flat(code, [found[name]]))
     update["s->status |= (int){};"] = code.entries(found["status"]).item()
-    operations = _require_size(
-        sum(len(code.needed_for(x.values())) for x in (update, predict)), _MOST_WRITTEN
-    )
+    require_small(operations := sum(len(code.needed_for(x.values())) for x in (update, predict)))
 
     x, P = next(leaves(following, Moments))
     gate = [
@@ -106,15 +103,6 @@ def write_functions(
     sizes = {name: math.prod(found[name].shape) for name in ("x", "P", *shown)}
     sizes |= {"carried": len(targets) - sizes["x"] - sizes["P"], "kept": len(kept)}
     return Functions(init, measure, skip, advance, sizes, operations)
-
-
-def _require_size(operations: int, most: int) -> int:
-    if operations > most:
-        raise InputError(
-            f"The filter is too large to export: a step has {operations:,} operations, and the limit is "
-            f"{most:,}. Export independent axes one by one, or leave out robust=True or an uneven dt."
-        )
-    return operations
 
 
 def _inputs(code: PlainC, at: Inputs, arguments: Collection[str]) -> tuple[Inputs, Inputs]:

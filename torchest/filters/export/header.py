@@ -151,7 +151,7 @@ def header_text(
             for bit, (fault, meaning) in enumerate(FAULTS.items())
         ),
         fields="\n".join(
-            f"  {code.real} {x}[{size}]; /* {_FIELDS[x]} */" for x, size in functions.fields.items()
+            f"  {code.real} {x}[{size}]; /* {_FIELDS[x]} */" for x, size in functions.fields.items() if size
         ),
         init="\n".join(line for line in functions.init.lines if line and not re.search(r"= 0\.0f?;", line)),
         update_parameters=parameters(of_update),
