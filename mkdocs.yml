@@ -62,6 +62,7 @@ nav:
       - fitting.md
       - noise-terms.md
       - als.md
+      - adaptive-and-identify.md
       - outliers-and-faults.md
       - noise-smoothers.md
       - two-filter.md

@@ -6,8 +6,8 @@ import statsmodels.api as sm
 import torch
 
 import torchest as te
+from experiments.identification import clear_system
 from tests.identification.problems import with_gaps
-from tests.identification.random_systems import clear_system
 from tests.referee import assert_close
 from torchest.engine.routes import watched
 

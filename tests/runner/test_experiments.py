@@ -160,6 +160,21 @@ def test_outliers(command):
     assert robust < 0.15 < 0.5 < plain
 
 
+def test_changing_noise(command):
+    run = command("experiment=changing_noise", "runs=12")
+    fixed, adaptive, known = (
+        run.statistic(x, "state", "x", "rmse")[0] for x in ("fixed", "adaptive", "known")
+    )
+    assert known < adaptive < 1.05 * known < fixed
+
+
+def test_identify(command):
+    run = command("experiment=identify", "runs=4")
+    for name in run.summary["results"]:
+        assert run.statistic(name, "score", "true_order", "mean")[0] == 1
+        assert 0.99 < run.statistic(name, "score", "prediction", "mean")[0] < 1.03
+
+
 def test_every_experiment_has_its_test():
     assert all(f"test_{name}" in globals() for name in Catalog().names("experiment"))
 

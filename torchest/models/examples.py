@@ -137,3 +137,11 @@ def random_system(generator: np.random.Generator) -> dict[str, np.ndarray]:
         "Q": 10 ** generator.uniform(-1, 1, 1),
         "R": 10 ** generator.uniform(-1, 1, 2),
     }
+
+
+def changing_q(steps: int) -> np.ndarray:
+    return np.where(np.arange(steps) < 2 * steps / 3, 0.2, 2.0)
+
+
+def changing_r(steps: int) -> np.ndarray:
+    return np.where(np.arange(steps) < steps / 3, 1.0, 5.0)

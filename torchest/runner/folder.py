@@ -20,7 +20,7 @@ from torchest.runner.config.plan import Plan
 from torchest.runner.config.saved import MARK, differences, read_saved, to_save
 
 _OUTPUTS = (
-    *("config.yaml", "summary.json", "runs.csv", "estimates.csv", "prior.yaml"),
+    *("config.yaml", "summary.json", "runs.csv", "estimates.csv", "prior.yaml", "model.yaml"),
     *("figures", "tensorboard", "chunks"),
 )
 _TEMPORARY = re.compile(r"\.(.+\.)?[0-9a-f]{32}\.\w+")

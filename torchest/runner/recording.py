@@ -10,8 +10,9 @@ from torch import Tensor
 from torchest.errors import InputError
 from torchest.filters.steady_state import steady_state
 from torchest.io import DataConfig, Record, read_record
+from torchest.runner.algorithms.identify import stand_in
 from torchest.runner.algorithms.interface import Outcome, Problem
-from torchest.runner.algorithms.method import Method, make_method
+from torchest.runner.algorithms.method import Method, collected_warnings, make_method
 from torchest.runner.config.catalog import Catalog
 from torchest.runner.config.plan import Plan, Scheme
 from torchest.runner.config.settings import Settings
@@ -33,7 +34,11 @@ class Recording:
         given = {key: value for key, value in plan.config["data"].items() if value is not None}
         plan.read.update(f"data.{key}" for key in plan.config["data"])
         _require_continuous_dynamics(plan)
-        irregular = all(is_continuous(scheme.told(s.model)) for s in plan.scenarios for scheme in s.schemes)
+        irregular = all(
+            not scheme.needs_no_model and is_continuous(scheme.told(s.model))
+            for s in plan.scenarios
+            for scheme in s.schemes
+        )
         with terminal.progress("Reading") as bar:
             self.record = read_record(
                 DataConfig(**given), irregular=irregular, prefer_grid=_needs_grid(plan), progress=bar.reach
@@ -52,6 +57,7 @@ class Recording:
         for scenario in plan.scenarios:
             for scheme in scenario.schemes:
                 told = scheme.told(scenario.model).over(_starts(scheme))
+                told = stand_in(self.record, plan.read) if scheme.needs_no_model else told
                 system = build_system(told, self.record, channels="channel" in given, in_seconds=in_seconds)
                 self._check_fit(system)
                 self.methods.append(make_method(scenario, scheme, told, system, catalog))
@@ -108,9 +114,14 @@ class Recording:
 
     def _result(self, method: Method, problem: Problem) -> Result:
         outcome, warnings = method.run(problem)
+        if outcome.is_own_model and outcome.tuned:
+            method = replace(method, system=outcome.tuned)
         covariances = {name: to_numpy(matrices) for name, matrices in outcome.covariances.items()}
-        result = Result(method, score(problem, outcome, warnings))
-        steady = _steady(outcome.tuned, outcome.failed) if outcome.tuned else {}
+        with collected_warnings() as of_gain:
+            steady = (
+                _steady(outcome.tuned, outcome.failed) if outcome.tuned and not outcome.is_own_model else {}
+            )
+        result = Result(method, score(problem, outcome, warnings + of_gain))
         columns = _columns(outcome, method.system.names["measurement"])
         units = _units(self.record, method.system)
         return replace(result, columns=columns, covariances=covariances, steady=steady, units=units)
@@ -158,6 +169,7 @@ def _steady(tuned: System, failed: Tensor) -> dict[str, np.ndarray]:
     parts = {
         name: getattr(steady, name) for name in ("gain", "predictor_gain", "predicted_cov", "filtered_cov")
     }
+    parts["pole_sizes"] = steady.poles.abs()[..., None, :]
     return {
         name: np.where(to_numpy(failed)[:, None, None] > 0, np.nan, to_numpy(matrix))
         for name, matrix in parts.items()

@@ -150,6 +150,11 @@ def diagnose(
     """
     lags = None if lags is None else read_lags(lags)
     result = innovations_of(model, y, u, "diagnose", FilterOptions(method, alpha, beta, kappa, bias_variance))
+    return diagnose_innovations(result, lags)
+
+
+def diagnose_innovations(result: Any, lags: int | None) -> Diagnostics:
+    """Of any filter's result."""
     mean, cov = result.innovation.mean.detach(), result.innovation.cov.detach()
     *batch, steps, sensors = mean.shape
     lags = max(1, min(_USUAL_LAGS, steps // 4)) if lags is None else lags

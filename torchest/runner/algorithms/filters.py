@@ -1,5 +1,6 @@
 """Adapters for the Kalman filter."""
 
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -10,8 +11,10 @@ from torchest.filters.forecast import predict_measurements
 from torchest.filters.gate import PATIENCE
 from torchest.filters.nonlinear.consistency import reported
 from torchest.filters.nonlinear.options import FilterOptions
+from torchest.identification.analysis.diagnose import diagnose_innovations
 from torchest.models.base import Model
-from torchest.runner.algorithms.extras import for_data_file
+from torchest.runner.algorithms.entries import Entry
+from torchest.runner.algorithms.extras import fit, for_data_file
 from torchest.runner.algorithms.interface import Outcome, Problem, Trajectory, adapter
 from torchest.runner.algorithms.nonlinear import state_and_bias
 from torchest.runner.config.keys import whole_number
@@ -34,6 +37,30 @@ def kalman_filter(
         outliers=result.outliers,
     )
     return for_data_file(problem, outcome)
+
+
+@adapter(te.LinearModel, options_of=te.adaptive_filter)
+def adaptive_filter(problem: Problem, **options: Any) -> Outcome:
+    system = problem.system
+    result = te.adaptive_filter(system.weighted(system.described), problem.y, problem.u, **options)
+    variances = [x.diagonal(dim1=-2, dim2=-1) for x in (result.Q, result.R)]
+    names = [
+        Entry(x, i, i).name for x, own in zip("QR", variances, strict=True) for i in range(own.shape[-1])
+    ]
+    state = problem.trajectory("state", result.filtered)
+    outcome = Outcome(
+        result.failed,
+        {"state": state, "variances": Trajectory(names, torch.cat(variances, -1))},
+        innovation=result.innovation,
+        scores={"log_likelihood": result.log_likelihood},
+        outliers=result.outliers,
+    )
+    if problem.simulated:
+        return outcome
+    checks = {"adapted": diagnose_innovations(result, None)} if problem.y.shape[-2] > 1 else {}
+    return replace(
+        outcome, trajectories=outcome.trajectories | {"fit": fit(problem, state)}, diagnostics=checks
+    )
 
 
 @adapter(Model)

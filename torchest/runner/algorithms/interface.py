@@ -48,6 +48,8 @@ class Outcome:
     diagnostics: results of `diagnose` by stage. covariances: estimated Q, R, S to reuse as a prior.
     tuned: the system with the estimates in it. outliers: (series, T, m), the readings that were left out.
     events: the faults that were found. allan_deviation: of the first series.
+    penalties: the first series' values along a curve of trace penalties. is_own_model: `tuned` owes nothing
+    to the given model.
     """
 
     failed: Tensor
@@ -62,6 +64,8 @@ class Outcome:
     outliers: Tensor | None = None
     events: list[Any] | None = None
     allan_deviation: Any = None
+    penalties: dict[str, Tensor] = field(default_factory=dict)
+    is_own_model: bool = False
 
 
 @dataclass(frozen=True)

@@ -20,7 +20,7 @@ from torchest.runner.config.settings import Settings
 from torchest.runner.scenario import values
 from torchest.runner.scenario.system import System
 
-_WITHOUT_TRUTH = "fading", "probability", "effective_size"
+_WITHOUT_TRUTH = "fading", "probability", "effective_size", "variances"
 
 
 @dataclass(frozen=True)

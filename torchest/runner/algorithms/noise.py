@@ -39,12 +39,23 @@ def _adapt(estimator: Callable[..., Any], kind: type = te.LinearModel) -> Adapte
             if not system.parameters:
                 raise
             raise te.IdentifiabilityError(f"{error} Or fit its own parameters, with algorithm=fit.") from None
-        outcome = _outcome(result, entries, problem)
+        if (corner := result.corner) is None:
+            outcome = _outcome(result, entries, problem)
+        else:
+            outcome = replace(_outcome(corner, entries, problem), penalties=_curve_of_first(result))
         if not problem.simulated:
             return _with_tuned_states(problem, outcome)
         return _with_truth(problem, outcome, entries, structure) if problem.first else outcome
 
     return run
+
+
+def _curve_of_first(curve: te.NoiseEstimate) -> dict[str, Tensor]:
+    first: Any = curve[:, 0] if len(curve.batch_shape) > 1 else curve
+    columns = {
+        name: getattr(first, name) for name in ("trace_penalty", "fit_error", "rank", "log_likelihood")
+    }
+    return columns | {"trace": _trace(first.Q), "corner": first.trace_penalty == first.corner.trace_penalty}
 
 
 def require_data_to_pool(problem: Problem, options: dict[str, Any]) -> None:
@@ -108,6 +119,9 @@ def _outcome(result: Any, entries: list[Entry], problem: Problem) -> Outcome:
         "iterations": result.iterations,
         "not_definite": ~result.definite,
     }
+    if result.trace_penalty is not None:
+        del scores["not_definite"]
+        scores |= {"trace_penalty": result.trace_penalty, "rank": result.rank}
     if result.log_likelihood is not None:
         scores["log_likelihood"] = result.log_likelihood
     rounds = torch.arange(1, result.history.change.shape[-1] + 1, device=problem.y.device)

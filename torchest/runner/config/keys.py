@@ -33,7 +33,7 @@ _DRIVERS = ("u", "bias")
 SECTIONS = {
     "model": (
         *(*_MATRICES, "E", "f", "h", *_STATISTICS, "w_mean", "v_mean", "b0", "Pb0"),
-        *("Bb", "Db", "angles"),
+        *("Bb", "Db", "Qd", "Bd", "Cd", "angles"),
         *(*_DRIVERS, "sample", "continuous", "dt", "axes", "file", *_NAMES),
         *("parameters", "level", "slope", "season", "period", "harmonics"),
         *("terms", "trend", "periods", "offsets", "time_unit", "report"),

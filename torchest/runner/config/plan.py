@@ -30,6 +30,10 @@ class Scheme:
     published: dict[str, Any]
     model: Settings | None = None
 
+    @property
+    def needs_no_model(self) -> bool:
+        return self.algorithm.values().get("_target_") == "torchest.runner.algorithms.identify.identify"
+
     def told(self, truth: Settings) -> Settings:
         """What the estimator is told. Another model gets only the truth's inputs and time between samples."""
         if self.model is None:
@@ -72,6 +76,8 @@ class Plan:
     def title(self) -> str:
         if self.choices["experiment"]:
             return f"Experiment {self.choices['experiment']}"
+        if not self.simulated and self.scenarios[0].schemes[0].needs_no_model:
+            return f"Algorithm {self.choices['algorithm']}"
         return f"Model {self.choices['model']}, algorithm {self.choices['algorithm']}"
 
     def value_of(self, key: str) -> Any:
@@ -123,10 +129,11 @@ def make_plan(config: dict[str, Any], typed: list[str], choices: dict[str, Any],
             "it stands, call torchest.export_c."
         )
     # The default model suits no one's file, and its G would quietly stay beneath the user's own matrices.
-    if not (plan.simulated or "model" in typed or choices["experiment"] or catalog.primary_file):
+    is_chosen = plan.simulated or "model" in typed or choices["experiment"] or catalog.primary_file
+    if not (is_chosen or all(scheme.needs_no_model for s in scenarios for scheme in s.schemes)):
         raise InputError(
             "model: choose one for this file, such as model=local_level, or model=custom with your own "
-            "matrices. torchest --help lists them."
+            "matrices. torchest --help lists them. Without a model, use algorithm=identify."
         )
     return plan
 

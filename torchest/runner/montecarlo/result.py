@@ -4,10 +4,13 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
+import torch
 
 from torchest.runner.algorithms.method import Method
 from torchest.runner.montecarlo.statistics import Statistic, Statistics, summarize
 from torchest.runner.montecarlo.tally import FAILED, Event, Key, Tally
+from torchest.runner.scenario.parameters import as_tensors
+from torchest.runner.scenario.system import System
 
 
 @dataclass(frozen=True)
@@ -44,6 +47,17 @@ class Result:
         estimates = {name: self.tally.per_run[Key("parameter", name, "estimate")] for name in self.fitted}
         means = {name: float(values[self.usable].mean()) for name, values in estimates.items()}
         return self.method.system.parameters | means
+
+    @property
+    def tuned(self) -> System:
+        """With the estimates that prior.yaml has."""
+        system = self.method.system
+        if self.fitted and system.build:
+            return system.with_model(system.build(**as_tensors(self.mean_parameters)))
+        noise = {name: torch.from_numpy(x[self.usable].mean(0)) for name, x in self.covariances.items()}
+        if "S" in noise and not noise["S"].any() and getattr(system.described, "S", None) is None:
+            del noise["S"]
+        return system.with_noise(noise["Q"], noise["R"], noise.get("S")) if noise else system
 
     @property
     def label(self) -> str:

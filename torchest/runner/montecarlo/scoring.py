@@ -137,6 +137,7 @@ def _example(problem: Problem, outcome: Outcome) -> dict[Key, Tensor]:
     if outcome.allan_deviation is not None:
         for measure, values in outcome.allan_deviation._fields().items():
             example[Key("allan_deviation", sensors[0], measure)] = values.flatten()
+    example |= {Key("penalties", name, "value"): values for name, values in outcome.penalties.items()}
     for stage, diagnosis in outcome.diagnostics.items():
         add("autocorrelation", sensors, stage, diagnosis.autocorrelation)
         add("band", sensors, stage, diagnosis.band)

@@ -1,8 +1,9 @@
-"""The result files: summary.json, runs.csv, estimates.csv and prior.yaml."""
+"""The result files: summary.json, runs.csv, estimates.csv, prior.yaml and model.yaml."""
 
 import json
 import math
 import platform
+import re
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,7 @@ import numpy as np
 from torchest import __version__
 from torchest.io import Record, write_estimates
 from torchest.io.writer import _text_cell, rows_as_csv
+from torchest.models.validation.matrices import PerStep
 from torchest.runner.config import keys
 from torchest.runner.config.saved import escaped
 from torchest.runner.folder import as_yaml, write_text
@@ -208,4 +210,33 @@ def write_prior(path: Path, result: Result) -> bool:
             f"# {name}: {result.steady[name][usable][0].tolist()}" for name in ("gain", "predictor_gain")
         ]
     write_text(path, "\n".join([*lines, as_yaml(prior)]))
+    return True
+
+
+def write_model(path: Path, result: Result) -> bool:
+    """The tuned or identified model, as a config for `model=`. False if there is one for each series."""
+    system, told = result.tuned, result.method.told.values()
+    model, names = system.described, system.names
+    if model.batch_shape:
+        return False
+    config: dict[str, Any]
+    if hasattr(model, "f") or system.terms or any(isinstance(x, PerStep) for x in model._matrices().values()):
+        # Functions and regressors are no matrices, so the keys that name them stay.
+        noise = {
+            name: getattr(model, name).tolist() for name in result.covariances if name != "S" or name in told
+        }
+        config, replaced = escaped(told) | noise, str([told.get(name) for name in noise])
+        idle = set(re.findall(r"\w+", replaced)) - set(re.findall(r"\w+", str(config | {"parameters": None})))
+        parameters = {name: x for name, x in result.mean_parameters.items() if name not in idle}
+        config["parameters"] = parameters or None
+    else:
+        config = {name: x.tolist() for name, x in model._matrices().items()}
+        config |= {"P0": model.P0} if isinstance(model.P0, str) else {}
+        if system.continuous:
+            config |= {"continuous": True} | ({"dt": model.dt.item()} if model.dt.numel() == 1 else {})
+        else:
+            config["noise_names"] = escaped(names["process_noise"])
+        config |= escaped({"state_names": names["state"], "sensor_names": names["measurement"]})
+    note = " R is relative to data.sigma, so give that too." * (system.sigma is not None)
+    write_text(path, f"# The model with its estimates. Use it with model=THIS_FILE.{note}\n{as_yaml(config)}")
     return True

@@ -5,8 +5,6 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
-import torch
-
 import torchest as te
 from torchest.errors import InputError
 from torchest.filters.export.preparation import require_exportable
@@ -15,7 +13,6 @@ from torchest.runner.folder import write_text
 from torchest.runner.montecarlo.result import Result
 from torchest.runner.report.result import Report
 from torchest.runner.report.terminal import Terminal
-from torchest.runner.scenario.parameters import as_tensors
 from torchest.runner.scenario.system import System
 
 _NOT_EXPORTED = ("separate_bias_filter", "particle_filter", "imm_filter")
@@ -42,7 +39,7 @@ def write_header(path: Path, report: Report, result: Result, terminal: Terminal)
     try:
         if not result.usable.any():
             raise InputError("no series gave a valid result.")
-        system, series = _tuned(result), int(result.usable.argmax())
+        system, series = result.tuned, int(result.usable.argmax())
         model, u = system.weighted(system.described), None if system.terms else report.record.u
         with TemporaryDirectory() as scratch, collected_warnings() as warnings:
             draft = te.export_c(
@@ -61,17 +58,6 @@ def write_header(path: Path, report: Report, result: Result, terminal: Terminal)
     for warning in warnings:
         terminal.warn(f"{path.name}: {warning}")
     return True
-
-
-def _tuned(result: Result) -> System:
-    """With the estimates that prior.yaml has."""
-    system = result.method.system
-    if result.fitted and system.build:
-        return system.with_model(system.build(**as_tensors(result.mean_parameters)))
-    noise = {name: torch.from_numpy(x[result.usable].mean(0)) for name, x in result.covariances.items()}
-    if "S" in noise and not noise["S"].any() and getattr(system.described, "S", None) is None:
-        del noise["S"]
-    return system.with_noise(noise["Q"], noise["R"], noise.get("S")) if noise else system
 
 
 def _options(method: Method) -> dict[str, Any]:

@@ -44,6 +44,12 @@ def publish(report: Report, folder: RunFolder, terminal: Terminal) -> None:
                 f"{result.label} found no valid covariance, so it gives no states and no prior. "
                 "Try algorithm=estimate_noise or algorithm=maximum_likelihood."
             )
+    models = []
+    for result in report.results if report.record else ():
+        is_new = result.covariances or result.fitted or result.method.scheme.needs_no_model
+        name = f"{report.prefix(result)}model.yaml"
+        if is_new and result.usable.any() and files.write_model(folder / name, result):
+            models.append(name)
     for result in report.results if report.plan.config["export"] else ():
         if write_header(folder / (name := f"{report.prefix(result)}filter.h"), report, result, terminal):
             written.append(name)
@@ -65,11 +71,13 @@ def publish(report: Report, folder: RunFolder, terminal: Terminal) -> None:
         )
     files.write_summary(folder / "summary.json", summary)
 
-    terminal.say(f"Wrote {', '.join([*written, *priors])} and {len(figures)} figure(s) in {folder}")
+    terminal.say(f"Wrote {', '.join([*written, *priors, *models])} and {len(figures)} figure(s) in {folder}")
     for name in priors:
         terminal.say(
             f"To use these estimates, keep the model's keys, and add: {quoted(f'prior={folder}/{name}')}"
         )
+    for name in models:
+        terminal.say(f"To use the whole model, give: {quoted(f'model={folder}/{name}')}")
     terminal.say(f"To see the plots, run: tensorboard --logdir {quoted(f'{folder}/tensorboard')}")
     terminal.say("and open http://localhost:6006/?smoothing=0")
 

@@ -17,6 +17,7 @@ QUANTITIES = {
     "parts": "What each term adds",
     "state": "State",
     "bias": "Bias",
+    "variances": "Variances of the noise",
     "fading": "Fading factor",
     "probability": "Probability of each mode",
     "effective_size": "Effective number of particles",
@@ -26,8 +27,16 @@ QUANTITIES = {
     "backward": "Backward filter",
 }
 OF_MEASUREMENTS = ("fit", "prediction")
-STAGES = {"given": "as given", "before": "before tuning", "after": "after tuning"}
-SHARES = ("converged", "not_definite", "detection_rate", "any_false_alarm", "inconsistent", "collapsed")
+STAGES = {"given": "as given", "before": "before tuning", "after": "after tuning", "adapted": "as adapted"}
+SHARES = (
+    "converged",
+    "true_order",
+    "not_definite",
+    "detection_rate",
+    "any_false_alarm",
+    "inconsistent",
+    "collapsed",
+)
 _SCORES = {
     "failed": "Failed",
     "not_definite": "Not definite",
@@ -35,6 +44,8 @@ _SCORES = {
     "aic": "AIC",
     "bic": "BIC",
     "nis": "NIS",
+    "rank": "Rank of Q",
+    "prediction": "Error of prediction over the true model's",
     "delay": "Delay in steps",
     "log10_change": "log10 of the change",
     "log10_condition": "log10 of the condition number",

@@ -199,6 +199,12 @@ def _curves(result: Result, rivals: list[Result], report: Report) -> Iterator[tu
             values = curve(tally, key)[0][is_entry:]
             place = (_CONVERGENCE, key.name) if is_entry else ("9 Solver by iteration", score_title(key.name))
             yield _tag(result, report, *place), (np.arange(1, len(values) + 1), values)
+    for name in tally.names("penalties"):
+        along = np.asarray(result.example("penalties", name, "value"))
+        yield (
+            _tag(result, report, "2 Curve by number of the penalty", score_title(name)),
+            (np.arange(len(along)), along),
+        )
     if report.record is None:
         yield from _by_number_of_runs(result, report)
 

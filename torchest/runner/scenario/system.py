@@ -19,7 +19,7 @@ from torchest.models.validation.matrices import over_time
 from torchest.models.validation.trials import Closure, build_trials
 from torchest.runner.config import keys
 from torchest.runner.config.settings import Settings
-from torchest.runner.scenario import axes, biased, values
+from torchest.runner.scenario import axes, biased, disturbed, values
 from torchest.runner.scenario.parameters import Entries, as_tensors, drawn_parameters, parameter_values
 from torchest.runner.scenario.period import steps_in
 from torchest.runner.scenario.terms import REGRESSIONS, Terms
@@ -28,7 +28,7 @@ MAX_SIZE = 256  # states, or sensors: the work of one step grows with its cube
 
 _SHARED = ("G", "Q", "R", "x0", "P0")
 _ARGUMENTS = {
-    "LinearModel": ("A", "C", "B", "D", "S", *_SHARED),
+    "LinearModel": ("A", "C", "B", "D", "S", *disturbed.KEYS, *_SHARED),
     "DescriptorModel": ("E", "A", "C", "B", "D", *_SHARED),
     "NonlinearModel": ("f", "h", "S", "w_mean", "v_mean", "b0", "Pb0", *_SHARED),
     "structural model": ("level", "slope", "season", "period", "harmonics", "B", "D", "Q", "R", "x0", "P0"),
@@ -175,9 +175,13 @@ def build_system(
                 arguments[name] = indices.reshape(first.shape)
             indexed, drawn = [*indexed, name], drawn | own
     if kind == "LinearModel":
-        arguments, copies = _fit_to_sensors(settings, arguments, sensors, channels)
+        whole = disturbed.of_whole_model(arguments)
+        plant = {"Q": np.array(1.0)} | {name: x for name, x in arguments.items() if name not in whole}
+        arguments, copies = _fit_to_sensors(settings, plant, sensors, channels)
         if is_continuous(settings):
             arguments, make = _continuous(settings, arguments, record), te.ContinuousModel
+        if whole:
+            arguments, make = arguments | whole, partial(disturbed.model, make, tuple(whole))
     elif kind == "NonlinearModel" and (is_continuous(settings) or "dt" in settings.given()):
         arguments = {"P0": None} | arguments | {"continuous": is_continuous(settings)}
         arguments = _continuous(settings, arguments, record)
@@ -396,6 +400,8 @@ def _names(
         given = [str(item) for item in (given if isinstance(given, list) else [given])]
         if copies > 1 and len(given) * copies == count:
             return [f"{item}_{label}" for label in list(labels)[:copies] for item in given]
+        if "Qd" in settings.given() and name != "sensor_names":
+            given += [f"disturbance{i + 1}" for i in range(count - len(given))]
         if len(given) != count:
             raise InputError(
                 f"{origin(count)} gives the model {count} {name.removesuffix('_names')}(s), but "

@@ -35,6 +35,10 @@ def _figures(report: Report, results: list[Result]) -> Iterator[tuple[str, Figur
         yield f"{quantity}_rmse", of_panels(accuracy.errors(results, quantity), title, results)
     title = f"Allan deviation{report.which_series}, without any regression terms"
     yield "allan_deviation", of_panels(trajectories.allan_deviations(results), title, results)
+    yield (
+        "penalties",
+        of_panels(covariances.penalties(results), f"Trace penalties{report.which_series}", results),
+    )
     yield "residuals", trajectories.residuals(results, report)
     if report.record is None:
         title = "Consistency: near 1 where the reported covariances are right"

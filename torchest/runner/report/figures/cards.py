@@ -117,6 +117,7 @@ def _panels(results: list[Result], report: Report) -> list[Panel]:
             *track.panels(results, report),
             *_titled(faults.events(results, report)[:2], after=report.which_series),
             *_titled(trajectories.allan_deviations(results), "Allan deviation: ", report.which_series),
+            *_titled(covariances.penalties(results), "Trace penalties: ", report.which_series),
             *paths[:4],
             *_titled(convergence, after=report.which_series),
         ]

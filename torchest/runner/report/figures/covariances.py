@@ -120,3 +120,26 @@ def convergence(results: list[Result]) -> list[Panel]:
     converged = solver.pop(_CONVERGED, None)
     is_study = any(sums[0].max() > 1 for _, result in drawn for sums in result.tally.curves.values())
     return [*([converged] if converged and is_study else []), *entries, *solver.values()]
+
+
+def penalties(results: list[Result]) -> list[Panel]:
+    """For each curve of trace penalties: the fit and the likelihood against the trace, with Q's rank."""
+
+    def draw(result: Result, measure: str, axes: Axes) -> None:
+        names = "trace", measure, "rank", "corner"
+        trace, values, rank, corner = (np.asarray(result.example("penalties", x, "value")) for x in names)
+        if measure == "log_likelihood":
+            values = np.nanmax(values) - values + 1
+        axes.plot(trace, values, color="grey", linewidth=1)
+        for index, own in enumerate(np.unique(rank[trace > 0])):
+            axes.plot(trace[rank == own], values[rank == own], "o", color=color(index), label=f"rank {own:g}")
+        axes.plot(
+            trace[corner > 0], values[corner > 0], "ko", markersize=11, fillstyle="none", label="corner"
+        )
+        axes.set(xlabel="trace of Q", ylabel=titles[measure])
+        axes.set_xscale("log", nonpositive="mask")
+        axes.set_yscale("log", nonpositive="mask")
+
+    titles = {"fit_error": "squared error of the fit", "log_likelihood": "1 + log-likelihood lost"}
+    curves = [r for r in results if r.tally.names("penalties") and not r.failed[0]]
+    return [Panel(r.label, partial(draw, r, measure)) for r in curves for measure in titles]

@@ -147,5 +147,5 @@ def _draw(row: list[Axes], group: list[tuple[int, Result]], quantity: str, name:
             draw_measured(row[0], time, measured)
         mark(row[0], result, quantity, name, time, measured)
         row[0].set_ylabel(literal(result.with_unit(name)))
-    if quantity == "fading":
+    if quantity in ("fading", "variances"):
         logarithmic(row[0])

@@ -24,6 +24,7 @@ _FLAGS = ("failed", "converged", "not_definite")
 _LOST_ABOVE = 2
 _ADVICE = {
     STAGES["given"]: "Do not trust the bands yet. algorithm=estimate_noise finds Q and R from the data.",
+    STAGES["adapted"]: "No change of Q and R explains this, so the model may lack something.",
     STAGES["after"]: "The model may lack something: a trend, a season, an input or a sensor's offset.",
 }
 _ABOUT_OUTLIERS = "Outliers inflate Q and R: {}. If a code such as -999 marks gaps, give it as data.missing."
@@ -72,10 +73,12 @@ def record_tables(results: list[Result], record: Record) -> Iterator[ReportTable
         ["Parameter", "Start", "Estimate", "Standard error", interval],
         [_fitted(*case) for case in cases],
     )
+    poles = [x for r, i in cases if r.steady and (x := r.steady["pole_sizes"][i].max()) >= 0]
     yield from table(
         "Steady-state gain: the estimate is the prediction plus this times the innovation",
         ["State", *record.y_names],
         [_gain(*case) for case in cases],
+        more=f"The filter's slowest pole has a size of {max(poles):.6g}." if poles else "",
     )
     yield from table(
         "Faults",
@@ -110,7 +113,7 @@ def _advice(last_rows: list[list[str]], results: list[Result]) -> str:
     for stage, *_, faults in last_rows:
         if faults not in (CONSISTENT, ABSENT):
             general = "" if faults == OUTLIERS else _ADVICE.get(stage, "")
-            if CHANGING in faults:
+            if CHANGING in faults and stage != STAGES["adapted"]:
                 general = f"{general * ('not white' in faults)} algorithm={ABOUT_CHANGING}."
             return f"{general} {_ABOUT_OUTLIERS.format(cure) if OUTLIERS in faults else ''}".strip()
     return ""
