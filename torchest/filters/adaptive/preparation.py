@@ -61,8 +61,8 @@ class Adaptation(NamedTuple):
 def read_adaptation(model: Any, forgetting: Any, structure: Any, gate: Gate | None) -> Adaptation:
     if not isinstance(model, LinearModel | ContinuousModel):
         raise InputError(
-            f"The adaptive filter is for a LinearModel or a ContinuousModel, but this is a "
-            f"{type(model).__name__}. Run estimate_noise on pieces of the record."
+            f"adaptive_filter needs a linear model, but this is a {type(model).__name__}. Only a linear "
+            "filter's noise can be followed. Use estimate_noise on pieces of the record."
         )
     if isinstance(forgetting, bool) or not isinstance(forgetting, numbers.Real) or not 0.5 <= forgetting <= 1:
         raise InputError(

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -63,7 +64,7 @@ class Identification(Fitted):
     (1, True, 2)
     """
 
-    model: LinearModel
+    model: Any
     states: Tensor
     singular_values: Tensor
     offset: Tensor
@@ -156,7 +157,7 @@ def identify(
         if len(runs := progress.active) == 0:
             cause = next(cause for cause, marked in progress.faults.items() if marked.any())
             raise InputError(f"{name_series(progress.faults[cause].view(shape))} {cause}.")
-        estimates = find_models(data._make(x[runs] for x in data), lags, least, states, feedthrough)
+        estimates = find_models(Data._make(x[runs] for x in data), lags, least, states, feedthrough)
         predictor, found = map_tensors(
             lambda x: x.new_zeros(len(z), *x.shape[1:]).index_copy(0, runs, x), estimates
         )

@@ -84,7 +84,7 @@ def refine(
 
     def moved(theta: Tensor) -> InnovationForm:
         changes = zip(form, (directions @ theta[..., None])[..., 0].split(_sizes(form), -1), strict=True)
-        return form._make(x + own.view(*own.shape[:-1], *x.shape[1:]) for x, own in changes)
+        return InnovationForm._make(x + own.view(*own.shape[:-1], *x.shape[1:]) for x, own in changes)
 
     start = directions.new_zeros(len(y), directions.shape[-1])
     y, u = (x.flatten(0, 1) for x in (y, u))
@@ -106,7 +106,7 @@ def _directions(form: InnovationForm, feedthrough: bool, offset: bool) -> Tensor
     """
     (A, B, C, _, K, L, *_), n = form, form.A.shape[-1]
     places = torch.arange(sum(_sizes(form)), device=A.device).split(_sizes(form))
-    at = form._make(own.view(x.shape[1:]) for own, x in zip(places, form, strict=True))
+    at = InnovationForm._make(own.view(x.shape[1:]) for own, x in zip(places, form, strict=True))
     inputs = torch.arange(B.shape[-1], device=A.device)
     is_offset = (inputs == inputs[-1]) & offset
     of_B, of_D = (inputs < inputs[-1]) | is_offset, (inputs < inputs[-1]) & feedthrough | is_offset

@@ -121,7 +121,7 @@ def _best_order(
         better = tried & ((score := _score(n, form, y, u)) > highest)
         highest, order = score.where(better, highest), order.masked_fill(better, n)
         pairs = zip(form, best.padded(n), strict=True)
-        best = form._make(new.where(better[:, None, None], old) for new, old in pairs)
+        best = InnovationForm._make(new.where(better[:, None, None], old) for new, old in pairs)
     return order, highest, best
 
 
