@@ -104,6 +104,6 @@ def test_cell(verb, kind, cell):
 
 
 def test_every_estimator_has_a_row():
-    others = {"add_channel", "compiled", "discretize", "structural"}
+    others = {"add_channel", "compiled", "discretize", "identify", "structural"}
     verbs = {name for name in te.__all__ if name.islower()} - others | {"OnlineFilter"}
     assert verbs == {verb.partition("(")[0] for verb, _, _ in CELLS}

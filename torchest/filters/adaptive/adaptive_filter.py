@@ -131,7 +131,7 @@ def adaptive_filter(
     size = (problem.signal[: model.sensors].square() / innovation.variance).detach().where(measured, 0.0)
     diverged, size = ~total.isfinite(), size.amax((0, TIME), keepdim=True)
     solution = Solution((predicted, filtered), total, diverged, torch.zeros_like(diverged), size)
-    states, log_likelihood, failed = finalise(problem, solution)
+    (prior, state), log_likelihood, failed = finalise(problem, solution)
     warn_of_faults(
         torch.stack([layout.unpack_numbers(found[x] > 0) for x in FAULTS]).to(like.device) & ~failed
     )
@@ -139,7 +139,7 @@ def adaptive_filter(
     innovation = innovation._replace(mean=innovation.mean.where(measured, math.nan))
     residual = as_gaussian(problem, of_sensors(model, problem, innovation), failed)
     Q, R = (blank(layout.unpack_covariances(follow(found[name], like), steps), failed) for name in "QR")
-    return AdaptiveResult(*states, residual, log_likelihood, failed, outliers, Q=Q, R=R)
+    return AdaptiveResult(prior, state, residual, log_likelihood, failed, outliers, Q=Q, R=R)
 
 
 def _require_memory(model: LinearModel | ContinuousModel, problem: LinearProblem) -> None:

@@ -64,7 +64,11 @@ def read_adaptation(model: Any, forgetting: Any, structure: Any, gate: Gate | No
             f"adaptive_filter needs a linear model, but this is a {type(model).__name__}. Only a linear "
             "filter's noise can be followed. Use estimate_noise on pieces of the record."
         )
-    if isinstance(forgetting, bool) or not isinstance(forgetting, numbers.Real) or not 0.5 <= forgetting <= 1:
+    if (
+        isinstance(forgetting, bool)
+        or not isinstance(forgetting, numbers.Real)
+        or not 0.5 <= float(forgetting) <= 1
+    ):
         raise InputError(
             f"forgetting must be a number from 0.5 to 1, but is {forgetting!r}. For a memory of N steps, "
             "give 1 - 1 / N."

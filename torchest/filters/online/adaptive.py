@@ -48,7 +48,7 @@ class AdaptiveForm:
         )
         total = self.log_likelihood + found["log_likelihood"]
         warned = self.warned | (torch.cat(torch.broadcast_tensors(*(found[name] for name in FAULTS))) > 0)
-        noise = {name: found[name] for name in ("Q", "R", "outliers") if name in found}
+        noise = {name: x for name, x in found.items() if name in ("Q", "R", "outliers")}
         return AdaptiveForm(self.adaptation, state, total, warned, noise), Reading(filtered, innovation)
 
 

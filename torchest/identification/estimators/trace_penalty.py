@@ -93,6 +93,7 @@ def _curve(
     design, sample, time_varying = design_and_sample(problem, tuning, start.time_varying, lags)
     design, sample = design.expand(runs, -1, -1), sample[..., None]
     normal, moment = design @ design.mT, (design @ sample)[..., 0]
+    leading: tuple[int, ...]
     if penalties is None:
         leading, weights = (_DECADES * _PER_DECADE + 1,), _automatic(problem.structure, moment)
     else:

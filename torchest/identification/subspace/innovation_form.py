@@ -55,7 +55,7 @@ class InnovationForm(NamedTuple):
 
     def of_records(self) -> "InnovationForm":
         """With an axis for the records of each run."""
-        return self._make(x[:, None] for x in self)
+        return InnovationForm._make(x[:, None] for x in self)
 
     def log_likelihood(self, y: Tensor, u: Tensor) -> Tensor:
         """Of each run, from data (runs, records, T, size)."""
@@ -64,7 +64,7 @@ class InnovationForm(NamedTuple):
     def with_start(self, y: Tensor, u: Tensor) -> "InnovationForm":
         """With the P0 that suits the first steps, since one too narrow would bend the dynamics."""
         choices, head = y.new_tensor(_START_VARIANCES), (x[:, :, :_START_STEPS] for x in (y, u))
-        each = self._make(x.repeat(len(choices), 1, 1) for x in self)
+        each = InnovationForm._make(x.repeat(len(choices), 1, 1) for x in self)
         each = each._replace(P0=choices.repeat_interleave(len(y))[:, None, None])
         found = each.log_likelihood(*(x.repeat(len(choices), 1, 1, 1) for x in head)).view(len(choices), -1)
         return self._replace(P0=choices[found.nan_to_num(-math.inf).argmax(0), None, None])

@@ -17,14 +17,14 @@ def of_whole_model(arguments: dict[str, Any]) -> dict[str, Any]:
             raise InputError("model.Bd and model.Cd need model.Qd, the variance of the disturbances' steps.")
         return {}
     states = max(np.shape(arguments[name])[-1:] or (1,) for name in "AC")[0]
-    noises = np.shape(arguments["G"])[-1] if np.ndim(arguments.get("G")) > 1 else states
+    noises = np.shape(arguments["G"])[-1] if np.ndim(arguments.get("G", 1)) > 1 else states
     rows = {
         name: (np.shape(x) or (1,))[-1 - (name == "S" and np.ndim(x) > 1)] for name, x in arguments.items()
     }
     larger = [
         x for x, own in (("Q", noises), ("S", noises), ("x0", states), ("P0", states)) if rows.get(x, 0) > own
     ]
-    names = [*KEYS, *larger, *["P0"] * (np.ndim(arguments.get("P0")) == 0)]
+    names = [*KEYS, *larger, *["P0"] * (np.ndim(arguments.get("P0", 1)) == 0)]
     return {name: arguments[name] for name in names if name in arguments}
 
 
