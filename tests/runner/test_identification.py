@@ -32,6 +32,15 @@ def test_identify_needs_no_model_and_saves_one(command, log):
         assert score(own, "log_likelihood") == pytest.approx(expected.log_likelihood.item(), abs=1e-4)
 
 
+def test_several_series_get_a_model_each_unless_they_are_pooled(command, log, tmp_path):
+    pd.read_csv("log.csv").assign(day=np.repeat([1, 2], 200)).to_csv("log.csv", index=False)
+    apart, pooled = (
+        command("algorithm=identify", f"algorithm.pool={x}", "data.id=day", *LOG) for x in (False, True)
+    )
+    assert "algorithm.pool=true" in apart.out and not (apart.folder / "model.yaml").exists()
+    assert score(apart, "states") == 1 and (pooled.folder / "model.yaml").exists()
+
+
 def test_the_curve_is_drawn_and_its_corner_can_be_used_again(command, log):
     keys = "A=0.8", "B=1", "C=1", "Q=1", "R=1", "Qd=1", "P0=1000", "state_names=[heat]"
     model = "model=custom", *(f"model.{key}" for key in keys)

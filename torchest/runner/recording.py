@@ -131,7 +131,7 @@ def _units(record: Record, system: System) -> dict[str, str]:
     """Each sensor's, which is also that of a state that it reads directly."""
     units = {name: found[1] for name in record.y_names if (found := _UNIT.search(name))}
     units |= dict.fromkeys(record.frame.axes, "m") if record.frame else {}
-    if isinstance(C := getattr(system.model, "C", None), Tensor):
+    if isinstance(C := getattr(system.model, "C", None), Tensor) and C.ndim == 2:
         for sensor, row in zip(record.y_names, C.tolist(), strict=True):
             if sensor in units and 1 in row and row.count(0) == len(row) - 1:
                 units.setdefault(system.names["state"][row.index(1)], units[sensor])

@@ -48,8 +48,11 @@ def publish(report: Report, folder: RunFolder, terminal: Terminal) -> None:
     for result in report.results if report.record else ():
         is_new = result.covariances or result.fitted or result.method.scheme.needs_no_model
         name = f"{report.prefix(result)}model.yaml"
-        if is_new and result.usable.any() and files.write_model(folder / name, result):
-            models.append(name)
+        if is_new and result.usable.any():
+            if files.write_model(folder / name, result):
+                models.append(name)
+            else:
+                terminal.say(f"Each series has its own model. For one {name}, give algorithm.pool=true.")
     for result in report.results if report.plan.config["export"] else ():
         if write_header(folder / (name := f"{report.prefix(result)}filter.h"), report, result, terminal):
             written.append(name)
