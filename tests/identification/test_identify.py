@@ -106,6 +106,11 @@ def test_each_series_of_a_batch_gets_its_own_model():
     assert len(result.to_frame()) == 15
 
 
+def test_a_model_with_an_offset_is_exported_without_a_warning(tmp_path):
+    y = 5 + te.simulate(te.LinearModel(A=0.8, C=1, Q=1, R=1), 300, seed=0).y
+    assert "plant_update" in te.export_c(te.identify(y).model, tmp_path / "plant.h", y=y).read_text()
+
+
 def test_a_sensor_that_repeats_another_is_reported():
     y = te.simulate(te.LinearModel(A=0.8, C=1, Q=1, R=1), 200, seed=0).y
     with pytest.warns(te.EstimationWarning, match="repeats others"):

@@ -53,7 +53,7 @@ def test_the_curve_is_drawn_and_its_corner_can_be_used_again(command, log):
     assert any(b"Curve by number of the penalty" in x.read_bytes() for x in run.folder.rglob("events.*"))
     for keys in (
         [f"model={run.folder}/model.yaml"],
-        [*model[:4], *model[6:], f"prior={run.folder}/prior.yaml"],
+        [*model[:4], model[6], model[8], f"prior={run.folder}/prior.yaml"],
     ):
         assert score(command(*keys, *LOG), "log_likelihood") == pytest.approx(corner.log_likelihood.item())
 

@@ -118,6 +118,7 @@ class Firmware(Filter):
         left = abs(eye - step.U @ step.W @ step.sensors.jacobian) @ deviations * deviations
         # A mean's rounding goes the same way as a covariance's, and is scaled to the same limit.
         of_x = step.x.square() * (torch.finfo(self.dtype).eps * of_variance / of_mean**2)
+        of_x = where(deviations > 0, of_x, 0)  # The update leaves a state that is known exactly as it is.
         E = where(eye.like(np.tri(eye.rows)), state[1], state[1].T)
         return updated, E + eye * step.prior.P, left + of_x
 
