@@ -15,8 +15,10 @@ import pandas as pd
 from scipy.linalg import cho_factor, solve_triangular
 from scipy.optimize import minimize
 from scipy.signal import fftconvolve
+from scipy.special import stdtrit
 
 import torchest as te
+from torchest.identification.analysis.freedom import degrees_of_freedom
 
 FIVE_YEARS, VELOCITY = 1826, 3.0
 
@@ -44,17 +46,24 @@ def simulate(count: int, steps: int = FIVE_YEARS) -> np.ndarray:
     return y
 
 
-def ours(y: np.ndarray) -> np.ndarray:
-    """Each station's velocity and its standard error."""
+def ours(y: np.ndarray, interval: bool = False) -> np.ndarray:
+    """Each station's velocity and its standard error, and on request half the command's 95% interval."""
     trend = te.regression(design(steps := y.shape[-1]))
 
     def station(white, power, index):
         return trend + te.power_law(power, steps=steps, index=index, R=white)
 
+    def velocity(parameters):
+        state = te.smooth(station(**parameters), y[..., None], full_cov=False).state
+        return state.mean[:, -1, 1:2].clone(), state.std[:, -1, 1:2].clone()
+
     start = {"white": 1, "power": 1, "index": -1}
-    model = te.fit(station, y[..., None], start=start, bounds={"index": (-2, 0)}).model
-    state = te.smooth(model, y[..., None], full_cov=False).state
-    return np.column_stack([state.mean[:, -1, 1], state.std[:, -1, 1]])
+    result = te.fit(station, y[..., None], start=start, bounds={"index": (-2, 0)})
+    mean, std = velocity(result.parameters)
+    if not interval:
+        return np.hstack([mean, std])
+    freedom = degrees_of_freedom(result, std, lambda parameters: velocity(parameters)[1])
+    return np.hstack([mean, std, std.numpy() * stdtrit(freedom.numpy(), 0.975)])
 
 
 def dense(y: np.ndarray) -> np.ndarray:
@@ -96,7 +105,7 @@ def stations_seconds(count: int = 200, peer_count: int = 5) -> tuple[float, floa
 
 
 def from_the_command(y: np.ndarray) -> np.ndarray:
-    """Each velocity's standard error, from one file that has no rows for the missing days."""
+    """As `ours` with its interval, from one file that has no rows for the missing days."""
     table = pd.DataFrame(y.T, pd.date_range("2020", periods=y.shape[1], name="date"))
     with tempfile.TemporaryDirectory() as folder:
         table.melt(var_name="station", value_name="up", ignore_index=False).dropna().to_csv(f"{folder}/y.csv")
@@ -104,20 +113,20 @@ def from_the_command(y: np.ndarray) -> np.ndarray:
         data = "data.path=y.csv data.time=date data.id=station data.y=up"
         command = [sys.executable, "-m", "torchest", *keys.split(), *data.split()]
         subprocess.run(command, cwd=folder, check=True, stdout=subprocess.DEVNULL)
-        series = json.loads(Path(folder, "run/summary.json").read_text("utf-8"))["results"][0]["series"]
-    return np.array(
-        [x["parameter"]["velocity"]["stderr"] for x in sorted(series, key=lambda x: int(x["name"]))]
-    )
+        series = json.loads(Path(folder, "run/summary.json").read_text("utf-8"))["results"]["fit"]["series"]
+    found = (x["parameter"]["velocity"] for x in sorted(series, key=lambda x: int(x["name"])))
+    return np.array([[x["estimate"], x["stderr"], x["high"] - x["estimate"]] for x in found])
 
 
 def main(count: int = 1000, compared: int = 20) -> None:
-    velocity, stderr = ours(y := simulate(count)).T
-    covered = abs(velocity - VELOCITY) < 1.96 * stderr
-    print(f"The 95% interval covers {covered.mean():.1%} of {count} stations.")
-    expected = [dense(own)[1] for own in y[:compared]]
-    for name, found in {"fit": stderr[:compared], "The command": from_the_command(y[:compared])}.items():
-        error = abs(found / expected - 1).max()
-        print(f"{name}: the error bars are within {error:.2%} of {compared} dense ones.")
+    found = ours(y := simulate(count), interval=True)
+    error, stderr, reach = abs(found[:, 0] - VELOCITY), found[:, 1], found[:, 2]
+    print(f"Of {count} stations, the 95% interval covers {np.mean(error < reach):.1%},", end=" ")
+    print(f"and 1.96 standard errors cover {np.mean(error < 1.96 * stderr):.1%}.")
+    printed = from_the_command(y[:compared])
+    print(f"On {compared}, the command gives the same to {abs(printed / found[:compared] - 1).max():.2%}.")
+    ratios = printed[:, 1] / [dense(own)[1] for own in y[:compared]]
+    print(f"Its standard errors are within {abs(ratios - 1).max():.2%} of the dense ones.")
     for steps in (1000, 10_000, 100_000):
         ours(y := simulate(1, steps))
         start = time.process_time()

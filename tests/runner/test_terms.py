@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.optimize
+import statsmodels.api as sm
 
 import torchest as te
 from tests.models.test_terms import first_order_cov, least_squares, power_law_cov
@@ -50,6 +51,15 @@ def test_a_station_gets_the_velocity_of_dense_restricted_maximum_likelihood(comm
     np.testing.assert_allclose(
         table[["trend", "periods", "offsets", "regressors", "power_law"]].sum(axis=1), table["y_fit"]
     )
+
+
+def test_a_line_in_white_noise_gets_students_interval(command):
+    y = np.random.default_rng(0).normal(size=9)
+    pd.DataFrame({"up": y}).to_csv("y.csv", index=False)
+    model = ("model=custom", "model.terms=[{trend:1},{white:r}]", "model.parameters.r=1")
+    found = command(*model, "data.path=y.csv", *QUICK).result["series"][0]["parameter"]["velocity"]
+    low, high = sm.OLS(y, sm.add_constant(np.arange(9))).fit().conf_int()[1]
+    assert [found["low"], found["high"]] == pytest.approx([low, high], abs=0.002 * (high - low))
 
 
 def test_every_noise_term_has_its_meaning(command, frame):

@@ -1,6 +1,7 @@
 """The adapter for `fit`, whose parameters are those that a config names."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -54,11 +55,11 @@ def fit(
     outcome = _outcome(result, problem)
     if (problem.simulated and not system.terms) or outcome.failed.all():
         return outcome
-    tuned = _tuned(system, described, result, start, problem.u)
-    if tuned is None:
+    system_at = partial(_tuned, system, described, result, start, problem.u)
+    if (tuned := system_at(result.parameters)) is None:
         return outcome
     if system.terms:
-        outcome = with_estimates(replace(problem, system=tuned), outcome, result.cov, level or 0.95)
+        outcome = with_estimates(replace(problem, system=tuned), outcome, result, system_at, level or 0.95)
         if problem.simulated:
             return outcome
     outcome = replace(outcome, diagnostics=diagnosed(problem, "before"))
@@ -111,12 +112,15 @@ def _outcome(result: te.FitResult, problem: Problem) -> Outcome:
 
 
 def _tuned(
-    system: System, described: Any, result: te.FitResult, start: dict[str, float], u: Tensor | None
+    system: System,
+    described: Any,
+    result: te.FitResult,
+    start: dict[str, float],
+    u: Tensor | None,
+    parameters: dict[str, Tensor],
 ) -> System | None:
     """None if the series have functions of their own, which no one model holds."""
-    values = {
-        name: x.cpu().double().nan_to_num(start[name]).reshape(-1) for name, x in result.parameters.items()
-    }
+    values = {name: x.cpu().double().nan_to_num(start[name]).reshape(-1) for name, x in parameters.items()}
     model = model_at(
         described,
         {name: x[0] if len(x) == 1 else x for name, x in values.items()},

@@ -1,24 +1,33 @@
 """What a model of terms adds to an outcome: coefficients, amplitudes, parts and the Allan deviation."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from statistics import NormalDist
+from typing import Any
 
 import torch
+from scipy.special import stdtrit
 from torch import Tensor
 
 import torchest as te
 from torchest.errors import InputError
+from torchest.identification.analysis.freedom import degrees_of_freedom
 from torchest.models.parts import projected, spans, split_sensors
 from torchest.models.validation.matrices import over_time
 from torchest.runner.algorithms.interface import Outcome, Parameter, Problem, Trajectory
 from torchest.runner.scenario.parameters import Expression, as_tensors
+from torchest.runner.scenario.system import System
+
+SystemAt = Callable[[dict[str, Tensor]], Any]
 
 
-def with_estimates(tuned: Problem, outcome: Outcome, cov: Tensor, level: float) -> Outcome:
-    """`cov` is that of the outcome's parameters, and `level` the coverage of the intervals."""
-    terms, true = tuned.system.terms, tuned.true_system
-    assert terms is not None
-    found = _coefficients(tuned.without(outcome.outliers), level)
+def with_estimates(
+    tuned: Problem, outcome: Outcome, result: te.FitResult, system_at: SystemAt, level: float
+) -> Outcome:
+    """`system_at` gives the system for other parameters, and `level` is the coverage of the intervals."""
+    terms, true, cov = tuned.system.terms, tuned.true_system, result.cov
+    assert terms is not None and cov is not None
+    found = _coefficients(tuned.without(outcome.outliers), result, system_at, level)
     if clashes := found.keys() & tuned.system.parameters.keys():
         raise InputError(f"{min(clashes)} names both a parameter and a coefficient. Rename the parameter.")
     found |= outcome.parameters
@@ -31,17 +40,27 @@ def with_estimates(tuned: Problem, outcome: Outcome, cov: Tensor, level: float) 
     return replace(outcome, parameters=found)
 
 
-def _coefficients(tuned: Problem, level: float) -> dict[str, Parameter]:
-    """Those of the regressions, such as the velocity. Their errors take the fitted noise as known."""
+def _coefficients(
+    tuned: Problem, result: te.FitResult, system_at: SystemAt, level: float
+) -> dict[str, Parameter]:
+    """Those of the regressions, such as the velocity. Their intervals allow for the noise being estimated."""
     parts = [(part, own) for part, own in spans(tuned.model._parts) if part.start == "constant"]
     if not parts:
         return {}
-    state, found = te.smooth(tuned.model, tuned.y, full_cov=False).state, {}
+
+    def last(system: System) -> tuple[Tensor, Tensor]:
+        state = te.smooth(system.model, tuned.y, full_cov=False).state
+        return state.mean[:, -1], state.std[:, -1]
+
+    mean, std = last(tuned.system)
+    freedom = degrees_of_freedom(result, std, lambda values: last(system_at(values))[1])
+    reach = std * std.new_tensor(stdtrit(freedom.cpu().numpy(), (1 + level) / 2))
+    mean, found = mean.masked_fill(std.isinf(), torch.nan), {}
     for part, own in parts:
         for i, name in enumerate(part.states, own.start):
-            std, truth = state.std[:, -1, i], tuned.truth["state"][:, 0, i] if tuned.simulated else None
-            estimate = state.mean[:, -1, i].masked_fill(std.isinf(), torch.nan)
-            found[name] = _normal(Parameter(estimate, std, truth=truth), level)
+            truth = tuned.truth["state"][:, 0, i] if tuned.simulated else None
+            low, high = (mean - reach)[:, i], (mean + reach)[:, i]
+            found[name] = Parameter(mean[:, i], std[:, i], truth=truth, low=low, high=high)
     return found
 
 
