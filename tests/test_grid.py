@@ -104,6 +104,7 @@ def test_cell(verb, kind, cell):
 
 
 def test_every_estimator_has_a_row():
-    others = {"add_channel", "compiled", "discretize", "identify", "structural"}
+    others = {"add_channel", "allan_deviation", "compiled", "discretize", "export_c", "identify"}
+    others |= {"arma", "gauss_markov", "power_law", "regression", "structural"}
     verbs = {name for name in te.__all__ if name.islower()} - others | {"OnlineFilter"}
     assert verbs == {verb.partition("(")[0] for verb, _, _ in CELLS}

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from torchest._compatibility import OldModules
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 sys.meta_path.insert(0, OldModules())
 
