@@ -18,7 +18,6 @@ from torchest.linalg.small import (
     rounding_floor,
     sandwich,
     subtract_product,
-    symmetrize,
     transpose,
     whitener,
 )
@@ -41,7 +40,7 @@ def spectral_radius(A: Tensor) -> Tensor:
 
 def solve_lyapunov(A: Tensor, Q: Tensor) -> Tensor:
     """X with `X = A X A' + Q`, for symmetric Q. NaN where the sum of `A^k Q A'^k` does not converge."""
-    return batch_first(_fixed_point(RiccatiMap(*_as_batch_last(A, Q))))
+    return batch_first(_fixed_point(RiccatiMap(*_as_batch_last(A, Q)), None, None))
 
 
 def squares_of(A: Tensor, count: int) -> Tensor:
@@ -52,24 +51,12 @@ def squares_of(A: Tensor, count: int) -> Tensor:
     return torch.stack(squares, 1)
 
 
-def lyapunov_operator(squares: Tensor) -> Tensor | None:
-    """The matrix `(batch, n^2, n^2)` that does `sum_lyapunov` in one product. None for many states."""
-    if squares.shape[-1] > _FEW_STATES:
-        return None
-    pairs = (squares[..., :, None, :, None] * squares[..., None, :, None, :]).flatten(4).flatten(2, 3)
-    total = torch.eye(pairs.shape[-1], dtype=pairs.dtype, device=pairs.device).expand_as(pairs[:, 0])
-    for pair in pairs.unbind(1):
-        total = torch.baddbmm(total, pair, total)
-    return total
+def sum_lyapunov(squares: Tensor, Q: Tensor) -> Tensor:
+    """The first `2^count` terms of `solve_lyapunov`'s sum, for `squares_of(A)` and Q `(batch, ..., n, n)`.
 
-
-def sum_lyapunov(squares: Tensor, Q: Tensor, operator: Tensor | None = None) -> Tensor:
-    """The first `2^count` terms of `solve_lyapunov`'s sum, for `squares_of(A)` and Q `(batch, ..., n, n)`."""
+    It takes a fifth of the calls, which is what an accelerator pays for.
+    """
     shape = (max(len(squares), len(Q)), *Q.shape[1:])
-    if operator is not None:
-        rows = Q.reshape(len(Q), -1, operator.shape[-1]).expand(shape[0], -1, -1)
-        total = torch.bmm(rows, operator.mT.expand(shape[0], -1, -1)).view(shape)
-        return torch.lerp(total, total.mT, 0.5)
     total = Q.expand(shape).flatten(0, -3)
     squares = squares[(slice(None), *[None] * (Q.ndim - 3))].expand(*shape[:-2], -1, -1, -1)
     for power in squares.flatten(0, -4).unbind(1):
@@ -106,9 +93,7 @@ def solve_riccati(
     gain = product(add_product(S, product(A, reference), transpose(C)), transpose(W))
     growth = subtract_product(sandwich(A, reference, Q - reference), gain, transpose(gain))
     step = RiccatiMap(subtract_product(A, gain, H), growth, product(transpose(H), H))
-    floor = diagonal(reference).detach()
-    found = _fixed_point(step, floor) if doublings is None else _doubled(step, floor, doublings)
-    return batch_first(reference + found)
+    return batch_first(reference + _fixed_point(step, diagonal(reference).detach(), doublings))
 
 
 def _as_batch_last(*matrices: Tensor) -> list[Tensor]:
@@ -116,13 +101,14 @@ def _as_batch_last(*matrices: Tensor) -> list[Tensor]:
     return [batch_last(x[(None,) * (axes - x.ndim)]).contiguous() for x in matrices]
 
 
-def _fixed_point(step: RiccatiMap, floor: Tensor | None = None) -> Tensor:
+def _fixed_point(step: RiccatiMap, floor: Tensor | None, doublings: int | None) -> Tensor:
+    """A given number of `doublings` spares an accelerator the host's looks at the convergence."""
     eps, differentiated = torch.finfo(step.Q.dtype).eps, needs_gradient(step) or is_transformed()
     settled = torch.zeros((), dtype=torch.bool, device=step.Q.device)
-    for look in range(_MOST_DOUBLINGS // _DOUBLINGS_PER_LOOK):
+    for look in range(1 if doublings else _MOST_DOUBLINGS // _DOUBLINGS_PER_LOOK):
         # A converged run is frozen, so that the powers of its F can neither overflow nor change it.
         step = step._replace(F=torch.where(settled, 0.0, step.F))
-        for _ in range(_DOUBLINGS_PER_LOOK):
+        for _ in range(doublings or _DOUBLINGS_PER_LOOK):
             before, step = step.Q, step.then(step)
         finite = step.Q.isfinite().flatten(0, 1).all(0)
         converged = (discrepancy(step.Q, before, floor) <= eps) & finite
@@ -133,23 +119,3 @@ def _fixed_point(step: RiccatiMap, floor: Tensor | None = None) -> Tensor:
         if (look >= 2 or not on_accelerator(settled)) and (settled | ~finite).all():
             break
     return torch.where(converged, step.Q, math.nan)
-
-
-def _doubled(step: RiccatiMap, floor: Tensor, doublings: int) -> Tensor:
-    """`step.then(step)` over and over, in few calls: matrices last, and the units taken out once."""
-    assert step.J is not None
-    variance, precision = floor + diagonal(step.Q).abs(), diagonal(step.J).abs()
-    unit = torch.where(variance > 0, variance.sqrt(), torch.where(precision > 0, precision.rsqrt(), 1.0))
-    units = unit * transpose(unit)
-    scaled = torch.broadcast_tensors(step.F * transpose(unit) / unit, step.Q / units, step.J * units)
-    F, Q, J = (batch_first(x.flatten(2)) for x in scaled)
-    eye = torch.eye(F.shape[-1], dtype=F.dtype, device=F.device)
-    for _ in range(doublings):
-        shifted = torch.baddbmm(eye, Q, J)
-        solved_F, solved_Q = torch.linalg.solve_ex(shifted, torch.cat([F, Q], -1)).result.chunk(2, -1)
-        before, Q = Q, torch.baddbmm(Q, torch.bmm(F, solved_Q), F.mT)
-        J = torch.baddbmm(J, F.mT, torch.bmm(J, solved_F))
-        F = torch.bmm(F, solved_F)
-    found, before = (batch_last(x).reshape(scaled[0].shape) * units for x in (Q, before))
-    settled = discrepancy(found, before, floor) <= torch.finfo(found.dtype).eps
-    return torch.where(settled, symmetrize(found), math.nan)

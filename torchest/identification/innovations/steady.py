@@ -17,14 +17,12 @@ from torchest.identification.problem import NoiseProblem
 from torchest.identification.solvers.semidefinite import inverse_root, invert_definite
 from torchest.linalg.routes import on_accelerator
 from torchest.linalg.steady import (
-    lyapunov_operator,
     solve_lyapunov,
     solve_riccati,
     spectral_radius,
     squares_of,
     sum_lyapunov,
 )
-from torchest.linalg.timeline import map_tensors
 
 # The filter's memory is the lag after which this share of the information is left.
 FORGOTTEN = 1e-3
@@ -45,9 +43,8 @@ class SteadyFilter(NamedTuple):
     view: Tensor  # M C
     gram: Tensor  # the information on the first error that all of z holds
     memory: Tensor  # (records,) in steps, not whole; not finite where there is no usable steady filter
-    # On an accelerator: `squares_of` the loop, their `lyapunov_operator`, and a bound on the memory.
+    # On an accelerator: `squares_of` the loop, and a bound on the memory.
     squares: Tensor | None = None
-    operator: Tensor | None = None
     longest: float | None = None
 
     def taper(self, memories: float = 1) -> Tensor:
@@ -59,19 +56,12 @@ class SteadyFilter(NamedTuple):
 
     def sensitivity(self, steps: int) -> Tensor:
         """How z[0], z[1], ... depend on the first error: M C loop^k, (records, steps, m, n)."""
-        if self.squares is None:
-            return _observability(self.view, self.closed_loop, steps)
-        rows, sensors = self.view, self.view.shape[-2]
-        for power in self.squares.unbind(1)[: max(steps - 1, 0).bit_length()]:
-            rows = torch.cat([rows, torch.bmm(rows[:, : steps * sensors - rows.shape[1]], power)], 1)
-        return rows[:, : steps * sensors].unflatten(1, (steps, sensors))
+        return _observability(self.view, self.closed_loop, steps)
 
     def accumulated(self, Q: Tensor, backwards: bool = False) -> Tensor:
         """X = loop X loop' + Q, or with the loop transposed, for Q (records, ..., n, n)."""
         if self.squares is not None:
-            both = self.squares, self.operator
-            squares, operator = map_tensors(lambda x: x.mT, both) if backwards else both
-            return sum_lyapunov(squares, Q, operator)
+            return sum_lyapunov(self.squares.mT if backwards else self.squares, Q)
         closed_loop = self.closed_loop[(slice(None), *[None] * (Q.ndim - 3))]
         return solve_lyapunov(closed_loop.mT if backwards else closed_loop, Q)
 
@@ -101,8 +91,7 @@ def steady_filter(problem: NoiseProblem, W: Tensor) -> SteadyFilter:
 
     # A start that the sensors hardly see cannot be estimated from these few matrices.
     squares = None if doublings is None else squares_of(closed_loop, doublings - 1)
-    operator = None if squares is None else lyapunov_operator(squares)
-    steady = SteadyFilter(P, gain, closed_loop, whitener, view, view.mT @ view, memory, squares, operator)
+    steady = SteadyFilter(P, gain, closed_loop, whitener, view, view.mT @ view, memory, squares)
     gram = steady.accumulated(steady.gram, backwards=True)
     inflation = (invert_definite(gram) * gram).diagonal(dim1=-2, dim2=-1).sum(-1)
     memory = torch.where(inflation < 1 / _LEAST_OBSERVABLE, memory, math.inf)
