@@ -92,8 +92,9 @@ WORKLOADS = {
 }
 # These time themselves beside their peer, on the CPU: the module in bench/, its function, and the peer.
 SELF_TIMED = {
-    "fits": ("fitting", lambda own: own.many_fits_seconds(), "statsmodels"),
-    "seasonal_fit": ("fitting", lambda own: own.seasonal_fit_seconds(), "statsmodels"),
+    "fits": ("fitting", lambda own: own.trend_fits_seconds(), "ssfortran"),
+    "ar_fits": ("fitting", lambda own: own.autoregression_fits_seconds(), "ssfortran"),
+    "seasonal_fit": ("fitting", lambda own: own.seasonal_fit_seconds(), "ssfortran or statsmodels"),
     "stations": ("stations", lambda own: own.stations_seconds(), "dense SciPy"),
     "reading": ("reading", lambda own: own.reading_seconds(), "pandas"),
 }

@@ -113,15 +113,16 @@ def fit(
     build : callable
         `build(**parameters)` returns a model. Each parameter is a float64 tensor, with an axis of trial
         values and then the batch axes. The model reads it as one number, so `Q=q`, `Q=[q, 0]` and
-        `A=[[1, dt], [0, phi]]` all work. Scale a matrix M as `q[..., None, None] * M`. The functions of a
-        `NonlinearModel` may use the parameters too.
+        `A=[[1, dt], [0, phi]]` all work. Scale a matrix M as `q[..., None, None] * M`, and
+        one number a step as `PerStep(r[..., None] * variances)`. The functions of a
+        `NonlinearModel`, but for G, may use the parameters too.
     y : array_like
         `(..., T, m)`, with NaN for gaps and padding.
     u : array_like, optional
         `(..., T, q)`.
     start : dict
-        A first value for each parameter: a number, or one for each series. Without P0, the kind of start that
-        these values give, stationary or unknown, holds for the whole search.
+        A first value for each of up to 500 parameters: a number, or one for each series. Without P0, the kind
+        of start that these values give, stationary or unknown, holds for the whole search.
     bounds : dict, optional
         `(low, high)` by name; either may be None. A variance is kept above zero without being asked.
     pool : bool
