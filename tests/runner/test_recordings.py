@@ -16,6 +16,7 @@ MODELS = {
     "descriptor_filter": ("model=custom", "model.E=1", "model.A=1", "model.C=1", *LEVEL[1:], "model.P0=1e9"),
     "unscented_kalman_filter": ("model=jumping_level", "model.R=15099", "algorithm.bias_variance=1469.1"),
     "extended_kalman_filter": ("model=jumping_level", "model.R=15099", "algorithm.bias_variance=1469.1"),
+    "identify": (),
     "fit": ("model=local_level", "model.Q=q", "model.R=r", "algorithm.start={q:1,r:1}"),
     "separate_bias_filter": ("model=jumping_level", "model.R=15099"),
 }
@@ -28,6 +29,8 @@ EXPECTED = {
     "unscented_kalman_filter": ("level", 1970, 798.3703, 1e-4),
     "sample_states": ("level", 1871, 1111.6683, 1e-4),
     "separate_bias_filter": ("level", 1970, 850, 120),
+    "adaptive_filter": ("level", 1970, 798, 30),
+    "identify": ("volume_prediction", 1970, 820, 30),
     "detect_faults": ("level", 1871, 1111.6683, 1e-4),
     "smooth_noise": ("level_change", 1898, -48.6551, 1e-4),
     "smooth_noise_at": ("level_change_at_27", 1970, -48.6551, 1e-4),

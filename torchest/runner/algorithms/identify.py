@@ -8,7 +8,7 @@ import torch
 import torchest as te
 from torchest.errors import InputError
 from torchest.io import Record
-from torchest.runner.algorithms.extras import for_data_file
+from torchest.runner.algorithms.extras import diagnosed, fit
 from torchest.runner.algorithms.interface import Outcome, Problem, adapter
 from torchest.runner.algorithms.noise import require_data_to_pool
 from torchest.runner.config.settings import Setting, Settings
@@ -57,7 +57,16 @@ def identify(problem: Problem, **options: object) -> Outcome:
         system=System(result.model, named, result.model),
         y=y.masked_fill(failed[:, None, None], torch.nan),
     )
-    # In innovation form the readings so far fix the state, so the fit is the one-step prediction.
-    state = tuned.trajectory("state", te.kalman_filter(result.model, tuned.y, u).filtered)
-    outcome = Outcome(failed, {"state": state}, scores=scores, tuned=tuned.system, is_own_model=True)
-    return for_data_file(tuned, outcome, "after")
+    filtered = te.kalman_filter(result.model, tuned.y, u)
+    # In innovation form the earlier readings fix the state, so C x + D u is a prediction and no fit.
+    prediction = replace(
+        fit(tuned, tuned.trajectory("state", filtered.predicted)), cov=filtered.innovation.cov
+    )
+    return Outcome(
+        failed,
+        {"state": tuned.trajectory("state", filtered.filtered), "prediction": prediction},
+        scores=scores,
+        diagnostics=diagnosed(tuned, "after"),
+        tuned=tuned.system,
+        is_own_model=True,
+    )
