@@ -33,7 +33,7 @@ class Search:
     """`accepted` marks the events, and `evidence` is that beside them. `threshold` is `(series, 1, 1)`."""
 
     def __init__(self, problem: LinearProblem, alone: Evidence, threshold: Tensor, spikes: Tensor) -> None:
-        self._problem, self._alone, self._threshold = problem, alone.variance, threshold
+        self._problem, self._alone, self._threshold = problem, alone, threshold
         self._sensors = m = len(problem.system.C)
         steps, families = alone.size.shape[1:]
         self._step = torch.arange(steps, device=spikes.device)
@@ -56,7 +56,9 @@ class Search:
             if torch.equal(before, self.accepted):
                 break
         self._add_and_drop(most)
-        self.evidence = self._given(self.accepted, _in_any(self.accepted & ~self._is_spike))
+        # A jump's wide prior moves the other events' sizes a little, unless it is centred on the estimate.
+        several = _in_any(self.accepted & ~self._is_spike) & (self.accepted.sum((1, 2)) > 1)
+        self.evidence = self._given(self.accepted, several)
         return _in_any(self._strongest())
 
     def alternatives(self) -> Tensor:
@@ -75,12 +77,14 @@ class Search:
 
     def _given(self, accepted: Tensor, changed: Tensor, passes: int = _MOST_REFINEMENTS) -> Evidence:
         """The evidence beside these events. Only the `changed` series are computed."""
-        found = Evidence(*(x.clone() for x in self.evidence))
+        empty = ~_in_any(accepted)
+        found = Evidence(*map(torch.where, [empty[:, None, None]] * 2, self._alone, self.evidence))
+        changed = changed & ~empty
         for _ in range(passes):
             if not len(some := changed.nonzero()[:, 0]):
                 break
             last = Evidence(found.size[some], found.variance[some])
-            own = evidence_given(self._problem.take(some), accepted[some], last, self._alone[some])
+            own = evidence_given(self._problem.take(some), accepted[some], last, self._alone.variance[some])
             found.size[some], found.variance[some] = own
             moved = (own.size - last.size).abs() > _UNSETTLED * own.variance.sqrt()
             changed = changed.index_put((some,), _in_any(moved & accepted[some] & ~self._is_spike))
@@ -198,9 +202,11 @@ class Search:
         inside = (inside & (length > 1) & ((length <= _LONGEST_BURST + 1) | (3 * count >= length)))[..., None]
         if not inside.any():
             return
-        suspect = self.accepted | (self.evidence.variance > _COLLINEAR * self._alone)
+        suspect = self.accepted | (self.evidence.variance > _COLLINEAR * self._alone.variance)
         suspect = _over(cluster, (self.accepted[..., :m] | suspect[..., -m:]).long(), "amax") > 0
-        spikes = pad(inside & suspect & self._alone[..., :m].isfinite(), (0, len(self._is_spike) - m))
+        spikes = pad(
+            inside & suspect & self._alone.variance[..., :m].isfinite(), (0, len(self._is_spike) - m)
+        )
         # The last move stays for the trial, so that a lasting change does not spoil other clusters' tests.
         trial = (self.accepted & ~(moves & inside & pad(joined[:, 1:], (0, 1))[..., None])) | spikes
         found = self._given(trial, _in_any(inside))
