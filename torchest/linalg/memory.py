@@ -47,7 +47,7 @@ def available_memory(device: torch.device) -> int:
 
 def _cgroup_limit_files() -> Iterator[Path]:
     """Of the process's own cgroup and all above it, in versions 2 and 1. Slurm limits a nested one."""
-    groups = {}
+    groups: dict[str, str] = {}
     with suppress(ValueError, OSError):
         for line in _OWN_CGROUPS.read_text().splitlines():
             _, controllers, group = line.split(":", 2)

@@ -134,7 +134,7 @@ def _pack(layout: Layout, values: Tensor) -> Tensor:
 
 def _memory_of(stream: LinearStream | NonlinearStream) -> State | None:
     second, reserve, misfit, *tables = stream.memory
-    if second is None:
+    if second is None or reserve is None:
         return None
     unpack = partial(_unpack, stream.layout)
     parts = tuple(map(unpack, second)), tuple(map(unpack, reserve)), unpack(misfit)

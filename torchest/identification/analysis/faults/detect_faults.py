@@ -288,5 +288,6 @@ def _events(
     events = []
     for series, step, family, size, stderr, marks, onset in zip(*(x.tolist() for x in columns), strict=True):
         others = tuple(families[i] for i, marked in enumerate(marks) if marked and i != family)
-        events.append(Fault(series, step, *families[family], size, stderr, others, onset))
+        kind, index = families[family]
+        events.append(Fault(series, step, kind, index, size, stderr, others, onset))
     return events

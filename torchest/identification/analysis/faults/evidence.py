@@ -18,6 +18,7 @@ from torchest.filters.linear.start import resolution, split_start
 from torchest.identification.analysis.faults.signatures import Signatures, pass_for_signatures
 from torchest.linalg.small import identity
 from torchest.linalg.timeline import TIME, map_tensors, stretch
+from torchest.models.linear import Prior
 from torchest.smoothers.outliers import deletion_residuals
 
 # A jump's prior variance, as a multiple of its estimate's, and at most of the one it would have alone.
@@ -82,12 +83,12 @@ def _with_offsets(problem: LinearProblem, sensors: Tensor) -> LinearProblem:
     """With a constant state for each of these sensors, which starts at zero."""
     if not (more := len(sensors)):
         return problem
-    (A, C, R, GQG, GS, *rest), (mean, cov, unknown, *_) = problem.system, problem.prior
+    (A, C, R, GQG, GS, *_), (mean, cov, unknown, *_) = problem.system, problem.prior
     A = _padded(A, more, more) + pad(identity(more, A), (0, 0, 0, 0, len(A), 0, len(A), 0))
     C = torch.cat([C, identity(len(C), C)[:, sensors].expand(-1, -1, *C.shape[TIME:])], 1)
     GQG, cov = (_padded(x, more, more) for x in (GQG, cov))
     GS, mean, unknown = map_tensors(lambda x: _padded(x, more), (GS, mean, unknown))
-    system, prior = type(problem.system)(A, C, R, GQG, GS, *rest), type(problem.prior)(mean, cov, unknown)
+    system, prior = problem.system._replace(A=A, C=C, GQG=GQG, GS=GS), Prior(mean, cov, unknown)
     return replace(problem, system=system, prior=prior, scale=resolution(A, C, GQG, R))
 
 
