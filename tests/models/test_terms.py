@@ -93,6 +93,15 @@ def test_only_the_unknown_states_of_a_sum_are_carried_as_unknown():
         assert_close(state.cov, expected.cov)
 
 
+def test_a_regression_says_how_many_rows_it_needs():
+    model = te.regression(np.arange(6.0)) + te.gauss_markov(1, 2, R=1)
+    with pytest.raises(te.InputError, match="X has 6 rows, but y has 4"):
+        te.smooth(model, np.ones(4))
+    with pytest.raises(te.InputError, match="X has 6 rows, but the record and the forecast together have 7"):
+        te.forecast(model, np.ones(4), steps=3)
+    assert te.forecast(model, np.ones(4), steps=2).measurement.mean.shape == (2, 1)
+
+
 def test_a_power_law_refuses_a_longer_record_than_it_was_built_for():
     model = te.LinearModel(A=1, C=1, Q=1, R=1) + te.power_law(1, steps=5)
     for call in (te.smooth, te.maximum_likelihood, lambda m, y: te.forecast(m, y[:4], steps=2)):
@@ -218,7 +227,7 @@ def test_a_plant_in_a_sum_still_starts_at_its_operating_point():
         (lambda: te.arma([1.2], variance=1), "ar must be stationary"),
         (lambda: te.arma(ma=[2], variance=1), "ma must be invertible"),
         (lambda: te.regression([[1, np.nan]]), "X must be finite"),
-        (lambda: te.regression(LINE) + te.regression(TIME[:-1]), "PerStep of 119 steps"),
+        (lambda: te.regression(LINE) + te.regression(TIME[:-1]), "X has 119 rows, but the other part"),
         (lambda: te.regression(LINE) + te.LinearModel(A=1, C=[[1], [1]], Q=1, R=1), "same sensors"),
         (lambda: te.arma(variance=1) + te.DescriptorModel(E=1, A=1, C=1, Q=1, R=1), "DescriptorModel"),
     ],

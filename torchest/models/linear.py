@@ -145,6 +145,12 @@ class LinearModel(Model):
         return super()._is_limited or any(part.steps for part in self._parts)
 
     def _require_steps(self, steps: int, source: str) -> None:
+        rows = self._lengths().get("C", steps)
+        if rows != steps and any(part.start == "constant" for part in self._parts):
+            raise InputError(
+                f"The regression's X has {rows} rows, but {source} {steps}. Build the model with one row for "
+                "each step, gaps included. Only a forecast takes rows for the steps ahead."
+            )
         super()._require_steps(steps, source)
         self._require_parts_reach(steps, source)
 

@@ -140,7 +140,10 @@ class NonlinearModel(Model):
         object.__setattr__(self, "continuous", flag("continuous", continuous))
         object.__setattr__(self, "dt", None if dt is None else read_intervals(dt).clone())
         if continuous and dt is None:
-            raise InputError("A continuous model needs dt, the time between samples.")
+            raise InputError(
+                "A continuous model needs dt, the time between samples. If each step of an OnlineFilter "
+                "brings its own, any number will do."
+            )
         if dt is not None and not continuous:
             raise InputError("dt is for a model whose f is the derivative of x. Pass continuous=True too.")
         if continuous and S is not None:
