@@ -121,8 +121,8 @@ def _try_other_starts(objective: Objective, best: Searches, wanted: Tensor, limi
     gap, inwards = (theta - bound).abs(), torch.where(bound == low, 1.0, -1.0)
     if len(rows := (wanted & (gap < _WEAK * stderr).any(-1)).nonzero()[:, 0]) == 0 or k == 1:
         return
-    # On its bound, a variance's standard error is far less than it is anywhere else.
-    distance = gap + stderr * torch.where(gap < stderr / 10, 10, 2)
+    # On or near its bound, a variance's standard error is far less than it is anywhere else.
+    distance = gap + stderr * torch.where(gap < stderr / 4, 10, 2)
     # Variances that stand in for each other have vast errors. Each is tried as the only noise.
     alone = best.information.diagonal(dim1=-2, dim2=-1).rsqrt()
     whole = alone * math.sqrt(objective.measurements / 2)
