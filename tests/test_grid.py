@@ -17,7 +17,7 @@ from tests.referee import assert_close
 PAGE = (Path(__file__).parents[1] / "docs/choosing.md").read_text(encoding="utf-8")
 HEADER, _, *ROWS = (
     [cell.strip(" `") for cell in line.strip("|").split("|")]
-    for line in re.search(r"^\| Verb .*?\n\n", PAGE, re.MULTILINE | re.DOTALL)[0].strip().splitlines()
+    for line in re.search(r"^\| Verb .*?(\n\n|\Z)", PAGE, re.MULTILINE | re.DOTALL)[0].strip().splitlines()
 )
 CELLS = [(verb, kind, cell) for verb, *cells in ROWS for kind, cell in zip(HEADER[1:], cells, strict=True)]
 A = 0.8
