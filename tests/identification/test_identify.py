@@ -147,3 +147,11 @@ def test_a_slow_sensor_does_not_pass_for_further_states():
 def test_bad_input_is_refused(y, options, message):
     with pytest.raises(te.InputError, match=message):
         te.identify(y, **options)
+
+
+def test_robust_leaves_out_the_spikes_and_finds_the_clean_model():
+    y = te.simulate(te.LinearModel(A=0.9, C=1, Q=1, R=1), 400, seed=0).y
+    spikes = torch.zeros_like(y, dtype=torch.bool).index_fill(0, torch.tensor([50, 180, 300]), True)
+    found = te.identify(y + 25 * spikes, states=1, robust=True)
+    assert found.outliers.equal(spikes)
+    assert_close(found.model.R, te.identify(y.masked_fill(spikes, torch.nan), states=1).model.R)

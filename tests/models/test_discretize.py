@@ -68,3 +68,10 @@ def test_gradient():
 def test_a_bad_interval_is_named(dt, message):
     with pytest.raises(te.InputError, match=message):
         te.discretize(1, 1, dt)
+
+
+def test_intervals_since_the_last_sample_get_a_warning():
+    times, y = np.array([0, 0.5, 2, 2.1]), np.zeros(4)
+    with pytest.warns(te.EstimationWarning, match="time from step k to the next"):
+        te.smooth(te.ContinuousModel(A=0, C=1, Q=1, R=1, dt=np.diff(times, prepend=0)), y)
+    te.smooth(te.ContinuousModel(A=0, C=1, Q=1, R=1, dt=[0, 0.5, 2]), y)

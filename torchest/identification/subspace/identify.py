@@ -15,6 +15,7 @@ from torchest.filters.linear.kalman_filter import kalman_filter
 from torchest.identification.analysis.summary import Fitted, ParameterTable
 from torchest.identification.fitting.parameters import MAX_PARAMETERS
 from torchest.identification.progress import Progress
+from torchest.identification.robust import fit_robustly
 from torchest.identification.subspace.innovation_form import (
     InnovationForm,
     parameter_count,
@@ -55,6 +56,8 @@ class Identification(Fitted):
         Whether y was found to have a constant offset, and whether u was found to depend on earlier y.
     log_likelihood, converged, failed, iterations : Tensor
         The model of a series that failed is white noise.
+    outliers : (..., T, m) or None
+        With `robust=True`, marks the readings that were left out.
 
     Examples
     --------
@@ -74,6 +77,7 @@ class Identification(Fitted):
     failed: Tensor
     iterations: Tensor
     _parameters: Tensor = field(repr=False)
+    outliers: Tensor | None = None
 
     def _table(self) -> ParameterTable:
         """What does not depend on the states' basis: the size and the angle of each pole, and R."""
@@ -100,6 +104,7 @@ def identify(
     states: int | None = None,
     feedthrough: bool | None = None,
     pool: bool = False,
+    robust: bool = False,
 ) -> Identification:
     """Find a linear model, with its noise, from measurements and inputs alone.
 
@@ -118,6 +123,8 @@ def identify(
         Whether u[k] acts on y[k], through D. By default the data decide, but under feedback it does not.
     pool : bool
         One model, with one offset, from all the records.
+    robust : bool
+        Leave out outliers, as `estimate_noise` does.
 
     Returns
     -------
@@ -138,6 +145,8 @@ def identify(
     ----------
     A. Chiuso, "The role of vector autoregressive modeling in predictor-based subspace identification", 2007.
     """
+    if flag("robust", robust):
+        return fit_robustly(lambda y: identify(y, u, states=states, feedthrough=feedthrough, pool=pool), y, u)
     like = read_series("y", y, None, "sensors").detach()
     y, (steps, m), pool = precise(like), like.shape[-2:], flag("pool", pool)
     states = None if states is None else whole_number("states", states, 1)

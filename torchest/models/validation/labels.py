@@ -44,6 +44,7 @@ def labelled(estimator: Estimator) -> Estimator:
         model = vars(result).get("model", given.get("model"))
         if origin.indexes and _counts_steps(model):
             warn_of_absent_rows(origin.indexes)
+        _warn_of_shifted_intervals(getattr(model, "dt", None), origin.y.shape[-2])
         if not is_fit:
             read_sensors(given["model"], origin)
         if given.get("u") is not None and (is_fit or origin.D is not None):
@@ -120,6 +121,16 @@ def warn_of_absent_rows(indexes: list[Any]) -> None:
                 "step. Add rows of NaN with y.reindex or y.asfreq, or give a ContinuousModel each interval "
                 "as dt. If the rows are the steps, pass y.to_numpy()."
             )
+
+
+def _warn_of_shifted_intervals(dt: Tensor | None, steps: int) -> None:
+    if dt is None or steps < 3 or dt.shape[-1:] != (steps,):
+        return
+    if ((dt[..., 0] == 0) & (dt[..., 1:] > 0).all(-1)).any():
+        warn(
+            "dt starts with its only zero, as the times since the last sample would. But dt[k] is the "
+            "time from step k to the next, so give np.diff(t), with nothing before it."
+        )
 
 
 def _series_of(y: Any, axes: int) -> Iterator[Any]:

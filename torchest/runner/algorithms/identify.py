@@ -55,7 +55,9 @@ def identify(problem: Problem, **options: object) -> Outcome:
     tuned = replace(
         problem,
         system=System(result.model, named, result.model),
-        y=y.masked_fill(failed[:, None, None], torch.nan),
+        y=y.masked_fill(
+            failed[:, None, None] | (False if result.outliers is None else result.outliers), torch.nan
+        ),
     )
     filtered = te.kalman_filter(result.model, tuned.y, u)
     # In innovation form the earlier readings fix the state, so C x + D u is a prediction and no fit.
@@ -69,4 +71,5 @@ def identify(problem: Problem, **options: object) -> Outcome:
         diagnostics=diagnosed(tuned, "after"),
         tuned=tuned.system,
         is_own_model=True,
+        outliers=result.outliers,
     )
