@@ -77,7 +77,7 @@ def publish(report: Report, folder: RunFolder, terminal: Terminal) -> None:
     terminal.say(f"Wrote {', '.join([*written, *priors, *models])} and {len(figures)} figure(s) in {folder}")
     for name in priors:
         terminal.say(
-            f"To use these estimates, keep the model's other keys, and add: {quoted(f'prior={folder}/{name}')}"
+            f"For these estimates, keep the model's other keys, and add: {quoted(f'prior={folder}/{name}')}"
         )
     for name in models:
         terminal.say(f"To use the whole model, give: {quoted(f'model={folder}/{name}')}")
