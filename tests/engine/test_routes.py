@@ -15,6 +15,8 @@ from torchest.engine.routes import watched
 from torchest.engine.tracing.rules import RULES
 
 UNROLLED = "OnlineFilter", "smooth_noise", "separate_bias_filter", "smooth"
+# The test of the variance gives NaN for so short a record.
+WITH_GAPS = ".innovation.mean", ".variance_p_value"
 
 
 def assert_same(run, route, tolerance=1e-10):
@@ -23,9 +25,7 @@ def assert_same(run, route, tolerance=1e-10):
     with watched(route) as taken:
         found = tensors_of(run())
     for field in expected:
-        assert_close(
-            found[field].double(), expected[field].double(), tolerance, gaps=field == ".innovation.mean"
-        )
+        assert_close(found[field].double(), expected[field].double(), tolerance, gaps=field in WITH_GAPS)
     return taken
 
 

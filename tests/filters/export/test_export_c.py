@@ -230,6 +230,22 @@ def test_lost_precision_is_reported_before_the_estimate_is_wrong(tmp_path, famil
     assert (found.status[wrong.any(1)] & (PRECISION_LOST | NOT_FINITE)).all()
 
 
+def test_a_variance_that_is_taken_for_zero_is_reported(tmp_path):
+    model = te.LinearModel(A=1, C=np.eye(2), Q=1, R=[0, 1], P0=[1, 2**26])
+    with pytest.warns(te.EstimationWarning, match="PRECISION_LOST at step 0"):
+        code = built(model, tmp_path, dtype="float32")
+    assert code.call("update", y=[1, 2]) == PRECISION_LOST
+    assert code.s.P[3] == 0
+
+
+def test_the_stand_in_is_wide_although_a_later_interval_is_long(tmp_path):
+    model, y, _ = arguments(draw("uneven_times", 4))
+    code, exact = built(model, tmp_path, y=y), te.kalman_filter(model, y).filtered
+    found = code.filter(y, A=model.A.matrices, Q=model.Q.matrices)
+    assert not found.status.any()
+    assert (abs(found.x - exact.mean.numpy()) < 0.01 * exact.std.numpy()).all()
+
+
 def test_a_state_that_is_known_and_never_measured(tmp_path):
     assert built(te.LinearModel(A=0, C=0, Q=0, R=1, P0=0), tmp_path).check() == 0
 

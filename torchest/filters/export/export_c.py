@@ -34,6 +34,8 @@ from torchest.models.validation.measurements import read_series
 
 _DTYPES = {"float64": torch.float64, "float32": torch.float32}
 _CHECKED_STEPS = 16
+# Each leaves a stand-in of over 100 times the variance with which the exact filter first knows the state.
+_NARROWINGS = {torch.float64: (1e2, 1e4, 1e6), torch.float32: (10, 100)}
 
 
 @torch.no_grad()
@@ -117,7 +119,7 @@ def export_c(
         functions = _written(export)
         answers, fault = _tried(export)
         # A narrower stand-in for an unknown start costs fewer digits.
-        for narrowing in (10, 100) if fault and export.at.given.stand_in is not None else ():
+        for narrowing in _NARROWINGS[precision] if fault and export.at.given.stand_in is not None else ():
             narrower = prepare_export(model, y, u, precision, options, gate, adaptation, narrowing)
             if not (trial := _tried(narrower))[1]:
                 export, functions, (answers, fault) = narrower, _written(narrower), trial

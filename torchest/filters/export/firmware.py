@@ -7,7 +7,17 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from torchest.engine.matrix import Matrix, hstack, identity, symmetric, vstack, where, zeros, zeros_like
+from torchest.engine.matrix import (
+    Matrix,
+    hstack,
+    identity,
+    sandwich,
+    symmetric,
+    vstack,
+    where,
+    zeros,
+    zeros_like,
+)
 from torchest.engine.program import leaves
 from torchest.engine.protocol import Filter, Outputs
 from torchest.filters.adaptive import step as adaptive
@@ -136,7 +146,7 @@ class Firmware(Filter):
         found: Any = self.inner.outputs(updated[0], own)
         faults = [
             _is_not_finite(step),
-            self._is_rounded(step, updated[1], updated[2], at.given),
+            self._is_rounded(step, updated[1], updated[2], at),
             self._is_biased(step, at.given),
         ]
         if "faults" in found:
@@ -164,15 +174,17 @@ class Firmware(Filter):
             else status + 8 * ~((dt >= 0) & (2 * at.given.rate * dt <= 2**self.doublings))
         )
 
-    def _is_rounded(self, step: Updated, E: Matrix, rounded: Matrix, given: Given) -> Matrix:
+    def _is_rounded(self, step: Updated, E: Matrix, rounded: Matrix, at: Inputs) -> Matrix:
         (of_mean, of_variance), eps = ALLOWED[self.dtype], torch.finfo(self.dtype).eps
-        of_innovation, filtered = updated_rounding(step, E)
-        variances = step.P.diagonal() + floor_of(given, self.dtype)
-        return (
-            ((filtered + rounded) * (eps / of_variance) > variances).any()
-            | (of_innovation > of_variance / eps)
-            | ((abs(step.W) @ abs(step.sensors.value)).sum(0) > of_mean / eps)
-        )
+        of_gain, filtered = updated_rounding(step, E)
+        variances = step.P.diagonal() + floor_of(at.given, self.dtype)
+        spoilt = (filtered + rounded) * (eps / of_variance) > variances
+        spoilt = spoilt | (((step.x - step.prior.x) * (of_gain * (eps / of_mean))).square() > variances)
+        if at.own.noise_free:
+            # The update may have taken a small variance for zero, but none is below that of K v.
+            spoilt = spoilt | (sandwich(step.U @ step.W, step.sensors.cov).diagonal() > 2 * variances)
+        of_readings = (abs(step.W) @ abs(step.sensors.value)).sum(0)
+        return spoilt.any() | (of_gain > of_variance / eps) | (of_readings > of_mean / eps)
 
     def _is_biased(self, step: Updated, given: Given) -> Matrix:
         """A prior keeps the share P+ / P- of its error, which is none for a start that is truly unknown."""

@@ -12,7 +12,7 @@ from torchest.errors import InputError, silently
 from torchest.filters.adaptive.preparation import Adaptation
 from torchest.filters.adaptive.step import Noise
 from torchest.filters.export.firmware import Firmware, Given, Inputs
-from torchest.filters.gate import Gate, Gated, wide_start, widest
+from torchest.filters.gate import GATE, Gate, Gated, wide_start, widest
 from torchest.filters.kalman import KalmanFilter, LinearInputs
 from torchest.filters.linear.kalman_filter import kalman_filter
 from torchest.filters.linear.preparation import prepare
@@ -126,12 +126,11 @@ def _linear(
     given = _given(as_linear(model, "export_c"), y, u, dtype)._replace(floor=system.variance_floor())
     P0, note = known, ""
     if unknown is not None:
-        # Where readings are sparse, they fix a rate far more finely than two in a row would.
         first, variance = _first_known(model, y, u)
-        scale = torch.where(variance > 0, problem.scale.minimum(variance), problem.scale)
+        scale = torch.where((variance > 0) & variance.isfinite(), variance, problem.scale)
         P0 = wide_start(known, unknown, scale * (widest(dtype) / widest(torch.float64) / narrowing))
         marks, wide = unknown.any(1, keepdim=True), diagonal(P0 - known)
-        x0 = torch.where(marks & variance.isfinite() & ((first - x0).square() > wide), first, x0)
+        x0 = torch.where(marks & ((first - x0).square() > wide + GATE**2 * variance), first, x0)
         if (unobserved := (marks & (wide == 0)).flatten().nonzero()).numel():
             raise InputError(
                 f"State {int(unobserved[0])} starts unknown and no sensor observes it, so its variance would "
