@@ -246,6 +246,14 @@ def test_the_stand_in_is_wide_although_a_later_interval_is_long(tmp_path):
     assert (abs(found.x - exact.mean.numpy()) < 0.01 * exact.std.numpy()).all()
 
 
+def test_a_start_that_cannot_be_wide_is_narrow_with_a_warning(tmp_path):
+    model, y, _ = arguments(draw("slow_harmonics", 8))
+    with pytest.warns(te.EstimationWarning, match="hardly tell the unknown states apart"):
+        code = built(model, tmp_path, y=y[:100])
+    found = code.filter(y[:100])
+    assert_agrees(code, found, te.kalman_filter(as_started(model, code), y[:100]).filtered, 1e-4)
+
+
 def test_a_state_that_is_known_and_never_measured(tmp_path):
     assert built(te.LinearModel(A=0, C=0, Q=0, R=1, P0=0), tmp_path).check() == 0
 

@@ -36,6 +36,10 @@ _DTYPES = {"float64": torch.float64, "float32": torch.float32}
 _CHECKED_STEPS = 16
 # Each leaves a stand-in of over 100 times the variance with which the exact filter first knows the state.
 _NARROWINGS = {torch.float64: (1e2, 1e4, 1e6), torch.float32: (10, 100)}
+_NARROW_START = (
+    "the first readings hardly tell the unknown states apart, so the header starts from a P0 that is not "
+    "wide beside them. Its first error bars may be too narrow. Check that P0, or give one."
+)
 
 
 @torch.no_grad()
@@ -119,10 +123,13 @@ def export_c(
         functions = _written(export)
         answers, fault = _tried(export)
         # A narrower stand-in for an unknown start costs fewer digits.
-        for narrowing in _NARROWINGS[precision] if fault and export.at.given.stand_in is not None else ():
+        for narrowing in (
+            (*_NARROWINGS[precision], None) if fault and export.at.given.stand_in is not None else ()
+        ):
             narrower = prepare_export(model, y, u, precision, options, gate, adaptation, narrowing)
             if not (trial := _tried(narrower))[1]:
                 export, functions, (answers, fault) = narrower, _written(narrower), trial
+                fault = _NARROW_START if narrowing is None else fault
                 break
     if fault:
         warn(f"In {str(precision).removeprefix('torch.')}, {fault}")

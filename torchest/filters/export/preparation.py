@@ -59,11 +59,12 @@ def prepare_export(
     options: FilterOptions,
     gate: Gate | None,
     adaptation: Adaptation | None,
-    narrowing: float = 1,
+    narrowing: float | None = 1,
 ) -> Export:
     """For an example record in float64, and a header that computes in `dtype`.
 
-    `narrowing` divides the variances that stand in for an unknown start.
+    `narrowing` divides the variances that stand in for an unknown start. With None they follow from the
+    model's `resolution`, which may be far less than the first readings tell.
     """
     options.read(model)
     shown, doublings = ["innovation", "innovation_variance"], 0
@@ -118,7 +119,7 @@ def _start(x0: Tensor, P0: Tensor) -> str:
 
 
 def _linear(
-    model: Any, y: Tensor, u: Tensor | None, dtype: torch.dtype, narrowing: float
+    model: Any, y: Tensor, u: Tensor | None, dtype: torch.dtype, narrowing: float | None
 ) -> tuple[Filter, Inputs, list[str]]:
     with silently():
         problem = prepare(model, y, u, "export_c")
@@ -128,7 +129,8 @@ def _linear(
     if unknown is not None:
         first, variance = _first_known(model, y, u)
         scale = torch.where((variance > 0) & variance.isfinite(), variance, problem.scale)
-        P0 = wide_start(known, unknown, scale * (widest(dtype) / widest(torch.float64) / narrowing))
+        scale = scale.minimum(problem.scale) if narrowing is None else scale / narrowing
+        P0 = wide_start(known, unknown, scale * (widest(dtype) / widest(torch.float64)))
         marks, wide = unknown.any(1, keepdim=True), diagonal(P0 - known)
         x0 = torch.where(marks & ((first - x0).square() > wide + GATE**2 * variance), first, x0)
         if (unobserved := (marks & (wide == 0)).flatten().nonzero()).numel():
