@@ -102,6 +102,13 @@ def test_a_regression_says_how_many_rows_it_needs():
     assert te.forecast(model, np.ones(4), steps=2).measurement.mean.shape == (2, 1)
 
 
+def test_a_long_regression_stays_in_covariance_form(monkeypatch):
+    monkeypatch.setattr("torchest.filters.linear.precision._VARIANCES_ONLY_BYTES", 0)
+    monkeypatch.setattr("torchest.filters.square_root.record.SquareRootRun.pieces", None)
+    model = te.regression(LINE) + te.power_law(1, steps=STEPS, R=1)
+    assert_close(te.smooth(model, record(), full_cov=False).state.std, te.smooth(model, record()).state.std)
+
+
 def test_a_power_law_refuses_a_longer_record_than_it_was_built_for():
     model = te.LinearModel(A=1, C=1, Q=1, R=1) + te.power_law(1, steps=5)
     for call in (te.smooth, te.maximum_likelihood, lambda m, y: te.forecast(m, y[:4], steps=2)):

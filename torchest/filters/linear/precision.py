@@ -113,7 +113,10 @@ def _groups_at_once(problem: LinearProblem, sizes: Sequence[int], full_cov: bool
         memory / 2 - results / 2,
         math.inf if full_cov else _VARIANCES_ONLY_BYTES + 2 * results / problem.groups,
     )
-    return int(min(spare / working, problem.groups))
+    # With few unknown states, as in a regression, a long series needs far less than that bound.
+    has_few_unknown = problem.start.without_idle_columns() is not problem.start
+    least = int(has_few_unknown and working < memory - results)
+    return max(int(min(spare / working, problem.groups)), least)
 
 
 def _is_soon_steady(problem: LinearProblem) -> bool:
