@@ -1,6 +1,6 @@
-"""What a later release need not repeat of a likelihood's maximiser.
+"""What a later release need not repeat.
 
-Its path is its own. And release 0.2 found `fit`'s standard errors, and the ends of intervals, to only four
+A maximiser's path is its own. And release 0.2 found `fit`'s standard errors, and the ends of intervals, to only four
 digits: its two maximisers gave 0.054063 and 0.054053 for the same end. Those are held to the exact values,
 as is a smoothed level that passes so near zero that it magnifies the released estimate's last digit.
 """
@@ -54,3 +54,15 @@ def corrected(name, released, exact):
             if np.size(value) == np.size(released) and np.allclose(released, value, _FOUR_DIGITS, 0):
                 return value
     return released
+
+
+def cost_of_events(events, y, variance=0.1, threshold=4.1):
+    """Of a local level by dense least squares: the squared residuals, and the threshold's for each event."""
+    events, step = events[events["name"].str.endswith(y.name)], np.arange(len(y))
+    whiten = np.linalg.inv(np.linalg.cholesky(variance * (np.minimum.outer(step, step) + np.eye(len(y)))))
+    effects = [
+        step == k if kind == "spike" else step >= k for k, kind in events[["sample", "kind"]].to_numpy()
+    ]
+    sizes, (squares,), *_ = np.linalg.lstsq(whiten @ np.stack([step >= 0, *effects], 1), whiten @ y)
+    np.testing.assert_allclose(events["size"], sizes[1:], 1e-6)
+    return squares + threshold**2 * len(events)

@@ -8,7 +8,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from tests.compatibility.corrections import corrected, exact_local_level, is_path
+from tests.compatibility.corrections import corrected, cost_of_events, exact_local_level, is_path
 from tests.compatibility.releases import each, each_release
 from tests.runner.conftest import Run
 from torchest.runner import load
@@ -34,12 +34,29 @@ def assert_holds(now, released, exact, path=""):
         assert now == (pytest.approx(released, 1e-6, 1e-9) if isinstance(released, float) else released), path
 
 
+def assert_better_events(run, folder, summary):
+    """Release 0.2 missed jumps in this record, as from 0.6 to 4.2 at step 20, and blamed single readings."""
+    (series,), log = summary["results"]["detect_faults"]["series"], pd.read_csv("log.csv")
+    first = series.pop("events")[0]
+    assert_holds(run.summary, summary | {"versions": {}}, [])
+    assert set(first) <= set(run.summary["results"]["detect_faults"]["series"][0]["events"][0])
+    for path in folder.glob("*.csv"):
+        assert set(pd.read_csv(path)) <= set(run.csv(path.stem))
+    for name in "ab":
+        now, released = (
+            cost_of_events(x, log[name]) for x in (run.csv("events"), pd.read_csv(folder / "events.csv"))
+        )
+        assert now < released
+
+
 def assert_same_files(run, folder):
     summary = json.loads((folder / "summary.json").read_text("utf-8"))
     assert set(summary["versions"]) <= set(run.summary["versions"])
     if summary["data"]:
         assert set(summary["data"]) <= set(run.summary["data"])
         del summary["data"]["notes"]
+    if folder.name == "old_events":
+        return assert_better_events(run, folder, summary)
     exact, maximised = [], {"fit", "maximum_likelihood"} & set(summary["results"])
     if maximised and folder.name in ("old_fit", "old_log"):
         exact = [x for name in "ab" for x in exact_local_level(pd.read_csv("log.csv")[name].to_numpy(), 0.95)]

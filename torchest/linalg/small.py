@@ -73,6 +73,9 @@ def _accumulate(base: Tensor | None, a: Tensor, b: Tensor, sign: int) -> Tensor:
     small = rows * inner * cols <= _BLAS_VOLUME
     if a_count == 1 and (small or b_count == 1 or cols == 1):
         result = torch.mm(a.reshape(rows, inner), b.reshape(inner, -1)).view(rows, cols, *b_batch)
+    elif not small and cols == 1 and a_batch[-1] == 1 < b_batch[-1]:
+        # As columns, since broadcasting would copy the matrix for each vector.
+        result = product(a, b.transpose(1, -1)).transpose(1, -1)
     elif not small or max(a_count, b_count) < _SMALL_BATCH:
         result = batch_last(batch_first(a) @ batch_first(b))
     elif b_count == 1:

@@ -211,7 +211,10 @@ class Search:
         trial = (self.accepted & ~(moves & inside & pad(joined[:, 1:], (0, 1))[..., None])) | spikes
         found = self._given(trial, _in_any(inside))
         height = _over(cluster, (found.z * spikes).amax(-1), "amax")[..., None]
-        lasting = (found.z > self._threshold.maximum(height / 2)) & ~self._is_spike
+        # Across a long stretch of spikes the process noise hides a lasting change, so a fainter one counts.
+        is_long = (length > _LONGEST_BURST + 1)[..., None]
+        least = torch.where(is_long, height / 4, self._threshold.maximum(height / 2))
+        lasting = (found.z > least) & ~self._is_spike
         burst = inside & ~_in_cell(cluster, lasting)
         self._accept(torch.where(burst, trial, self.accepted))
 
