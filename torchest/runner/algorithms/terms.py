@@ -84,6 +84,7 @@ def _derived(
         return found
     own = fitted[names[0]]
     own = own if own.low is not None else _normal(own, level)
+    assert own.low is not None and own.high is not None
     # The root of a variance has no slope to go by at zero, and its interval ends there.
     low, high = (expression(fixed | {names[0]: end}).nan_to_num(0.0) for end in (own.low, own.high))
     low, high = low.minimum(high), low.maximum(high)

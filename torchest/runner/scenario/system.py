@@ -393,7 +393,7 @@ def _names(
         given = settings.get(name)
         if given is None and "level" in settings.given() and name != "sensor_names":
             return [part + "_change" * (name == "noise_names") for part in _parts(settings, count)]
-        if given is None and name == "state_names" and getattr(model, "_parts", ()):
+        if given is None and name == "state_names" and getattr(model, "_parts", None):
             return [state for part in model._parts for state in part.states]
         if given is None:
             return [letter] if count == 1 else [f"{letter}{i + 1}" for i in range(count)]

@@ -54,7 +54,7 @@ class Terms:
         self.record, self.steps = record, steps
         self.dt, self.seconds = _interval(settings, record, in_seconds)
         self.entries = Entries({**values, "dt": self.dt})
-        self.bounds: dict[str, list[float | None]] = {}
+        self.bounds: dict[str, Any] = {}
         self.fixed: list[te.LinearModel] = []
         self.noises: list[tuple[str, dict[str, Any]]] = []
         terms = _listed(settings)
@@ -130,7 +130,7 @@ class Terms:
         return {_TREND[power]: time**power / math.factorial(power) for power in range(degree + 1)}
 
     def _periods(self, spans: Any, key: str) -> dict[str, np.ndarray]:
-        columns = {}
+        columns: dict[str, np.ndarray] = {}
         for span in as_list(spans):
             period = steps_in(span, key, self.seconds) or keys.number(span, key)
             if not 2 < period < math.inf:
