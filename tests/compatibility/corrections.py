@@ -1,8 +1,8 @@
 """What a later release need not repeat.
 
-A maximiser's path is its own. And release 0.2 found `fit`'s standard errors, and the ends of intervals, to only four
-digits: its two maximisers gave 0.054063 and 0.054053 for the same end. Those are held to the exact values,
-as is a smoothed level that passes so near zero that it magnifies the released estimate's last digit.
+A maximiser's path is its own. And release 0.2 found `fit`'s standard errors, and the ends of intervals, to
+only four digits: its two maximisers gave 0.054063 and 0.054053 for the same end. Those are held to the exact
+values, as is a smoothed level that passes so near zero that it magnifies the released estimate's last digit.
 """
 
 import re

@@ -105,7 +105,7 @@ class Model(Batched):
             vars(self).update(_off=off, _usable_R=fields["R"], R=given_R)
 
     def _matrices(self) -> dict[str, Matrix]:
-        own = vars(self._trained.current() if "_trained" in vars(self) else self)
+        own = vars(vars(self)["_trained"].current() if "_trained" in vars(self) else self)
         fields = {name: own[name] for name in self._AXES if isinstance(own.get(name), (Tensor, PerStep))}
         return fields | {"R": own["_usable_R"]} if "_usable_R" in own else fields
 

@@ -71,7 +71,9 @@ def with_disturbances(model: Any, Bd: ArrayLike, Cd: ArrayLike, variance: ArrayL
     if isinstance(model.P0, Tensor):
         changes["P0"] = joined(model.P0, eye.masked_fill(eye > 0, math.inf), diagonal=True)
     if isinstance(changes["A"], Tensor) and isinstance(changes["C"], Tensor):
-        _require_detectable(changes["A"].detach(), changes["C"].detach(), still, count, model.A.dtype)
+        _require_detectable(
+            changes["A"].detach(), changes["C"].detach(), still, count, over_time(model.A).dtype
+        )
     return model.replace(**changes)
 
 

@@ -147,7 +147,7 @@ class _MadeWhenRead:
         return values
 
 
-Gaussian.mean, Gaussian.cov = _MadeWhenRead("mean", 1), _MadeWhenRead("cov", 2)
+Gaussian.mean, Gaussian.cov = _MadeWhenRead("mean", 1), _MadeWhenRead("cov", 2)  # type: ignore[assignment]
 
 
 def unread(buffer: Any, places: tuple) -> Gaussian:

@@ -109,7 +109,7 @@ def _perturbed(problem: LinearProblem, draws: int, seed: int, shared: bool) -> t
     prior, steps, states = problem.prior, problem.steps, len(problem.system.A)
     cov, noise_input, feedthrough = window(problem.loading, 0, steps)
     layout = Layout((draws, *problem.layout.batch), (1, *problem.layout.group_shape))
-    sampler = Sampler(range(draws), [seed, _STREAM], problem.signal)  # type: ignore[arg-type]
+    sampler = Sampler(range(draws), [seed, _STREAM], problem.signal)
     batch = [1 if shared else size for size in problem.layout.batch]
     normal = sampler.standard_normal((*batch, states + steps * len(cov)))
     first = layout.pack_vectors(normal[..., None, :states])

@@ -198,7 +198,7 @@ def _linear_stream(start: LinearStream, steps: int, prediction: State, streaks: 
         parts = {name: (_pack(layout, x) for x in own) for name, own in prediction["adaptive"].items()}
         state, warned = map_tensors(lambda _: next(parts["state"]), start.form.state), next(parts["warned"])
         found = {name: next(parts[name]) for name in parts.keys() - {"state", "warned"}}
-        stream.form = AdaptiveForm(start.form.adaptation, state, total, warned, found)
+        stream.form = AdaptiveForm(start.form.adaptation, state, total, warned, found)  # type: ignore[assignment]
         return stream
     mean, diffuse, stored = prediction["mean"][..., None], prediction["diffuse"], prediction["square_root"]
     scale = start.form.scale
