@@ -120,8 +120,8 @@ def compare(name: str, work: Workload, options: argparse.Namespace) -> bool:
     others = [Worker(x.entry, problem | {"y": problem["y"][: x.subset]}, options.device) for x in work.peers]
     default, in_torch = (Worker(work.entry, problem, options.device, x) for x in (not options.eager, False))
     workers = [default, in_torch, *others]
-    rounds = [[worker.seconds() for worker in workers] for _ in range(options.repeats)]
-    seconds, torch_seconds, *theirs = map(median, zip(*rounds, strict=True))
+    rounds = [[worker.seconds() for worker in (default, *others)] for _ in range(options.repeats)]
+    (seconds, *theirs), torch_seconds = map(median, zip(*rounds, strict=True)), in_torch.seconds()
     theirs = [
         x * work.series / (peer.subset or work.series) for x, peer in zip(theirs, work.peers, strict=True)
     ]
@@ -163,7 +163,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("workloads", nargs="*", help=", ".join(NAMES))
     parser.add_argument("--device", default="cpu", help="for torchest and torch-kf; JAX picks its own")
-    parser.add_argument("--repeats", type=int, default=5, help="timed calls after the first")
+    parser.add_argument("--repeats", type=int, default=3, help="turns of each contender")
     parser.add_argument("--eager", action="store_true", help="time only compiled(False)")
     parser.add_argument("--scaling", action="store_true")
     parser.add_argument("--counts", action="store_true")

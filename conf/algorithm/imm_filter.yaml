@@ -6,4 +6,7 @@ transition: [[0.95, 0.05], [0.05, 0.95]] # row i has the chances of going from m
 start: null # the modes' chances at step 0; null is equal ones
 # For a nonlinear model:
 method: extended # or unscented, or quadrature
+alpha: 1.0 # these three place the unscented filter's points
+beta: 2.0
+kappa: 0.0
 bias_variance: 0.0 # of the bias's random walk, per step

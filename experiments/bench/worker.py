@@ -23,8 +23,9 @@ _SERIES_COMPARED, _STEPS_COMPARED = 2, 2000
 _COOLING_SECONDS = 0.1
 # Calls go on for so long before any is timed, so that the loops which they repay have been built.
 _WARMING_SECONDS = 4
-# Quicker calls are repeated for so long, and their mean counts.
-_SHORTEST_TIMED = 0.05
+# A virtual machine takes idle memory back, and the first call after a pause pays seconds a gigabyte for that.
+# So a turn has two calls, or more to fill the first time, unless one takes the second. The quickest counts.
+_SHORTEST_TURN, _LONG_CALL = 0.4, 3
 
 
 class Worker:
@@ -74,9 +75,9 @@ def _time_calls(pipe: Connection, call: Call, device: str, warms: bool) -> None:
     pipe.send(first)
     while pipe.recv():
         times = [timed()[0]]
-        while sum(times) < _SHORTEST_TIMED:
+        while sum(times) < _SHORTEST_TURN or (len(times) == 1 and times[0] < _LONG_CALL):
             times.append(timed()[0])
-        pipe.send(sum(times) / len(times))
+        pipe.send(min(times))
 
 
 def _megabytes(field: str) -> float:

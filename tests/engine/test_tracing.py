@@ -193,7 +193,7 @@ def test_what_is_not_translated_in_full_is_left_to_torch(rule):
         f=lambda x, b, u, k: 0.1 * x + 0.1 * rule(x, u),
         h=lambda x, b, u, k: x[:2],
         Q=1,
-        R=[1, 1],
+        R=[1e4, 1e4],
         x0=x[0],
         P0=1,
     )

@@ -118,5 +118,6 @@ def test_algorithm_files_show_the_librarys_defaults(name):
     parameters = inspect.signature(getattr(te, name)).parameters.values()
     # The command scores with whole covariances.
     options = {p.name: p.default for p in parameters if p.kind is p.KEYWORD_ONLY and p.name != "full_cov"}
-    assert set(shown) == {"_target_", *options, *(["tune"] if name == "detect_faults" else [])}
+    own = {"detect_faults": ["tune"], "imm_filter": ["modes"]}.get(name, [])
+    assert set(shown) == {"_target_", *options, *own}
     assert all(default in (shown[key], inspect.Parameter.empty) for key, default in options.items())

@@ -29,6 +29,8 @@ EXPECTED = {
     "unscented_kalman_filter": ("level", 1970, 798.3703, 1e-4),
     "sample_states": ("level", 1871, 1111.6683, 1e-4),
     "separate_bias_filter": ("level", 1970, 850, 120),
+    "imm_filter": ("level", 1970, 798.3703, 1e-4),
+    "particle_filter": ("level", 1970, 798.3703, 10),
     "adaptive_filter": ("level", 1970, 798, 30),
     "identify": ("volume_prediction", 1970, 820, 30),
     "detect_faults": ("level", 1871, 1111.6683, 1e-4),
@@ -43,7 +45,11 @@ EXPECTED = {
 
 @pytest.mark.parametrize("algorithm", Catalog().names("algorithm"))
 def test_every_algorithm_runs_on_a_file(command, algorithm):
-    options = ["algorithm.step=27"] if algorithm == "smooth_noise_at" else []
+    options = {
+        "smooth_noise_at": ["algorithm.step=27"],
+        "imm_filter": ["model.P0=1e7", "algorithm.modes=[{name:a},{name:b}]"],
+        "particle_filter": ["model.x0=1100", "model.P0=1e4"],
+    }.get(algorithm, [])
     run = command(*MODELS.get(algorithm, LEVEL), f"algorithm={algorithm}", *options, *ON_NILE)
     column, year, value, within = EXPECTED[algorithm]
     row = run.csv().set_index("year").loc[year]

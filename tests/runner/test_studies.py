@@ -83,7 +83,7 @@ def test_every_algorithm_alone_and_in_a_sweep(board, command, source):
     pd.DataFrame({"a": 0.1 * (a + u.cumsum()), "b": b, "u": u}).to_csv("log.csv", index=False)
     for model, columns in COLUMNS.items():
         given = (f"model={model}", *["algorithm.start={r:0.01}"] * (model == "first_order"))
-        given += ("data.path=log.csv", *columns) if source == "file" else ("runs=2", "steps=60")
+        given += ("data.path=log.csv", *columns) if source == "file" else ("runs=2", "steps=80")
         names = [name for name in OPTIONS["algorithm"] if model_for(name) == model]
         sweep, (first, *_), _ = board("--multirun", *given, f"algorithm={','.join(names)}")
         table = load(sweep.folder).table

@@ -122,13 +122,15 @@ class Adapter:
 def adapter(
     kind: type | tuple[type, ...], *, options_of: Callable[..., Any] | None = None, tracks: bool = True
 ) -> Callable[[Callable[..., Outcome]], Adapter]:
-    """Declare an adapter. Its options are its keyword-only arguments, or those of `options_of`.
+    """Declare an adapter. Its options are its keyword-only arguments, and those of `options_of`.
 
     `tracks` is False if it returns no trajectories in a simulation.
     """
 
     def declare(run: Callable[..., Outcome]) -> Adapter:
-        arguments = inspect.signature(options_of or run).parameters.values()
+        arguments = (
+            inspect.signature(options_of or run).parameters | inspect.signature(run).parameters
+        ).values()
         options = [argument for argument in arguments if argument.kind is argument.KEYWORD_ONLY]
         defaults = {option.name: option.default for option in options if option.default is not option.empty}
         return Adapter(run, kind, tuple(option.name for option in options), tracks, defaults)

@@ -40,24 +40,15 @@ def particle_filter(problem: Problem, **options: Any) -> Outcome:
     return Outcome(result.failed, trajectories, scores=scores_of(result))
 
 
-@adapter((te.LinearModel, te.NonlinearModel))
-def imm_filter(
-    problem: Problem,
-    *,
-    modes: Any = None,
-    transition: Any = None,
-    start: Any = None,
-    method: str = "extended",
-    bias_variance: Any = 0.0,
-) -> Outcome:
+@adapter((te.LinearModel, te.NonlinearModel), options_of=te.imm_filter)
+def imm_filter(problem: Problem, *, modes: Any = None, transition: Any = None, **options: Any) -> Outcome:
     if not isinstance(modes, list) or not all(isinstance(mode, dict) for mode in modes):
         raise InputError(f"modes must list what each mode changes, such as [{{}},{{Q:10}}], got {modes!r}.")
     names = [str(mode.get("name", f"mode{i + 1}")) for i, mode in enumerate(modes)]
     if len(set(names)) < len(names):
         raise InputError(f"modes must have different names, got {names}.")
     models = [_mode(problem.system, mode, f"modes.{i}.") for i, mode in enumerate(modes)]
-    options = {"transition": transition, "start": start, "method": method, "bias_variance": bias_variance}
-    result = te.imm_filter(models, problem.y, problem.u, **options)
+    result = te.imm_filter(models, problem.y, problem.u, transition=transition, **options)
     outcome = _outcome(problem, result)
     chances = Trajectory(names, result.probability)
     return replace(outcome, trajectories=outcome.trajectories | {"probability": chances})
