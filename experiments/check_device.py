@@ -22,6 +22,7 @@ from bench.stand_in import DEVICE, stand_in
 from benchmark import WORKLOADS, header, row
 
 from torchest.engine import routes
+from torchest.engine.setting import watched
 from torchest.linalg.routes import eigvalsh
 from torchest.models.simulation.stream import uniform_draws
 from torchest.runner import run
@@ -116,7 +117,7 @@ def main() -> None:
         on = make(label, options.share, dtype)
         reference, answers = timed(on(CPU), CPU, options.repeats)
         try:
-            with there(), routes.watched() as taken:
+            with there(), watched() as taken:
                 seconds, found = timed(on(device), device, options.repeats)
         except Exception as error:  # The other rows are still worth having.
             passed[f"{label} ({type(error).__name__}: {error})"] = False

@@ -16,7 +16,8 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from torchest.engine.routes import ROUTES, watched
+from torchest.engine.routes import ROUTES
+from torchest.engine.setting import watched
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 

@@ -13,7 +13,7 @@ from experiments.bench.stand_in import DEVICE, stand_in
 from tests.estimators import ESTIMATORS, NOISE_ESTIMATORS, data, linear, tensors_of
 from tests.referee import assert_close
 from torchest.engine.functions import differentiation
-from torchest.engine.routes import watched
+from torchest.engine.setting import watched
 from torchest.linalg import routes
 from torchest.models.simulation.stream import continued
 from torchest.runner.hardware import choose_hardware

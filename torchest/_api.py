@@ -1,6 +1,6 @@
 """Every public name. `import torchest` exposes exactly these."""
 
-from torchest.engine.routes import compiled
+from torchest.engine.setting import compiled
 from torchest.errors import EstimationWarning, IdentifiabilityError, InputError
 from torchest.filters.adaptive.adaptive_filter import AdaptiveResult, adaptive_filter
 from torchest.filters.descriptor.descriptor_filter import DescriptorResult, descriptor_filter

@@ -24,7 +24,7 @@ if __name__ == "__main__":
 from bench import ours, problems
 from bench.stand_in import DEVICE, Counts, stand_in
 from torchest.engine.native.gpu import compile_source
-from torchest.engine.routes import watched
+from torchest.engine.setting import watched
 from torchest.runner.cli import run_command
 from torchest.runner.hardware import Hardware
 

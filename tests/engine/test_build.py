@@ -13,6 +13,7 @@ from tests.estimators import data, linear
 from tests.referee import assert_gaussian
 from torchest.engine import program, routes
 from torchest.engine.native import build, loop
+from torchest.engine.setting import watched
 
 SOURCE = 'extern "C" int run() { return 7; }'
 
@@ -46,7 +47,7 @@ def test_without_a_working_compiler(compiler, cause, monkeypatch, request):
 def test_a_small_call_builds_nothing_and_repeated_ones_do(empty_cache, monkeypatch):
     monkeypatch.setattr(routes, "_BUILDING_KERNELS", 0.05)
     model = te.LinearModel(A=1, C=1, Q=1, R=1, P0=1)
-    with routes.watched() as taken:
+    with watched() as taken:
         te.kalman_filter(model, [1.0] * 20)
         assert (set(taken), list(empty_cache.iterdir())) == ({"scan"}, [])
         for _ in range(30):

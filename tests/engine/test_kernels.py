@@ -20,8 +20,8 @@ from torchest.engine.native import gpu, kernel
 from torchest.engine.native.build import BuildError
 from torchest.engine.program import program_of
 from torchest.engine.protocol import Filter
-from torchest.engine.routes import watched
 from torchest.engine.run import run
+from torchest.engine.setting import watched
 
 LEVEL = te.LinearModel(A=0.9, C=1, Q=1, R=1)
 

@@ -11,7 +11,7 @@ import torchest as te
 from tests.estimators import STATE_ESTIMATORS, data, linear, nonlinear, tensors_of
 from tests.referee import assert_close, assert_gaussian
 from torchest.engine.native import build
-from torchest.engine.routes import watched
+from torchest.engine.setting import watched
 from torchest.engine.tracing.rules import RULES
 
 UNROLLED = "OnlineFilter", "smooth_noise", "separate_bias_filter", "smooth"

@@ -16,7 +16,8 @@ from torchest.engine.functions import Function
 from torchest.engine.operations import FUNCTIONS
 from torchest.engine.program import Job
 from torchest.engine.protocol import Filter
-from torchest.engine.routes import choose_route, watched
+from torchest.engine.routes import choose_route
+from torchest.engine.setting import watched
 from torchest.engine.tracing import rules
 from torchest.engine.tracing.recording import Untraceable
 

@@ -9,7 +9,7 @@ import torchest as te
 from tests.identification.problems import with_gaps
 from tests.referee import assert_close
 from torchest.engine.program import program_of
-from torchest.engine.routes import watched
+from torchest.engine.setting import watched
 from torchest.filters.adaptive import step
 
 ONE = te.LinearModel(A=0.9, C=1, Q=0.2, R=1)

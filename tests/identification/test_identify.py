@@ -9,7 +9,7 @@ import torchest as te
 from experiments.identification import clear_system
 from tests.identification.problems import with_gaps
 from tests.referee import assert_close
-from torchest.engine.routes import watched
+from torchest.engine.setting import watched
 
 PLANT = te.LinearModel(A=[[0.8, 0.3], [-0.3, 0.8]], B=[[0.5], [1]], C=[[1, 0]], Q=0.05, R=0.1)
 

@@ -6,7 +6,7 @@ import torch
 
 from tests.precision import field_models
 from tests.precision.judge import ESTIMATORS, Judge, error_of
-from torchest.engine.routes import watched
+from torchest.engine.setting import watched
 
 # Their records take too long here. The sweep has them, and test_hard_cases.py one of each kind.
 LONG = ("exact_sensor", "large_offset", "sparse_fixes", "orbit")

@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 import torchest as te
 from experiments.bench.stand_in import DEVICE, stand_in
 from tests.runner.conftest import TORCHEST, Run
-from torchest.engine.routes import watched
+from torchest.engine.setting import watched
 from torchest.runner.hardware import Hardware, choose_hardware
 from torchest.runner.montecarlo import statistics
 from torchest.runner.montecarlo.chunks import ChunkSize

@@ -19,7 +19,8 @@ from torchest.engine.native.loop import NativeLoop, kernels
 from torchest.engine.plan import Plan
 from torchest.engine.program import Job, leaves, map_leaves
 from torchest.engine.protocol import Columns, CovarianceMap, Filter, Largest, MeanMap, Outputs, Sum
-from torchest.engine.routes import current, may_be_native, native_plan, torch_plan
+from torchest.engine.routes import may_be_native, native_plan, torch_plan
+from torchest.engine.setting import current
 from torchest.linalg.timeline import TIME, is_transformed, map_tensors, stretch
 
 

@@ -9,9 +9,6 @@
 import math
 import os
 import threading
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
-from contextvars import Context, ContextVar
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -26,10 +23,10 @@ from torchest.engine.native.loop import MOST_COLUMNS, NativeLoop, kernels
 from torchest.engine.plan import SCAN_ERROR, Plan
 from torchest.engine.program import Job, Program, map_leaves
 from torchest.engine.protocol import CovarianceMap
+from torchest.engine.setting import Setting, current
 from torchest.engine.stages import Stage, stages_of
 from torchest.engine.torch_loop import TorchLoop
 from torchest.engine.tracing.recording import Untraceable
-from torchest.errors import InputError, warn
 from torchest.linalg.routes import on_host
 from torchest.linalg.timeline import is_transformed, map_tensors, needs_gradient, stretch, tensors
 
@@ -54,24 +51,6 @@ _STEPS_CHECKED = 3
 
 
 @dataclass
-class _Setting:
-    """`route` is one to use wherever it can serve, or "torch".
-
-    `taken` lists the route of each stage that ran.
-    """
-
-    route: str | None = None
-    warns: bool = False
-    taken: list[str] | None = None
-
-    def warn(self, cause: str) -> None:
-        if self.warns:
-            self.warns = False
-            # In a new context, since a trial run that is kept silent may be the only one to compile.
-            Context().run(warn, f"{cause}. The steps run as torch operations, with the same results.")
-
-
-@dataclass
 class _Account:
     """The estimated seconds that torch has taken for want of the kernels, and why they cannot be built."""
 
@@ -79,67 +58,9 @@ class _Account:
     faults: dict[Any, str] = field(default_factory=dict)
 
 
-_setting: ContextVar[_Setting | None] = ContextVar("torchest_route", default=None)
 _account = _Account()
 # Planning adds to graphs that all threads share.
 _planning = threading.RLock()
-
-
-@contextmanager
-def _using(setting: _Setting) -> Iterator[None]:
-    token = _setting.set(setting)
-    try:
-        yield
-    finally:
-        _setting.reset(token)
-
-
-@contextmanager
-def compiled(enabled: bool = True) -> Iterator[None]:
-    """Build native loops at once inside the `with` block, or with False use torch's operations only.
-
-    The results are the same, and neither is needed. By default a loop that has been built is used, and one is
-    built when the work, or the calls so far, repay that. The environment variable `TORCHEST_COMPILE=0` makes
-    False the default. A build takes a C++ compiler and up to a few seconds. It is kept in the folder
-    `TORCHEST_CACHE`, by default `~/.cache/torchest`, and serves any length.
-
-    Parameters
-    ----------
-    enabled : bool
-        If True, there is one warning if something cannot be compiled. torch's operations then serve.
-
-    Examples
-    --------
-    >>> import torchest as te
-    >>> with te.compiled(False):
-    ...     result = te.kalman_filter(te.LinearModel(A=1, C=1, Q=1, R=1, P0=1), [2.0])
-    >>> round(result.filtered.mean.item(), 9)
-    1.0
-    """
-    if not isinstance(enabled, bool):
-        raise InputError(f"compiled takes True or False, but got {enabled!r}.")
-    with _using(_Setting("unrolled" if enabled else "torch", enabled, current().taken)):
-        yield
-
-
-@contextmanager
-def watched(route: str | None = None) -> Iterator[list[str]]:
-    """Lists the route of each stage that runs inside, and forces a `route` wherever it can serve."""
-    outer = current()
-    taken: list[str] = []
-    with _using(replace(outer, route=route or outer.route, taken=taken)):
-        yield taken
-    if outer.taken is not None:
-        outer.taken += taken
-
-
-def step_by_step() -> AbstractContextManager[None]:
-    """For a recursion that a scan was found to spoil."""
-    return _using(replace(current(), route="loop"))
-
-
-def current() -> _Setting:
-    return _setting.get() or _Setting("torch" if os.environ.get("TORCHEST_COMPILE") == "0" else None)
 
 
 def may_be_native(job: Job) -> bool:
@@ -175,7 +96,7 @@ def native_plan(job: Job, repeats: int = 1) -> Plan | None:
 def _give_up_kernels(error: BuildError) -> None:
     """With a warning whatever the setting, since torch's operations can be a hundred times slower there."""
     _account.faults["gpu"] = str(error)
-    _Setting(warns=True).warn(f"No GPU kernel is used from here on, as {error}")
+    Setting(warns=True).warn(f"No GPU kernel is used from here on, as {error}")
 
 
 class _GpuPlan(Plan):
@@ -244,7 +165,7 @@ def _seconds_in_torch(job: Job) -> float:
     return total
 
 
-def _suits_a_kernel(job: Job, setting: _Setting, repeats: int) -> bool:
+def _suits_a_kernel(job: Job, setting: Setting, repeats: int) -> bool:
     """One thread takes a record's steps in turn, so a few long records are left to the scan."""
     dtype, device = job.like.dtype, job.like.device
     # Any other address would be out of a kernel's reach, and end all of the process's work on the GPU.
@@ -262,7 +183,7 @@ def _suits_a_kernel(job: Job, setting: _Setting, repeats: int) -> bool:
     return program.memo["spent"] > _REPAID_KERNEL + _REPAID_EACH * work
 
 
-def _native_plan(job: Job, setting: _Setting, repeats: int) -> Plan | None:
+def _native_plan(job: Job, setting: Setting, repeats: int) -> Plan | None:
     on_cpu = job.like.is_cpu
     if not (on_cpu or _suits_a_kernel(job, setting, repeats)):
         return None

@@ -12,8 +12,9 @@ from torchest.engine.matrix import where
 from torchest.engine.native.loop import NativeLoop
 from torchest.engine.program import Job, leaves
 from torchest.engine.protocol import Changing, Filter, Outputs, Sum
-from torchest.engine.routes import choose_route, current, torch_plan
+from torchest.engine.routes import choose_route, torch_plan
 from torchest.engine.run import run
+from torchest.engine.setting import current
 from torchest.linalg.timeline import map_tensors, tensors
 
 

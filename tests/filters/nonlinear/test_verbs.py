@@ -17,7 +17,7 @@ from tests.filters.nonlinear.reference import (
     vector_model,
 )
 from tests.referee import Dense, assert_close, assert_gaussian, random_case
-from torchest.engine.routes import watched
+from torchest.engine.setting import watched
 
 pytestmark = MISMATCHED
 

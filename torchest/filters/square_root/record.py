@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchest.engine.routes import watched
+from torchest.engine.setting import watched
 from torchest.filters.linear.problem import LinearProblem
 from torchest.filters.linear.rounding import readout_floor, warn_of_coarse_start
 from torchest.filters.linear.solution import Solution

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchest.engine.recursions import run_system
-from torchest.engine.routes import step_by_step
+from torchest.engine.setting import step_by_step
 from torchest.linalg.layout import Layout
 from torchest.linalg.precise.stationary import stationary_root
 from torchest.linalg.small import precise
