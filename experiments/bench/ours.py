@@ -4,6 +4,7 @@ That call returns the answers to compare, each with the series on its first axis
 validating the model.
 """
 
+import warnings
 from collections.abc import Callable
 from functools import partial
 
@@ -67,7 +68,9 @@ def estimate_noise(problem: Problem, device: str) -> Call:
 def separate_bias(problem: Problem, device: str) -> Call:
     given, y = _split(problem, device)
     # No peer has this filter, so the answers compared are those of the peer's EKF, outside the timing.
-    same = te.extended_kalman_filter(zhou_wang_model(S=None), y[:2], given["u"], bias_variance=1e-4)
+    # It is told of neither S nor the bias's jumps, and so warns that it is inconsistent.
+    with warnings.catch_warnings(action="ignore", category=te.EstimationWarning):
+        same = te.extended_kalman_filter(zhou_wang_model(S=None), y[:2], given["u"], bias_variance=1e-4)
 
     def call() -> dict:
         te.separate_bias_filter(zhou_wang_model(), y, given["u"], weakening=5)

@@ -32,6 +32,8 @@ from torchest.models.validation.arrays import holds_array
 _WANTED = "filtered", "filtered_cov", "innovation", "innovation_cov", "z", "is_amiss"
 # A plan is made again after so many steps, since by then a quicker loop may repay its build.
 _REPLANNED = 8192
+# So many steps at the steady state take as long as one of torch's.
+_STEADY_STEPS = 32
 # Without a native loop: the steps between looks at whether there is one now, or a steady state.
 _LOOK_EVERY = 16
 # A step of its own dt is native up to 2^this times the model's quickest time constant.
@@ -176,6 +178,9 @@ class QuickSteps:
         self, stream: LinearStream | None, before: LinearStream | None, filtered: Gaussian, *arguments: Any
     ) -> None:
         """Go on from a step that the stream has taken with these arguments, if it is in a routine state."""
+        repeats = 1
+        if self.taken == _REPLANNED:
+            repeats = _REPLANNED // (_STEADY_STEPS if self.last.plan.call is None else 1)
         if self.taken == _REPLANNED or self._wait:
             self.routes.clear()
         self.buffer, self.taken, self._wait = None, 0, max(self._wait - 1, 0)
@@ -196,9 +201,8 @@ class QuickSteps:
             x, P, u = map_tensors(lambda x: stream.layout.pack_matrices(x.unsqueeze(-3)), parts)
             state += [Moments(x, P), u]
         if key not in self.routes:
-            if (
-                route := _route(stream, before, tuple(state), arguments)
-            ) is None or route.call is not route.plan.call:
+            route = _route(stream, before, tuple(state), arguments, repeats)
+            if route is None or route.call is not route.plan.call:
                 self._wait = _LOOK_EVERY if route is None else 1
             if route is None:
                 return
@@ -235,7 +239,7 @@ def _is_routine(stream: LinearStream, C: Any, R: Any) -> bool:
 
 
 def _route(
-    stream: LinearStream, before: LinearStream | None, state: tuple, arguments: tuple
+    stream: LinearStream, before: LinearStream | None, state: tuple, arguments: tuple, repeats: int
 ) -> _Route | None:
     layout, model, dynamics = stream.layout, stream.model, stream.constant
     assert dynamics is not None
@@ -260,7 +264,7 @@ def _route(
         rates = map_tensors(layout.pack_matrices, rates_of(*given))
     system = LinearInputs(*dynamics.system[:5], None, None, None, None, None)
     at = _Readings(*fed, system, B, D, rates, coarsest_data(stream.like.dtype))  # type: ignore[call-arg, arg-type]
-    plan = KeptPlan(_RoutineStep(), state, at, _WANTED, _REPLANNED if stream.steps > _REPLANNED else 1)
+    plan = KeptPlan(_RoutineStep(), state, at, _WANTED, repeats)
     used = [box for box in boxes if box is not None]
     if (call := plan.call) is None:
         steady = (
