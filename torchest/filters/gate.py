@@ -99,12 +99,12 @@ class Counts(NamedTuple):
 
 
 class GateState(NamedTuple):
-    """`misfit` is the second estimate's sum of squared standardised innovations, less the first's."""
+    """`extra_squares` is the second estimate's sum of squared standardised innovations, less the first's."""
 
     first: Any
     second: Any
     reserve: Any
-    misfit: Any
+    extra_squares: Any
     counts: Counts
 
 
@@ -150,11 +150,11 @@ class Gated(Filter):
         return step if self.gate.patience is None else self._reconsidered(step, state.first, measured, at)
 
     def predict(self, updated: GateStep, at: Any) -> GateState:
-        first, *others, misfit, counts = updated.state
+        first, *others, extra_squares, counts = updated.state
         second, reserve = (
             others if self.gate.patience is None else (self.inner.predict(x, at) for x in others)
         )
-        return GateState(self.inner.predict(first, at), second, reserve, misfit, counts)
+        return GateState(self.inner.predict(first, at), second, reserve, extra_squares, counts)
 
     def outputs(self, updated: GateStep, at: Any) -> Outputs:
         prior = _step_of(updated.state.first).prior
@@ -192,7 +192,7 @@ class Gated(Filter):
 
     def _reconsidered(self, step: GateStep, prediction: Any, measured: Matrix, at: Any) -> GateStep:
         """Advance the second estimate, and let it take over if the first is found to be wrong."""
-        (first, second, reserve, misfit, counts), rejected = step.state, step.outliers
+        (first, second, reserve, extra_squares, counts), rejected = step.state, step.outliers
         patience = self.gate.patience
         assert patience is not None
         own = _step_of(first)._replace(innovation=step.innovation)
@@ -231,8 +231,8 @@ class Gated(Filter):
 
         other = _step_of(second)
         squares = where(other.W.diagonal().square() * limit > 1, other.z.square(), 0) - own.z.square()
-        misfit = where(anew, 0, misfit) + squares.sum()
-        plausible = (misfit <= _largest_norm(explained.sum()).square()) & (other.P.diagonal() >= 0)
+        extra_squares = where(anew, 0, extra_squares) + squares.sum()
+        plausible = (extra_squares <= _largest_norm(explained.sum()).square()) & (other.P.diagonal() >= 0)
         explained = where((~plausible).any() | (measured & ~rejected & ~taken).any(), 0, explained)
 
         # Any sensor that still agrees with the first estimate, and sees what was restarted, is heard first.
@@ -253,7 +253,11 @@ class Gated(Filter):
         )
         successor = _chosen(agreed & ~disputed.any(), reserve, second)
         state = GateState(
-            _chosen(restarted, successor, first), second, _chosen(restarted, first, reserve), misfit, counts
+            _chosen(restarted, successor, first),
+            second,
+            _chosen(restarted, first, reserve),
+            extra_squares,
+            counts,
         )
         outliers = where(restarted, measured & ~taken, rejected)
         return step._replace(state=state, outliers=outliers, restarted=restarted)

@@ -29,7 +29,7 @@ class GateMemory(NamedTuple):
 
     second: Moments | None = None
     reserve: Moments | None = None
-    misfit: Tensor | None = None
+    extra_squares: Tensor | None = None
     counts: dict[tuple, Tensor] = {}  # noqa: RUF012
     rows: dict[tuple, Tensor] = {}  # noqa: RUF012
 
@@ -50,8 +50,10 @@ def judge(gated: Gated, prediction: Moments, memory: GateMemory, at: Any, sensor
     sizes = [len(at.observed) - sum(map(len, others.values())), *map(len, others.values())]
     own = memory.counts.get(sensors, x.new_zeros(sizes[0], len(Counts._fields), 1, x.shape[-1]))
     counts = Counts(*torch.cat([own, *others.values()]).split(1, 1))
-    misfit = x.new_zeros(1, 1, 1, 1) if memory.misfit is None else memory.misfit
-    state = GateState(prediction, memory.second or prediction, memory.reserve or prediction, misfit, counts)
+    extra_squares = x.new_zeros(1, 1, 1, 1) if memory.extra_squares is None else memory.extra_squares
+    state = GateState(
+        prediction, memory.second or prediction, memory.reserve or prediction, extra_squares, counts
+    )
     state, found = run_step(gated, state, at, ["outliers", "restarted", "prior", "prior_cov"])
     columns = [column.expand(-1, -1, -1, x.shape[-1]) for column in state.counts]
     own, *rest = torch.cat(columns, 1).detach().split(sizes)
@@ -59,7 +61,7 @@ def judge(gated: Gated, prediction: Moments, memory: GateMemory, at: Any, sensor
     restarted = found["restarted"] > 0
     prior = Moments(found["prior"], found["prior_cov"]) if restarted.any() else None
     rows = {key: own for key, own in memory.rows.items() if key in kept}
-    memory = GateMemory(state.second, state.reserve, state.misfit, kept, rows)
+    memory = GateMemory(state.second, state.reserve, state.extra_squares, kept, rows)
     return Verdict(memory, found["outliers"][: sizes[0]] > 0, restarted, prior)
 
 

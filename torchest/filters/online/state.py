@@ -13,7 +13,7 @@ Tensors start with the batch axes. Before the first step the state has only the 
         log_likelihood  (...), of the steps so far
         warned          (...), the series whose loss of precision has been reported
         gate            with `robust`: the fields of `GateMemory`. `second` and `reserve` are pairs
-                        (..., n, 1) and (..., n, n), and `misfit` is (..., 1, 1)
+                        (..., n, 1) and (..., n, n), and `extra_squares` is (..., 1, 1)
 
 In place of `gate`, release 0.2 has `streaks` beside `outliers`, which is the first column of `counts`.
 
@@ -133,11 +133,11 @@ def _pack(layout: Layout, values: Tensor) -> Tensor:
 
 
 def _memory_of(stream: LinearStream | NonlinearStream) -> State | None:
-    second, reserve, misfit, *tables = stream.memory
+    second, reserve, extra_squares, *tables = stream.memory
     if second is None or reserve is None:
         return None
     unpack = partial(_unpack, stream.layout)
-    parts = tuple(map(unpack, second)), tuple(map(unpack, reserve)), unpack(misfit)
+    parts = tuple(map(unpack, second)), tuple(map(unpack, reserve)), unpack(extra_squares)
     by_key = ({key: unpack(x) for key, x in table.items()} for table in tables)
     return dict(zip(GateMemory._fields, (*parts, *by_key), strict=True))
 
@@ -149,7 +149,7 @@ def _memory_from(layout: Layout, prediction: State, streaks: dict | None) -> Gat
         return GateMemory(counts={key: pack(x.to(prediction["mean"])) for key, x in counts.items()})
     second, reserve = (Moments(*map(pack, stored[name])) for name in ("second", "reserve"))
     counts, rows = ({key: pack(x) for key, x in stored[name].items()} for name in ("counts", "rows"))
-    return GateMemory(second, reserve, pack(stored["misfit"]), counts, rows)
+    return GateMemory(second, reserve, pack(stored["extra_squares"]), counts, rows)
 
 
 def _prediction_of(stream: LinearStream) -> State:

@@ -78,14 +78,14 @@ def find_models(
             filled = torch.where(gaps, (predicted - shift).nan_to_num(0.0, 0.0, 0.0), data.y)
     predictor, order, _ = best
     y, u = data.as_fitted(predictor.offset)
-    found, doubtful = _refined(predictor, order, y, u), has_gaps & (states is None)
+    found, unsure = _refined(predictor, order, y, u), has_gaps & (states is None)
 
     # The filled gaps can pass for further states, which the exact likelihood has no use for.
-    while len(rows := (doubtful & (found.order > 0)).nonzero()[:, 0]):
+    while len(rows := (unsure & (found.order > 0)).nonzero()[:, 0]):
         own, larger, *record = _take((predictor, found, y, u), rows)
         smaller = _refined(own, larger.order - 1, *record)
         better = _score(*smaller[:2], *record) > _score(*larger[:2], *record)
-        found, doubtful[rows] = found.with_runs(rows[better], _take(smaller, better)), better
+        found, unsure[rows] = found.with_runs(rows[better], _take(smaller, better)), better
     return predictor, found
 
 

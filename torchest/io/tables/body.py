@@ -35,7 +35,7 @@ class Body:
 
     def __init__(self, layout: TableLayout, config: DataConfig, source: str, delimiter: str | None) -> None:
         self.layout, self.config, self.source, self.delimiter = layout, config, source, delimiter
-        self.selection = selection = select_columns(layout.headings, config, source, layout.misfit)
+        self.selection = selection = select_columns(layout.headings, config, source, layout.mismatch)
         self.width = len(layout.headings)
         positions = selection.positions
         labels = positions.get("id", []) + positions.get("channel", [])

@@ -138,11 +138,11 @@ def display_name(headings: list[Heading], position: int) -> str:
     return name if sum(other.name == name for other in headings) == 1 else f"{name} (column {position + 1})"
 
 
-def select_columns(headings: list[Heading], config: DataConfig, source: str, misfit: str = "") -> Selection:
-    """`misfit` says why a row of names was not used, if one was not."""
+def select_columns(headings: list[Heading], config: DataConfig, source: str, mismatch: str = "") -> Selection:
+    """`mismatch` says why a row of names was not used, if one was not."""
     selection = Selection()
     for key, wanted in requested_columns(config):
-        position = _find(str(wanted), key, headings, source, misfit)
+        position = _find(str(wanted), key, headings, source, mismatch)
         for other, taken in selection.positions.items():
             if position in taken and not key == other == "sigma":  # one accuracy may serve two axes
                 name = quoted(display_name(headings, position))
@@ -182,7 +182,7 @@ def _squeezed(name: str) -> str:
     return plain_name(name).replace(" ", "")
 
 
-def _find(text: str, key: str, headings: list[Heading], source: str, misfit: str) -> int:
+def _find(text: str, key: str, headings: list[Heading], source: str, mismatch: str) -> int:
     matches = find_columns(text, headings)
     if len(matches) == 1:
         return matches[0]
@@ -195,8 +195,8 @@ def _find(text: str, key: str, headings: list[Heading], source: str, misfit: str
         )
     close = difflib.get_close_matches(text, [heading.name for heading in headings], n=2)
     hint = f" Did you mean {' or '.join(map(quoted, close))}?" if close else ""
-    if misfit:
-        hint = f" {misfit}, so give the columns by number, as in data.{key}=2."
+    if mismatch:
+        hint = f" {mismatch}, so give the columns by number, as in data.{key}=2."
     elif not close and not text.isdecimal():
         hint = " If the names were misread, set data.header, data.delimiter or data.encoding."
     raise InputError(f"data.{key}: {source} has no column {quoted(text)}. {_inventory(headings)}{hint}")

@@ -22,7 +22,7 @@ class TableLayout:
     first_row: int  # the data begin at this row number or after it
     sample: list[list[str]]  # the first rows of data
     notes: list[str]
-    misfit: str  # why a row of names is not used, if one is not
+    mismatch: str  # why a row of names is not used, if one is not
     tag: str  # the first cell of the table's rows, in a log with several kinds of row
 
 
@@ -64,14 +64,14 @@ def find_layout(sample: list[Row], config: DataConfig, source: str, *, spaced: b
         f"Skipped {shown(rows[i])} as units or a comment." for i in range(start, first) if i not in used
     ]
     if not names:
-        notes.append(f"{survey.misfit or 'No header'}: columns go by number.")
+        notes.append(f"{survey.mismatch or 'No header'}: columns go by number.")
     # A quoted name may span lines, and empty rows under a header may be steps.
     below = rows[first][0] if header is None else next(n for n, _ in sample if n > rows[first - 1][0])
     headings = [
         _described(heading, body, i, survey.column_kind(body, i)) for i, heading in enumerate(headings)
     ]
     names = [cells[: extent(cells)] for cells in names]
-    return TableLayout(headings, names, below, body, notes, "" if names else survey.misfit, tag)
+    return TableLayout(headings, names, below, body, notes, "" if names else survey.mismatch, tag)
 
 
 def _of_one_kind(rows: list[Row], config: DataConfig, source: str) -> tuple[str, list[Row]]:

@@ -66,7 +66,7 @@ class Survey:
 
     def __init__(self, rows: list[Row], config: DataConfig, source: str, spaced: bool) -> None:
         self.rows, self.config, self.source, self.spaced = rows, config, source, spaced
-        self.gaps, self.wanted, self.misfit = gap_spellings(config), requested_names(config), ""
+        self.gaps, self.wanted, self.mismatch = gap_spellings(config), requested_names(config), ""
         typical = typical_rows(rows, config)
         if not any(kind_of(cell) in VALUES for cells in typical for cell in cells):  # a stretch of gaps
             typical = [cells for _, cells in rows[len(rows) // 2 :]]
@@ -89,7 +89,7 @@ class Survey:
             return self._stated_header(self.config.header)
         if self.wanted and (named := self._header_with_requested_names()) is not None:
             return named
-        if self.misfit:
+        if self.mismatch:
             return None
         if self.first_data == len(self.rows):
             return 0  # Nothing reads as data; the first bad cell will be reported.
@@ -178,9 +178,9 @@ class Survey:
             is_number = [len(names) - 1] in readings or not re.search(r"\w", names[-1])
             is_marked = bool(_MARKER.fullmatch(self.rows[index][1][0]))
             fits = is_marked and is_number and self.value_columns[-1] == len(names) - 1
-        if is_meant and not fits and not self.misfit:
+        if is_meant and not fits and not self.mismatch:
             count = counted(extent(names), "name")
-            self.misfit = f"Row {self.rows[index][0]} has {count} over {counted(self.width, 'column')}"
+            self.mismatch = f"Row {self.rows[index][0]} has {count} over {counted(self.width, 'column')}"
         return fits and bool(extent(names))
 
     def _is_title(self, index: int) -> bool:

@@ -21,7 +21,7 @@ _LOG_SECONDS = 5.0
 
 @dataclass(frozen=True)
 class ReportTable:
-    """Rows whose first cell starts with a space belong to the row above. `caution` doubts the results."""
+    """Rows whose first cell starts with a space belong to the row above. `caution` warns of the results."""
 
     title: str
     header: list[str]
