@@ -96,7 +96,7 @@ def _groups_at_once(problem: LinearProblem, sizes: Sequence[int], full_cov: bool
     The square-root form holds no more than its results.
     """
     states, sensors, per_step = len(problem.system.A), len(problem.system.C), 8 * problem.steps
-    copies = 4 if problem.start.basis is None else 12
+    copies = 2 if problem.start.basis is None else 12
     working = per_step * (copies * (states**2 + sensors**2) + 2 * (states + sensors) * problem.series)
     results = (
         per_step * problem.groups * sum(size * (problem.series + (size if full_cov else 1)) for size in sizes)
